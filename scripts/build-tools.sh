@@ -33,19 +33,6 @@ require_rust() {
     die "pgrx needs rustfmt; install it"
 }
 
-# cargo-pgrx has to match the pgrx crate exactly.
-install_cargo_pgrx() {
-  local pinned root=()
-  pinned=$(sed -nE 's/^pgrx = .*"=([0-9.]+)".*/\1/p' "$repo/Cargo.toml")
-  [[ $(cargo-pgrx pgrx --version 2>/dev/null) != "cargo-pgrx $pinned" ]] || return 0
-  # Another version belongs to the user's other projects, so ours then goes under target/.
-  if have cargo-pgrx; then root=(--root "$target/tools"); fi
-  pkg-config --exists openssl 2>/dev/null ||
-    "$repo/scripts/system-packages.sh" pkg-config libssl-dev
-  say "Installing cargo-pgrx $pinned (about five minutes, once)"
-  cargo install --locked --version "=$pinned" "${root[@]}" cargo-pgrx >&2
-}
-
 pg_config=${1:-}
 packages=()
 if [[ -z $pg_config ]] && ! has_server_and_headers pg_config; then
@@ -72,5 +59,4 @@ if ((${#packages[@]})); then "$repo/scripts/system-packages.sh" "${packages[@]}"
 
 has_server_and_headers "$pg_config" ||
   die "$pg_config lacks the server or its headers; install its server and development packages"
-install_cargo_pgrx
 resolve_pg_config "$pg_config"

@@ -13,13 +13,17 @@ work=$(mktemp -d "$bundle.XXXXXX")
 trap 'rm -rf "$work"' EXIT
 
 say "Building Ambit for PostgreSQL $major (the first build takes a few minutes)"
-# Cargo reports progress and errors on stderr; stdout only lists temporary paths.
-"$repo/scripts/cargo.sh" "$pg_config" 'pgrx package' \
-  --pg-config "$pg_config" --out-dir "$work/root" >/dev/null
+"$repo/scripts/extension-files.sh" "$work/bundle/extension"
 
-mkdir -p "$work/bundle/lib" "$work/bundle/extension"
-mv "$work/root$("$pg_config" --pkglibdir)"/ambit* "$work/bundle/lib"
-mv "$work/root$("$pg_config" --sharedir)"/extension/ambit* "$work/bundle/extension"
+# cargo-pgrx links with this flag. Using it too gives the same library, and lets the two builds
+# share their compiled dependencies.
+link_as_pgrx='target."cfg(unix)".rustflags = ["-C", "link-arg=-Wl,--no-gc-sections"]'
+# Cargo reports progress and errors on stderr, and names the files that it made on stdout.
+"$repo/scripts/cargo.sh" "$pg_config" build --release --lib --config "$link_as_pgrx" \
+  --message-format json-render-diagnostics >"$work/built.json"
+library=$(grep -oE '[^"]+/libambit\.so' "$work/built.json") || die "cargo built no libambit.so"
+
+install -D "$library" "$work/bundle/lib/ambit.so"
 cp "$repo/scripts/install-bundle.sh" "$work/bundle/install.sh"
 echo "$major" >"$work/bundle/PG_VERSION"
 

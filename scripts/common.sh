@@ -7,7 +7,7 @@ target=${CARGO_TARGET_DIR:-$repo/target}
 supported_majors=(15 16 17 18)
 
 # rustup's directory is missing from PATH under cron, sudo and some CI runners.
-PATH=$target/tools/bin:$PATH:${CARGO_HOME:-${HOME:-}/.cargo}/bin
+PATH=$PATH:${CARGO_HOME:-${HOME:-}/.cargo}/bin
 
 say() { printf '==> %s\n' "$*" >&2; }
 
