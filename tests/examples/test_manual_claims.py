@@ -197,6 +197,13 @@ class TestConfigFromTheShell:
         assert result.returncode == 3
         assert f'"place":"{place}"' in result.stderr
 
+    @pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+    def test_another_encoding_fails_the_command(self, shell, file, encoding):
+        file.write_text(json.dumps(self.CONFIG, ensure_ascii=False), encoding=encoding)
+        result = shell("apply")
+        assert result.returncode == 3
+        assert "invalid multibyte character" in result.stderr
+
     def test_a_preview_changes_nothing(self, shell, file, op):
         file.write_text(json.dumps(self.CONFIG))
         assert "added" in shell("preview").stdout
