@@ -14,7 +14,8 @@ from harness.refusals import SQLSTATES
 from reference import invariants
 from reference.changes import DUPLICATE, POLICY_VIOLATION, Change, Refused
 from reference.comparison import FIRST_MANAGER, Comparison, tree_and_grants
-from reference.operations import BY_MANAGERS, WEIGHTS, Draw
+from reference.operations import BY_MANAGERS, WEIGHTS, agents, grants, permissions, scopes
+from reference.operations.draw import Draw
 from reference.server import Server
 from reference.world import Caller
 
@@ -26,20 +27,29 @@ RETRYABLE = {
     "SERIALIZABLE": {DEADLOCK, SERIALIZATION_FAILURE},
 }
 RACING = [
-    *["grant_mode", "grant_verbs", "revoke_verbs", "revoke_access"],
-    *["insert_permission", "update_permissions", "redirect_permission", "delete_permissions"],
-    *["move_scope", "set_inherit", "add_member", "remove_member"],
+    grants.grant_mode,
+    grants.grant_verbs,
+    grants.revoke_verbs,
+    grants.revoke_access,
+    permissions.insert_permission,
+    permissions.update_permissions,
+    permissions.redirect_permission,
+    permissions.delete_permissions,
+    scopes.move_scope,
+    scopes.set_inherit,
+    agents.add_member,
+    agents.remove_member,
 ]
 
 
 class RacingDraw(Draw):
     """Draws only what means the same whenever it runs: ids, not paths, and one row at a time."""
 
-    def _named(self, scope):
+    def named(self, scope):
         return self.server.scope_ids[scope]
 
-    def _permissions_to_change(self):
-        return self._granted()
+    def permissions_to_change(self):
+        return self.granted()
 
 
 @pytest.fixture(params=RETRYABLE)
@@ -72,12 +82,12 @@ def test_random_changes_replay_in_the_model_in_commit_order(op, connect, make_ro
             invariants.assert_no_cycle(now)
             invariants.assert_admins_kept(start, now)
 
-            names = random.choices(RACING, [WEIGHTS[n] for n in RACING], k=random.choice((1, 1, 2)))
+            kinds = random.choices(RACING, [WEIGHTS[k] for k in RACING], k=random.choice((1, 1, 2)))
             caller = Caller(f"human{random.randint(1, 4)}")
-            if BY_MANAGERS.keys() & names or random.random() < 0.2:
+            if BY_MANAGERS.keys() & kinds or random.random() < 0.2:
                 caller = FIRST_MANAGER
             draw = RacingDraw(random, replace(now, keys=start.keys), server, caller)
-            operations = list(filter(None, map(draw.operation, names)))
+            operations = list(filter(None, map(draw.operation, kinds)))
             try:
                 with server.transaction(caller) as connection:
                     effective = [o for o in operations if connection.run(o.sql, *o.parameters)]
@@ -85,7 +95,7 @@ def test_random_changes_replay_in_the_model_in_commit_order(op, connect, make_ro
                     turn = connection.value("SELECT nextval('turns')")
                 committed[turn] = caller, effective
             except Refused as refusal:
-                is_dml = any("permission" in name for name in names)
+                is_dml = any("permission" in kind.__name__ for kind in kinds)
                 from_postgres = {DUPLICATE, POLICY_VIOLATION} if is_dml else set()
                 assert refusal.codes <= SQLSTATES.keys() | RETRYABLE[isolation] | from_postgres
                 outcomes.update(refusal.codes)
@@ -95,7 +105,7 @@ def test_random_changes_replay_in_the_model_in_commit_order(op, connect, make_ro
     world = start
     for _, (caller, operations) in sorted(committed.items()):
         for operation in operations:
-            print(caller.agent, operation.rule.__name__, *operation.arguments)
+            print(caller.agent, operation.name, *operation.arguments)
             change = Change(world, caller)
             operation.rule(change, *operation.arguments)
             world = change.after

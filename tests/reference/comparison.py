@@ -7,23 +7,25 @@ from random import Random
 from reference import invariants, operations
 from reference import world as model
 from reference.changes import Change, Refused
-from reference.operations import Draw, array
+from reference.changes.rows import check_lens
+from reference.operations import agents, capabilities, grants, invites, keys, rows, scopes
+from reference.operations.draw import Draw, array
 from reference.server import PLANS
 from reference.world import NOBODY, OPERATOR, TABLES, Caller, Key, World
 
 MAX_KEYS_IN_USE = 6
-ROW_CHANGES = ("insert_row", "update_row", "delete_row")
+ROW_CHANGES = (rows.insert_row, rows.update_row, rows.delete_row)
 FIRST_MANAGER = Caller("human1", "key0")
 
 
 def tree_and_grants(world):
     """What decides access, leaving out how a grant spreads its verbs over `mode` and `verbs`."""
-    grants = {
+    given = {
         at: (grant.mode is not None, grant.gives(-1), grant.expires)
         for at, grant in world.grants.items()
         if grant.mode is not None or grant.verbs
     }
-    return world.scopes, world.members, grants
+    return world.scopes, world.members, given
 
 
 def was_followed(plan, explained, is_manager):
@@ -50,10 +52,10 @@ class Comparison:
     def _populate(self):
         """Starts from a world with enough in it for the rules to meet each other."""
         for kind in ["human"] * 4 + ["group"] * 2:
-            self.perform(OPERATOR, self._draw(OPERATOR).create_agent(kind))
+            self.perform(OPERATOR, agents.create_agent(self._draw(OPERATOR), kind))
         self.server.fill_attic()
-        for role in operations.ROLES:
-            self.perform(OPERATOR, self._draw(OPERATOR).define_role(role))
+        for role in capabilities.ROLES:
+            self.perform(OPERATOR, capabilities.define_role(self._draw(OPERATOR), role))
         self.server.op.run(
             "SELECT ambit.define_elevation(%s, %s::text[], %s)",
             model.ELEVATION,
@@ -61,15 +63,21 @@ class Comparison:
             array([model.ELEVATION_ROLE]),
         )
         self.perform(
-            OPERATOR, self._draw(OPERATOR).create_key(Key(FIRST_MANAGER.agent, "management"))
+            OPERATOR, keys.create_key(self._draw(OPERATOR), Key(FIRST_MANAGER.agent, "management"))
         )
         while len(self.world.scopes) < 12:
-            self.try_one("create_scope", Caller(f"human{self.random.randint(1, 4)}"))
-        seeds = dict(grant_mode=20, add_member=3, set_assigned=7, create_key=4, insert_row=40)
-        for name in Counter(seeds).elements():
-            self.try_one(name, FIRST_MANAGER)
+            self.try_one(scopes.create_scope, Caller(f"human{self.random.randint(1, 4)}"))
+        seeds = {
+            grants.grant_mode: 20,
+            agents.add_member: 3,
+            capabilities.set_assigned: 7,
+            keys.create_key: 4,
+            rows.insert_row: 40,
+        }
+        for kind in Counter(seeds).elements():
+            self.try_one(kind, FIRST_MANAGER)
         for number in range(8):
-            self.try_one("create_invite", Caller(f"human{number % 4 + 1}"))
+            self.try_one(invites.create_invite, Caller(f"human{number % 4 + 1}"))
 
     def callers(self):
         world = self.world
@@ -79,31 +87,33 @@ class Comparison:
         vouched = [caller for caller in people + bots if not world.agents[caller.agent].deleted]
         return [NOBODY, *vouched, *holders[-MAX_KEYS_IN_USE:]]
 
-    def _caller_for(self, name):
+    def _caller_for(self, kind):
         callers = self.callers()
-        if name in operations.BY_OPERATORS:
+        if kind in operations.BY_OPERATORS:
             return OPERATOR
-        if self.random.random() < (0.85 if name in operations.BY_MANAGERS else 0.12):
+        if self.random.random() < (0.85 if kind in operations.BY_MANAGERS else 0.12):
             managers = [
                 c
                 for c in [FIRST_MANAGER, *callers]
                 if c.key in self.world.keys and self.world.is_manager(c)
             ]
             # The operator here is a superuser, whom no policy on a table binds.
-            is_dml = name in ROW_CHANGES or "permission" in name
+            is_dml = kind in ROW_CHANGES or "permission" in kind.__name__
             return self.random.choice(managers + [OPERATOR] * (not is_dml) or callers)
 
         def influence(caller):
             held = [self.world.held(caller, scope) for scope in self.world.scopes]
-            return 3 + (name != "claim_invite") * sum("grant:manage" in verbs for verbs in held)
+            return 3 + (kind is not invites.claim_invite) * sum(
+                "grant:manage" in verbs for verbs in held
+            )
 
         return self.random.choices(callers, [influence(caller) for caller in callers])[0]
 
     def step(self):
         """One random operation by a random caller, and then everything that callers can see."""
-        (name,) = self.random.choices(list(operations.WEIGHTS), list(operations.WEIGHTS.values()))
-        caller = self._caller_for(name)
-        if self.try_one(name, caller):
+        (kind,) = self.random.choices(list(operations.WEIGHTS), list(operations.WEIGHTS.values()))
+        caller = self._caller_for(kind)
+        if self.try_one(kind, caller):
             for observer in self.callers():
                 self.observe(observer)
         elif not caller.operator:
@@ -111,10 +121,10 @@ class Comparison:
             self.observe(caller)
         if self.random.random() < 0.3:
             observer = self.random.choice(self.callers())
-            self.observe(observer, *self._draw(observer).lens())
+            self.observe(observer, *rows.lens(self._draw(observer)))
 
-    def try_one(self, name, caller):
-        operation = self._draw(caller).operation(name)
+    def try_one(self, kind, caller):
+        operation = self._draw(caller).operation(kind)
         return operation is not None and self.perform(caller, operation)
 
     def _login_refusal(self, caller):
@@ -123,7 +133,7 @@ class Comparison:
 
     def perform(self, caller, operation):
         """Returns whether the operation was accepted."""
-        name = operation.rule.__name__
+        name = operation.name
         print(caller, name, *operation.arguments)  # pytest shows this history after a failure.
         change, expected, allowed_refusals = Change(self.world, caller), None, set()
         try:
@@ -157,7 +167,7 @@ class Comparison:
         assert tree_and_grants(self.stored) == tree_and_grants(self.world)
         if operation.on_success:
             operation.on_success(result)
-        if operation.rule is Change.create_key and self.random.random() < 0.3:
+        if operation.name == "create_key" and self.random.random() < 0.3:
             self._mint_token(operation.arguments[0])
         return True
 
@@ -172,10 +182,10 @@ class Comparison:
         before, after = replace(self.stored, keys=self.world.keys), self.server.stored_world()
         self.stored = after
         invariants.assert_no_cycle(after)
-        if operation.rule is Change.claim_invite:
+        if operation.name == "claim_invite":
             caller = self.world.invites[operation.arguments[0]].inviter
         invariants.assert_ceiling_held(before, after, caller)
-        if operation.rule is not Change.set_enabled:  # Disabling always succeeds.
+        if operation.name != "set_enabled":  # Disabling always succeeds.
             invariants.assert_admins_kept(before, after)
 
     def observe(self, caller, lens=None, lens_json=None):
@@ -183,7 +193,7 @@ class Comparison:
         try:
             self._login_refusal(caller)
             if lens:
-                Change(self.world, caller).check_lens(lens)
+                check_lens(Change(self.world, caller), lens)
         except Refused as refusal:
             allowed_refusals = refusal.codes
         self.decisions["logins and lenses"] += 1

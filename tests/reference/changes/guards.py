@@ -1,0 +1,27 @@
+"""The ceiling and the last-admin guard, by comparing two whole worlds."""
+
+from reference.world import MOMENTS, VERBS, Grant
+
+
+def exceeds_ceiling(before, after, grantor, start):
+    """The grantor's rights are those that it had at the `start` of the statement."""
+
+    def held_until(scope, moment):
+        return VERBS.intersection(*(start.held(grantor, scope, m) for m in MOMENTS[: moment + 1]))
+
+    if start.is_manager(grantor):
+        return False
+    for moment in MOMENTS:
+        for subject in {subject for subject, _ in after.grants}:
+            for scope in before.scopes:
+                gain = after.walk(subject, scope, moment) - before.walk(subject, scope, moment)
+                old, new = (w.grants.get((subject, scope), Grant()) for w in (before, after))
+                gain |= new.gives(moment) - old.gives(moment)
+                if gain and not gain <= held_until(scope, moment):
+                    return True
+    return False
+
+
+def loses_last_admin(before, after):
+    kept = [scope for scope in before.scopes if before.is_live(scope) and after.is_live(scope)]
+    return any(before.has_admin(scope) and not after.has_admin(scope) for scope in kept)

@@ -1,0 +1,78 @@
+"""The rules for changing the tree."""
+
+from dataclasses import replace
+
+from reference.changes.change import Refused
+from reference.world import ROOT, VERBS, Grant, Scope, verbs_of
+
+
+def set_open_houses(change, is_open):
+    change.after.open_houses = is_open
+
+
+def _may_create_under(change, world, parent):
+    if parent == ROOT and world.open_houses:
+        return "scope:create" in world.key_allows(change.caller, ROOT)
+    return "scope:create" in world.held(change.caller, parent)
+
+
+def create_scope(change, path, inherit):
+    change.need_writer()
+    after, parent, names = change.after, ROOT, path.split("/")
+    refusal = "out_of_scope" if after.key_of(change.caller).floor else "forbidden"
+    while names and after.child(parent, names[0]):
+        parent = after.child(parent, names.pop(0))
+    if not names:
+        change.object_if(not after.sees(change.caller, parent), "forbidden", refusal)
+        change.settle()
+        change.object_if(after.scopes[parent].inherit and not inherit, "invalid_argument")
+    while names:
+        name, label = names.pop(0), f"s{len(after.scopes)}"
+        is_sealed = not inherit and not names
+        change.object_if(not _may_create_under(change, after, parent), "forbidden", refusal)
+        if is_sealed:
+            change.object_if(after.held(change.caller, parent) != VERBS, "forbidden")
+        after.scopes[label] = Scope(parent, name, inherit=not is_sealed)
+        if (parent == ROOT or is_sealed) and not change.is_manager:
+            after.grants[change.caller.agent, label] = Grant(7)
+        parent = label
+    change.settle()
+
+
+def move_scope(change, scope, parent):
+    before = change.before
+    change.need_verbs(verbs_of(1), scope)
+    if parent == before.scopes[scope].parent:
+        change.need_verbs((), parent)  # Repeating a move is harmless.
+    elif parent == ROOT:
+        change.object_if(not _may_create_under(change, before, ROOT), "forbidden", "out_of_scope")
+    else:
+        change.need_verbs({"scope:create"}, parent)
+    change.object_if(scope == ROOT, "invalid_argument")
+    change.object_if(scope in before.lineage(parent), "cycle")
+    namesake = before.child(parent, before.scopes[scope].name)
+    change.object_if(namesake not in (None, scope), "invalid_argument")
+    change.after.scopes[scope] = replace(before.scopes[scope], parent=parent)
+    change.guard()
+
+
+def set_inherit(change, scope, inherit):
+    change.need_verbs(verbs_of(1), scope)
+    change.object_if(scope == ROOT, "invalid_argument")
+    change.after.scopes[scope] = replace(change.before.scopes[scope], inherit=inherit)
+    change.guard()
+
+
+def set_deleted(change, scope, deleted):
+    change.need_writer()
+    before, was = change.before, change.before.scopes[scope]
+    change.object_if(scope == ROOT, "invalid_argument")
+    # Undoing or repeating a deletion has to look past the deletion itself.
+    if was.deleted and before.is_live(was.parent):
+        if "scope:delete" not in before.held(change.caller, scope):
+            raise Refused({"not_found", "forbidden"})
+        change.object_if(not deleted and before.child(was.parent, was.name), "invalid_argument")
+    else:
+        change.need_verbs({"scope:delete"}, scope)
+    change.settle()
+    change.after.scopes[scope] = replace(was, deleted=deleted)

@@ -1,0 +1,60 @@
+"""Random operations, each as a call of the model and the SQL that should do the same.
+
+Draws lean towards what the caller may do, since a run of nothing but refusals would test little.
+"""
+
+from reference.operations import (
+    agents,
+    capabilities,
+    grants,
+    invites,
+    keys,
+    permissions,
+    rows,
+    scopes,
+)
+
+# How often each operation is picked.
+BY_ANYBODY = {
+    grants.grant_mode: 14,
+    grants.grant_verbs: 6,
+    grants.revoke_verbs: 4,
+    grants.revoke_access: 5,
+    permissions.insert_permission: 5,
+    permissions.update_permissions: 6,
+    permissions.redirect_permission: 3,
+    permissions.delete_permissions: 5,
+    scopes.create_scope: 5,
+    scopes.move_scope: 8,
+    scopes.set_inherit: 7,
+    scopes.delete_scope: 1,
+    scopes.restore_scope: 3,
+    invites.create_invite: 5,
+    invites.claim_invite: 8,
+    invites.revoke_invite: 1,
+    agents.create_bot: 1,
+    capabilities.set_elevated: 2,
+    keys.create_key: 5,
+    keys.revoke_key: 1,
+    keys.rotate_key: 1,
+    keys.set_key_capabilities: 1,
+    rows.insert_row: 7,
+    rows.update_row: 9,
+    rows.delete_row: 6,
+}
+BY_MANAGERS = {
+    agents.create_agent: 1,
+    agents.add_member: 4,
+    agents.remove_member: 3,
+    agents.set_enabled: 2,
+    agents.delete_agent: 1,
+    capabilities.define_role: 1,
+    capabilities.set_assigned: 3,
+    capabilities.set_capability_rules: 1,
+    rows.define_policy: 1,
+}
+BY_OPERATORS = {
+    scopes.set_open_houses: 1,
+    grants.let_time_pass: 1,
+}
+WEIGHTS = BY_ANYBODY | BY_MANAGERS | BY_OPERATORS

@@ -1,0 +1,65 @@
+"""Random changes to keys."""
+
+from reference import world as model
+from reference.changes import keys as rules
+from reference.operations.draw import Operation, array, call
+from reference.server import TIMES
+from reference.world import Caller, Key
+
+
+def _remember_secret(draw, label, key):
+    holder = Caller(key.agent, label, key.generation)
+    return lambda secret: draw.server.credentials.update({holder: secret})
+
+
+def _key(draw):
+    keys, me = draw.world.keys, draw.caller.agent
+    return draw.pick(keys, lambda label: me in (None, keys[label].agent))
+
+
+def _random_key(draw):
+    agent = draw.agent(["human", "bot"])
+    if draw.caller.agent and draw.chance(0.5):
+        agent = draw.caller.agent
+    kind = draw.random.choice(("management", "supervisor", *["agent"] * 6))
+    floor = verbs = capabilities = None
+    if draw.chance(0.1 if kind == "management" else 0.5):
+        floor = tuple(draw.scope("memory:read") for _ in range(draw.pick([0, *[1, 2] * 9])))
+    if kind != "management":
+        verbs = model.VERBS - draw.verbs() if draw.chance(0.3) else None
+        capabilities = draw.capabilities() if draw.chance(0.3) else None
+    return Key(agent, kind, floor, verbs, capabilities, draw.expiry())
+
+
+def create_key(draw, key=None):
+    label, key = f"key{len(draw.server.key_ids)}", key or _random_key(draw)
+    paths = None if key.floor is None else [draw.named(scope) for scope in key.floor]
+    limits = map(array, (paths, key.verbs, key.capabilities))
+    return Operation(
+        rules.create_key,
+        (label, key),
+        "SELECT ambit.create_key(%s, %s, %s, %s, %s, %s::text[], %s)",
+        (key.agent, label, key.kind, *limits, TIMES[key.expires]),
+        on_success=_remember_secret(draw, label, key),
+    )
+
+
+def revoke_key(draw):
+    label = _key(draw)
+    sql = call("revoke_key", draw.server.key_ids[label])
+    return Operation(rules.revoke_key, (label,), *sql)
+
+
+def rotate_key(draw):
+    label = _key(draw)
+    key = draw.world.keys[label]
+    remember = _remember_secret(draw, label, Key(key.agent, generation=key.generation + 1))
+    sql = call("rotate_key", draw.server.key_ids[label])
+    return Operation(rules.rotate_key, (label,), *sql, on_success=remember)
+
+
+def set_key_capabilities(draw):
+    label, capabilities = _key(draw), draw.capabilities() if draw.chance(0.7) else None
+    sql = "SELECT ambit.set_key_capabilities(%s, %s::text[])"
+    parameters = draw.server.key_ids[label], array(capabilities)
+    return Operation(rules.set_key_capabilities, (label, capabilities), sql, parameters)

@@ -1,0 +1,96 @@
+"""Random changes to rows of protected tables."""
+
+import json
+from dataclasses import replace
+
+from reference.changes import rows as rules
+from reference.operations.draw import Operation, array, call
+from reference.world import TABLES, Row
+
+POLICIES = ("owner-only", "public", "shared", "shared", "team", "team")
+
+
+def _principals(draw):
+    return tuple(sorted({draw.agent() for _ in range(draw.random.randint(0, 2))}))
+
+
+def define_policy(draw):
+    name, lists = (
+        draw.pick(["team"] * 9 + ["public"]),
+        (_principals(draw), _principals(draw)),
+    )
+    sql = call("define_policy", name, *map(array, lists))
+    return Operation(rules.define_policy, (name, *lists), *sql)
+
+
+def _clauses(draw, verb):
+    sizes = [draw.random.randint(1, 2) for _ in range(draw.random.randint(1, 2))]
+    return tuple(tuple(draw.scope(verb) for _ in range(size)) for size in sizes)
+
+
+def _as_json(draw, clauses, name=None):
+    name = name or draw.server.scope_ids.get
+    return json.dumps([[name(scope) for scope in clause] for clause in clauses])
+
+
+def lens(draw):
+    lens = _clauses(draw, "memory:read")
+    return lens, _as_json(draw, lens, draw.named)
+
+
+def _row_fields(draw, table):
+    """Random values for the table's fields, each as (in the model, column, in SQL)."""
+    fields = {}
+    if table.place == "scope":
+        scope = draw.scope("memory:write")
+        fields["clauses"] = ((scope,),), "scope", draw.server.scope_ids[scope]
+    if table.place == "scope set":
+        clauses = _clauses(draw, "memory:write")
+        fields["clauses"] = clauses, "scope", _as_json(draw, clauses)
+    if table.principals:
+        stored = draw.server.agent_ids.get if table.principals == "uuid" else str
+        for column in ("readers", "writers"):
+            names = _principals(draw)
+            fields[column] = names, column, array(map(stored, names))
+        owner, policy = draw.agent(["human", "bot"]), draw.pick(POLICIES)
+        if draw.chance(0.8 if draw.world.is_manager(draw.caller) else 0.1):
+            fields["owner"] = owner, "owner", stored(owner)
+        if draw.chance(0.9):
+            fields["policy"] = policy, "access_policy", policy
+    return fields
+
+
+def _row(draw, action):
+    """Mostly a row that the action is allowed on, or would be with only its first clause."""
+
+    def is_nearly_allowed(at):
+        row = draw.world.rows[at]
+        return draw.world.allows(draw.caller, action, at[0], replace(row, clauses=row.clauses[:1]))
+
+    return draw.pick(draw.world.rows, is_nearly_allowed)
+
+
+def insert_row(draw):
+    table = draw.pick(TABLES)
+    number = draw.pick([n for n in range(16) if (table, n) not in draw.world.rows])
+    fields = _row_fields(draw, table)
+    row = Row(**{name: field[0] for name, field in fields.items()})
+    _, columns, values = zip(*fields.values(), strict=True)
+    sql = f"INSERT INTO {table.name} (id, {', '.join(columns)}) VALUES (%s{', %s' * len(values)})"
+    return Operation(rules.insert_row, (table, number, row), sql, (number, *values))
+
+
+def update_row(draw):
+    table, number = _row(draw, "write")
+    fields = _row_fields(draw, table) | {None: (None, "edits", 1)}
+    name = draw.pick(fields)
+    new, column, value = fields[name]
+    sql = f"UPDATE {table.name} SET {column} = %s WHERE id = %s"
+    arguments = table, number, {name: new} if name else {}
+    return Operation(rules.update_row, arguments, sql, (value, number))
+
+
+def delete_row(draw):
+    table, number = _row(draw, draw.pick(["read", "delete"]))
+    sql = f"DELETE FROM {table.name} WHERE id = %s"
+    return Operation(rules.delete_row, (table, number), sql, (number,))
