@@ -7,6 +7,8 @@ from functools import partial
 import pytest
 
 from harness import Cluster, create_agent, create_role, unique_name
+from harness.routes import ROUTES
+from harness.world import World
 
 TEMPLATE = "ambit_template"
 
@@ -87,3 +89,27 @@ def make_cluster():
     """Starts an empty cluster of the test's own; takes the arguments of `Cluster`."""
     with ExitStack() as clusters:
         yield lambda *args, **kwargs: clusters.enter_context(Cluster(*args, **kwargs))
+
+
+@pytest.fixture
+def world(op, app):
+    """The default context, still empty. A suite fills it in a `world(world)` of its own."""
+    return World(op, app)
+
+
+@pytest.fixture
+def alice(world):
+    """The admin of the house `acme`. Many suites have an alice of their own."""
+    return world.agent("alice", {"acme": "rwx"})
+
+
+@pytest.fixture
+def boss(world):
+    """A caller with a management key."""
+    return world.agent("boss", kind="management")
+
+
+@pytest.fixture(params=ROUTES)
+def route(request):
+    """Runs a test twice: with grants changed by the helpers, and by plain DML."""
+    return ROUTES[request.param]

@@ -2,16 +2,14 @@
 
 import pytest
 
-from harness.routes import NEXT_WEEK, NEXT_YEAR, ROUTES, TOMORROW, row_of
-from harness.world import World
+from harness.routes import NEXT_WEEK, NEXT_YEAR, TOMORROW, row_of
 
 MODES = ["---", "--x", "-w-", "-wx", "r--", "r-x", "rw-", "rwx"]
 
 
 @pytest.fixture
-def world(op, app):
+def world(world):
     """`owner` administers everything, which keeps the last-admin guard out of the way."""
-    world = World(op, app)
     world.scopes("acme", "acme/eng", "acme/eng/db", "acme/hr", "acme/hr/pay", "globex")
     world.agent("owner", {"": "rwx"})
     world.op.do("create_agent('bob'); create_agent('team', 'group')")
@@ -21,11 +19,6 @@ def world(op, app):
 @pytest.fixture
 def alice(world):
     return world.agent("alice")
-
-
-@pytest.fixture(params=ROUTES)
-def route(request):
-    return ROUTES[request.param]
 
 
 def test_a_grant_must_be_within_the_grantors_mode(world, alice, route):

@@ -2,32 +2,14 @@
 
 import pytest
 
-from harness.routes import ROUTES, TOMORROW, row_of
-from harness.world import World
+from harness.routes import TOMORROW, row_of
 
 
 @pytest.fixture
-def world(op, app):
-    world = World(op, app)
+def world(world):
     world.scopes("acme", "acme/hr", "acme/hr/pay", "empty")
     world.op.do("create_agent('bob'); create_agent('team', 'group')")
     return world
-
-
-@pytest.fixture
-def alice(world):
-    """The only admin of acme."""
-    return world.agent("alice", {"acme": "rwx"})
-
-
-@pytest.fixture
-def boss(world):
-    return world.agent("boss", kind="management")
-
-
-@pytest.fixture(params=ROUTES)
-def route(request):
-    return ROUTES[request.param]
 
 
 def ways_out(route):

@@ -8,7 +8,6 @@ import pytest
 
 from harness.refusals import Refused
 from harness.routes import ROUTES
-from harness.world import World
 
 LEVELS = ["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"]
 SERIALIZATION_FAILURE = "40001"
@@ -17,16 +16,6 @@ SERIALIZATION_FAILURE = "40001"
 class Second(NamedTuple):
     outcome: Any
     waited: bool
-
-
-@pytest.fixture
-def world(op, app):
-    return World(op, app)
-
-
-@pytest.fixture
-def boss(world):
-    return world.agent("boss", kind="management")
 
 
 @pytest.fixture(params=LEVELS)

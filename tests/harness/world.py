@@ -1,23 +1,19 @@
-"""Tables of statements and their outcomes, tried as one caller after another.
+"""A small tree with its agents, and a shorthand for what they try in it.
 
 A script is one or more steps, separated by `; `, with the schema `ambit` on the search path.
 A step that begins in lower case is an expression. `<agent bob>`, `<scope acme/hr>` and
 `<key laptop>` stand for ids, which a caller may know without being allowed to look them up.
 
-An outcome is what the last step gives: its value, the number of rows it changed, the `error` code
-of Ambit's refusal, or the SQLSTATE of PostgreSQL's. "allowed" expects anything but an error.
+Outcomes are those of `harness.attempts`, except that a query has one row and gives that.
 """
 
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
-import psycopg
-
+from harness.attempts import Actor
 from harness.connection import Connection
 from harness.identities import create_agent
-from harness.refusals import Refused
 
 VISIBLE_NOTES = "array(SELECT body FROM notes ORDER BY body)"
 GENERAL = "(general)"
@@ -30,75 +26,35 @@ _ID_QUERIES = {
 }
 
 
-class Caller:
-    """A connection, and the credential with which each of its transactions logs in."""
+class Caller(Actor):
+    """An actor that understands the shorthand."""
 
     def __init__(self, world: "World", connection: Connection, credential: str | None = None):
-        self.world, self.connection, self.credential = world, connection, credential
+        super().__init__(connection, credential)
+        self.world = world
 
     def on(self, connection: Connection) -> "Caller":
         return Caller(self.world, connection, self.credential)
 
     def begin(self, isolation: str = "READ COMMITTED") -> None:
-        self.connection.run(
-            f"BEGIN ISOLATION LEVEL {isolation}; SET LOCAL search_path = public, ambit"
-        )
-        if self.credential:
-            self.connection.run("SELECT login(%s)", self.credential)
+        """Opens a transaction for `step` and `outcome`, which the test has to end."""
+        self.connection.run(f"BEGIN ISOLATION LEVEL {isolation}")
+        self._enter()
 
-    @contextmanager
-    def _rolled_back_unless_committed(self) -> Iterator[None]:
-        try:
-            self.begin()
-            yield
-        finally:
-            self.connection.raw.rollback()
+    def _enter(self) -> None:
+        self.connection.run("SET LOCAL search_path = public, ambit")
+        super()._enter()
 
-    def step(self, step: str) -> Any:
+    def _steps(self, script: str) -> list[str]:
+        return [step.strip() for step in re.split(r";\s", script) if step.strip()]
+
+    def step(self, step: str, *params: Any) -> Any:
         step = re.sub(r"<(agent|scope|key) (.*?)>", lambda m: self.world.id(m[1], m[2]), step)
-        cursor = self.connection.raw.execute(f"SELECT {step}" if step[0].islower() else step)
-        if cursor.description is None:
-            return cursor.rowcount
-        (row,) = cursor.fetchall()
-        return row[0] if len(row) == 1 else row
-
-    def outcome(self, script: str) -> Any:
-        """Runs in the open transaction. Only the last step may fail."""
-        *preparation, last = _steps(script)
-        for step in preparation:
-            self.step(step)
-        try:
-            return self.step(last)
-        except psycopg.Error as error:
-            return Refused.of(error)
-
-    def do(self, script: str) -> Any:
-        """Commits a script that must succeed, and returns what its last step gives."""
-        with self._rolled_back_unless_committed():
-            results = [self.step(step) for step in _steps(script)]
-            self.connection.raw.commit()
-        return results[-1]
-
-    def tries(self, script: str) -> Any:
-        """The outcome of a script, which is rolled back."""
-        with self._rolled_back_unless_committed():
-            return self.outcome(script)
-
-    def expect(self, table: Mapping[str, Any]) -> None:
-        """Tries each script on its own, and reports all that have another outcome."""
-        __tracebackhide__ = True
-        faults = []
-        for script, expected in table.items():
-            got = self.tries(script)
-            if got != expected and (expected != "allowed" or isinstance(got, Refused)):
-                said = f" ({got.text})" if isinstance(got, Refused) else ""
-                faults.append(f"{script}\n    expected {expected!r}, got {got!r}{said}")
-        if faults:
-            raise AssertionError("\n".join(faults))
-
-    def expect_all(self, expected: Any, *scripts: str) -> None:
-        __tracebackhide__ = True
-        self.expect(dict.fromkeys(scripts, expected))
+        result = super().step(f"SELECT {step}" if step[0].islower() else step, *params)
+        if isinstance(result, int):
+            return result
+        (row,) = result
+        return row
 
     def sees(self) -> Any:
         return self.tries(VISIBLE_NOTES)
@@ -147,7 +103,3 @@ class World:
 
     def using(self, credential: str) -> Caller:
         return Caller(self, self.nobody.connection, credential)
-
-
-def _steps(script: str) -> list[str]:
-    return [step.strip() for step in re.split(r";\s", script) if step.strip()]

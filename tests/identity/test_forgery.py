@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from harness.world import GENERAL, VISIBLE_NOTES, World
+from harness.world import GENERAL, VISIBLE_NOTES
 
 # Where a login is kept. Its value is no secret, so the tests use a genuine one.
 LOGIN = "ambit._login"
@@ -16,21 +16,15 @@ IN_A_WORKER = """
 
 
 @pytest.fixture
-def world(op, app):
-    world = World(op, app)
+def world(world):
     world.notes("acme", "globex")
     return world
 
 
 @pytest.fixture
-def alice(world):
-    return world.agent("alice", {"acme": "rwx"})
-
-
-@pytest.fixture
-def stolen(world):
+def stolen(boss):
     """The value that the setting has while a management key is logged in."""
-    value = world.agent("boss", kind="management").tries(f"current_setting('{LOGIN}')")
+    value = boss.tries(f"current_setting('{LOGIN}')")
     assert value
     return value
 

@@ -34,8 +34,7 @@ def sees(caller, claims=None, headers=None):
 
 
 @pytest.fixture
-def world(op, app):
-    world = World(op, app)
+def world(world):
     world.notes("acme", "acme/hr", "globex")
     world.agent("alice", {"acme": "rwx"})
     world.agent("bob", {"globex": "rw-"})

@@ -3,15 +3,14 @@
 import pytest
 
 from harness import refused
-from harness.world import GENERAL, VISIBLE_NOTES, World
+from harness.world import GENERAL, VISIBLE_NOTES
 
 WHO = "SELECT ambit.agent_name()"
 NOTES = f"SELECT {VISIBLE_NOTES}"
 
 
 @pytest.fixture
-def world(op, app):
-    world = World(op, app)
+def world(world):
     world.notes("acme", "globex")
     return world
 

@@ -6,7 +6,7 @@ import pytest
 
 from harness.refusals import Refused
 from harness.routes import YESTERDAY
-from harness.world import GENERAL, VISIBLE_NOTES, World
+from harness.world import GENERAL, VISIBLE_NOTES
 
 PLANNER = "org/acme/agent/planner"
 SECRET = "sk-made-elsewhere-0123456789"
@@ -19,8 +19,7 @@ KEY_CHANGES = [
 
 
 @pytest.fixture
-def world(op, app):
-    world = World(op, app)
+def world(world):
     world.notes("org/acme", PLANNER, f"{PLANNER}/tasks", f"{PLANNER}2", "org/globex")
     return world
 

@@ -4,7 +4,6 @@ import jwt
 import pytest
 
 from harness.refusals import Refused
-from harness.world import World
 
 ISSUER_SECRET = "hush-issuer-0123456789abcdefghijklmnopq"
 SIGNING_SECRET = "hush-signing-0123456789abcdefghijklmnop"
@@ -16,8 +15,7 @@ STORE_SECRETS = f"""
 
 
 @pytest.fixture
-def world(op, app):
-    world = World(op, app)
+def world(world):
     world.agent("alice", {"acme": "rwx"})
     return world
 

@@ -50,8 +50,7 @@ def claims_of(text):
 
 
 @pytest.fixture
-def world(op, app):
-    world = World(op, app)
+def world(world):
     world.notes("acme", "acme/hr", "globex")
     world.op.do(f"add_issuer('idp', secret => '{SECRET}')")
     return world

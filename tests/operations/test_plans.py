@@ -2,8 +2,6 @@
 
 import pytest
 
-from harness.world import World
-
 ORGS, TEAMS, ROWS_PER_TEAM = 30, 10, 40
 ALL_ROWS = ORGS * TEAMS * ROWS_PER_TEAM
 COUNT = "SELECT count(*) FROM memories"
@@ -16,8 +14,7 @@ IN_WORKERS = """
 
 
 @pytest.fixture
-def world(op, app):
-    world = World(op, app)
+def world(world):
     world.op.do(f"""
         CREATE TABLE memories (id serial PRIMARY KEY, scope_id uuid, body text);
         GRANT ALL ON memories TO PUBLIC;

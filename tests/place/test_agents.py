@@ -33,16 +33,10 @@ FOR_OPERATORS = [
 
 
 @pytest.fixture
-def world(op, app):
-    world = World(op, app)
+def world(world):
     world.notes("acme", "acme/hr", "globex")
     world.op.do("create_agent('staff', 'group')")
     return world
-
-
-@pytest.fixture
-def boss(world):
-    return world.agent("boss", kind="management")
 
 
 @pytest.fixture

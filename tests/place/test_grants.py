@@ -3,7 +3,6 @@
 import pytest
 
 from harness.routes import ROUTES, TOMORROW, YESTERDAY, row_of
-from harness.world import World
 
 BUNDLES = {
     4: ["memory:read", "scope:read"],
@@ -17,8 +16,7 @@ HELD_ON_B = f"array(SELECT verb FROM unnest(ARRAY{VERBS}) verb WHERE can(verb, '
 
 
 @pytest.fixture
-def world(op, app):
-    world = World(op, app)
+def world(world):
     world.notes(*BRANCH, "z")
     return world
 
@@ -31,11 +29,6 @@ def alice(world):
 @pytest.fixture
 def bob(world):
     return world.agent("bob")
-
-
-@pytest.fixture(params=ROUTES)
-def route(request):
-    return ROUTES[request.param]
 
 
 def test_modes_as_numbers_and_letters(world):

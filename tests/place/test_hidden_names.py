@@ -3,7 +3,6 @@
 import pytest
 
 from harness.refusals import Refused
-from harness.world import World
 
 UNKNOWN_ID = "'0b0e7a52-57a4-4c53-9d0c-3f6a1f0e2b11'"
 QUESTIONS = [
@@ -40,8 +39,7 @@ QUESTIONS_BY_ID = [
 
 
 @pytest.fixture
-def world(op, app):
-    world = World(op, app)
+def world(world):
     world.notes("acme/team/sub", "acme/merger", "takeover")
     world.agent("owner", {"acme/merger": "rwx", "takeover": "rwx"})
     return world

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from harness.world import GENERAL, VISIBLE_NOTES, World
+from harness.world import GENERAL, VISIBLE_NOTES
 
 EVERYTHING = [GENERAL, "org", "org/alice", "org/alice/diary", "org/bob", "project"]
 
@@ -14,8 +14,7 @@ def lens(*clauses):
 
 
 @pytest.fixture
-def world(op, app):
-    world = World(op, app)
+def world(world):
     world.notes("org", "org/alice", "org/alice/diary", "org/bob", "org/hr", "project")
     return world
 

@@ -4,15 +4,14 @@ from uuid import UUID
 
 import pytest
 
-from harness.world import GENERAL, VISIBLE_NOTES, World
+from harness.world import GENERAL, VISIBLE_NOTES
 
 CHOSEN = "0b0e7a52-57a4-4c53-9d0c-3f6a1f0e2b11"
 PATHS = "array(SELECT path FROM scopes ORDER BY path)"
 
 
 @pytest.fixture
-def world(op, app):
-    world = World(op, app)
+def world(world):
     world.notes("acme", "acme/eng", "acme/eng/db", "acme/hr", "globex")
     return world
 

@@ -2,14 +2,13 @@
 
 import pytest
 
-from harness.world import GENERAL, VISIBLE_NOTES, World
+from harness.world import GENERAL, VISIBLE_NOTES
 
 EVERY_NOTE = [GENERAL, "acme", "acme/hr", "globex"]
 
 
 @pytest.fixture
-def world(op, app):
-    world = World(op, app)
+def world(world):
     world.notes("acme", "acme/hr", "globex")
     return world
 

@@ -4,8 +4,6 @@ import json
 
 import pytest
 
-from harness.world import World
-
 DOCS = {
     "a": [["a"]],
     "a and b": [["a", "b"]],
@@ -24,8 +22,7 @@ def scope_set(clauses):
 
 
 @pytest.fixture
-def world(op, app):
-    world = World(op, app)
+def world(world):
     world.scopes("a", "a/sub", "b", "c")
     world.op.do("""
         CREATE TABLE docs (scopes jsonb, title text); GRANT ALL ON docs TO app;
