@@ -6,6 +6,8 @@
 #[cfg(not(test))]
 mod api;
 #[cfg(not(test))]
+mod install_script;
+#[cfg(not(test))]
 mod pg;
 
 pub mod model;

@@ -10,18 +10,19 @@ use uuid::Uuid;
 
 use super::log::Entry;
 use crate::model::caller::{Caller, addressed_context};
-use crate::model::ceiling::Ceiling;
-use crate::model::error::{Code, Error, Result};
-use crate::model::names::Reference;
-use crate::model::records::{Agent, ContextId, Scope};
-use crate::model::store::Store;
-use crate::model::tree::Lineage;
-use crate::pg::call::{Call, FromCall};
-use crate::pg::locks::ContextLock;
+use crate::model::facts::error::{Code, Error, Result};
+use crate::model::facts::names::Reference;
+use crate::model::facts::records::{Agent, ContextId, Scope};
+use crate::model::facts::store::Store;
+use crate::model::guards::ceiling::Ceiling;
+use crate::model::place::tree::Lineage;
+use crate::pg::calls::call::{Call, FromCall};
 use crate::pg::relation::Relation;
-use crate::pg::snapshot::Snapshot;
-use crate::pg::tables::Tables;
-use crate::pg::{session, settings, sql};
+use crate::pg::session::{settings, view};
+use crate::pg::store::locks::ContextLock;
+use crate::pg::store::snapshot::Snapshot;
+use crate::pg::store::sql;
+use crate::pg::store::tables::Tables;
 
 thread_local! {
     /// The transaction and the command that last changed what inherits from what.
@@ -33,7 +34,7 @@ pub fn latest() -> Tables {
 }
 
 pub fn note_reshape() {
-    LAST_RESHAPE.set(Some((session::transaction(), Snapshot::command())));
+    LAST_RESHAPE.set(Some((view::transaction(), Snapshot::command())));
 }
 
 /// How a house is locked. Creating scopes waits only for a move.
@@ -55,7 +56,7 @@ pub enum Rights {
 impl Rights {
     fn store(self) -> Tables {
         // Rights on one shape of the tree say nothing about another.
-        let reshaped = |(transaction, command)| transaction == session::transaction() && command >= Snapshot::command();
+        let reshaped = |(transaction, command)| transaction == view::transaction() && command >= Snapshot::command();
         if self == Self::Present || LAST_RESHAPE.get().is_some_and(reshaped) {
             latest()
         } else {

@@ -3,12 +3,13 @@
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::model::error::Result;
-use crate::model::identity::Identity;
-use crate::model::records::ContextId;
-use crate::pg::call::{PolicyView, export};
-use crate::pg::value::{Json, ObjectId};
-use crate::pg::{settings, sql};
+use crate::model::facts::error::Result;
+use crate::model::facts::records::ContextId;
+use crate::model::identity::proof::Identity;
+use crate::pg::calls::call::{PolicyView, export};
+use crate::pg::session::settings;
+use crate::pg::store::sql;
+use crate::pg::values::value::{Json, ObjectId};
 
 export!(sees_entry);
 

@@ -5,20 +5,20 @@ use std::cell::{OnceCell, RefCell};
 use foldhash::HashMap;
 use uuid::Uuid;
 
-use super::capabilities::Held;
-use super::config;
-use super::error::{Code, Error, Result, not_found, quoted, unauthenticated};
-use super::groups::find_agent;
-use super::identity::{self, Connection, Identity, Presented};
-use super::names::Reference;
-use super::path;
-use super::reach::Reach;
-use super::records::{Agent, ContextId, KeyKind, Scope};
-use super::row_lists::Memberships;
-use super::scope_set::ScopeSet;
-use super::store::Store;
-use super::tree::{self, Lineage};
-use super::verbs::{Action, Verbs};
+use crate::model::capabilities::held::{self, Held};
+use crate::model::facts::error::{Code, Error, Result, not_found, quoted, unauthenticated};
+use crate::model::facts::names::Reference;
+use crate::model::facts::path;
+use crate::model::facts::records::{Agent, ContextId, KeyKind, Scope};
+use crate::model::facts::store::{self, Store};
+use crate::model::facts::verbs::{Action, Verbs};
+use crate::model::identity::connection::{Connection, Presented};
+use crate::model::identity::proof::{self, Identity};
+use crate::model::place::groups::find_agent;
+use crate::model::place::reach::Reach;
+use crate::model::place::scope_set::ScopeSet;
+use crate::model::place::tree::{self, Lineage};
+use crate::model::tables::row_lists::Memberships;
 
 const MAX_REMEMBERED_PATHS: usize = 1_000;
 
@@ -41,7 +41,7 @@ impl Caller {
                 let lens = serde_json::from_str(&connection.lens).ok().and_then(ScopeSet::from_flat);
                 Ok(Self { identity: Some(identity.clone()), lens, ..Self::operator(identity.agent.context) })
             }
-            Presented::Nothing if identity::is_operator(store, connection.outer_role) => {
+            Presented::Nothing if proof::is_operator(store, connection.outer_role) => {
                 addressed_context(store, connection).map(Self::operator)
             }
             _ => Err(unauthenticated()),
@@ -75,7 +75,8 @@ impl Caller {
     }
 
     pub fn capabilities(&self, store: &dyn Store) -> &Held {
-        self.capabilities.get_or_init(|| Held::by(store, self))
+        self.capabilities
+            .get_or_init(|| Held::by(store, self.context, self.identity.as_ref(), self.reach(store).subjects()))
     }
 
     pub fn memberships(&self, store: &dyn Store) -> &Memberships {
@@ -95,7 +96,7 @@ impl Caller {
     }
 
     pub fn is_manager(&self) -> bool {
-        self.identity.is_none() || self.key_kind() == Some(KeyKind::Management)
+        self.identity.as_ref().is_none_or(Identity::is_manager)
     }
 
     pub fn require_identity(&self) -> Result<&Identity> {
@@ -172,7 +173,7 @@ impl Caller {
         let by_open_houses = || {
             parent == self.context
                 && reach.limits().verbs_along(&Lineage::of(store, parent)).contains(need)
-                && config::has_open_houses(store, self.context)
+                && store::has_open_houses(store, self.context)
         };
         if reach.held(store, parent).contains(need) || by_open_houses() {
             Ok(())
@@ -197,6 +198,12 @@ impl Caller {
                 || is_caller(Some(agent.id))
                 || is_caller(agent.author)
                 || agent.house.is_some_and(runs))
+    }
+
+    /// Whether the caller may hold a key of that agent with that list of capabilities.
+    pub fn require_may_have_key(&self, store: &dyn Store, agent: &Agent, list: Option<&[String]>) -> Result<()> {
+        let Some(identity) = &self.identity else { return Ok(()) };
+        held::check_key_is_within(store, identity, self.capabilities(store), agent, list)
     }
 
     /// Whether the caller is a manager with every verb, and the scope, live or deleted, is in its context.

@@ -1,38 +1,21 @@
-//! The rules, in plain Rust. Nothing here knows about PostgreSQL: facts come through [`store::Store`].
+//! The rules, in plain Rust. Nothing here knows about PostgreSQL: facts come through [`facts::store::Store`].
 //!
-//! A statement may touch a row when four layers agree, and each can only narrow:
-//! [`identity`], place ([`reach`]), [`capabilities`] and [`row_lists`]. [`caller`] joins them.
-//! Changes to access must also pass the [`ceiling`] and keep the [`admins`].
+//! A statement may touch a row when four layers agree, and each can only narrow: [`identity`], [`place`],
+//! [`capabilities`] and the row lists of [`tables`]. [`caller`] joins them. A change of access must also
+//! pass the [`guards`].
+//!
+//! Each of these uses only the ones after it: `caller`, `tables`, `capabilities`, `identity`, `guards`,
+//! `place`, `facts`.
 
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing))]
 
-pub mod admins;
-pub mod adoption;
 pub mod caller;
 pub mod capabilities;
-pub mod ceiling;
-pub mod config;
-pub mod error;
-pub mod groups;
+pub mod facts;
+pub mod guards;
 pub mod identity;
-pub mod json;
-pub mod jwks;
-pub mod names;
-pub mod path;
-pub mod protection;
-pub mod reach;
-pub mod records;
-pub mod region;
-pub mod row_lists;
-pub mod scope_set;
-pub mod secret;
-pub mod store;
-pub mod time;
-pub mod token;
-pub mod tools;
-pub mod tree;
-pub mod verbs;
-pub mod walk;
+pub mod place;
+pub mod tables;
 
 #[cfg(test)]
 mod parser_properties;

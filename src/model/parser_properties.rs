@@ -2,14 +2,15 @@
 
 use uuid::Uuid;
 
-use super::capabilities::Catalogue;
-use super::config::Config;
-use super::path::Path;
-use super::scope_set::ScopeSet;
-use super::time::Instant;
-use super::token::Token;
-use super::verbs::Mode;
-use super::{jwks, records, token};
+use crate::model::capabilities::catalogue::Catalogue;
+use crate::model::capabilities::config::Config;
+use crate::model::facts::path::Path;
+use crate::model::facts::records;
+use crate::model::facts::time::{Instant, Span};
+use crate::model::facts::verbs::{Mode, Verbs};
+use crate::model::identity::jwks;
+use crate::model::identity::token::{self, Token};
+use crate::model::place::scope_set::ScopeSet;
 
 const CASES: usize = 5_000;
 const PIECES: [&str; 18] = [
@@ -96,12 +97,12 @@ fn only_an_unchanged_token_verifies() {
         generation: 1,
         kind: records::KeyKind::Agent,
         floor: None,
-        verbs: super::verbs::Verbs::ALL,
+        verbs: Verbs::ALL,
         capabilities: None,
         expires_at: Instant::NEVER,
         revoked: false,
     };
-    let minted = token::mint(&key, &signing_key(), Instant(0), super::time::Span::seconds(60)).unwrap();
+    let minted = token::mint(&key, &signing_key(), Instant(0), Span::seconds(60)).unwrap();
     mangle(&minted, |text| {
         let token = Token::parse(text).ok().flatten();
         let verified = token.is_some_and(|token| token.verify_minted(Some(signing_key()), Instant(0)).is_ok());

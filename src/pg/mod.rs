@@ -1,40 +1,35 @@
 //! Everything that touches PostgreSQL's internals, and so the only unsafe code.
 //!
+//! Each of these uses only the ones after it: `hooks`, `planner`, `calls`, `session`, `store`, `values`, and
+//! the files beside this one.
+//!
 //! All of it runs on the backend's one thread. pgrx turns a PostgreSQL error into a Rust unwind, so the
 //! guards here release nothing while unwinding: the aborting transaction does that.
 
 #![allow(unsafe_code, reason = "this module is the boundary with C")]
 
-pub mod call;
-mod executor;
-pub mod jsonb;
-pub mod locks;
+pub mod calls;
+mod hooks;
 mod nodes;
 mod planner;
+pub mod quote;
 pub mod relation;
 pub mod report;
-mod scan;
 pub mod session;
-pub mod settings;
-mod shortcut;
-pub mod snapshot;
-pub mod sql;
-pub mod tables;
-pub mod trigger;
-mod upsert;
-pub mod value;
+pub mod store;
+pub mod values;
 
 use std::ffi::{CStr, c_char};
 
 use pgrx::{pg_guard, pg_sys};
 
-use crate::model::time::Instant;
+use crate::model::facts::time::Instant;
 
 #[pg_guard]
 pub extern "C-unwind" fn _PG_init() {
-    settings::define();
-    session::watch_transactions();
-    executor::install_hook();
+    session::settings::define();
+    session::view::watch_transactions();
+    hooks::executor::install_hook();
 }
 
 /// The wall clock. A statement's own timestamp would stand still for a whole PL/pgSQL loop.
@@ -64,4 +59,10 @@ unsafe fn owned_string(text: *const c_char) -> String {
     }
     // SAFETY: as the caller promises.
     unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned()
+}
+
+fn set_option(name: &CStr, value: &CStr, action: pg_sys::GucAction::Type) {
+    let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
+    // SAFETY: both are C strings, which it copies.
+    unsafe { pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false) };
 }

@@ -9,9 +9,9 @@ use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, Oid};
 use serde::de::DeserializeOwned;
 
-use super::sql::identifier;
+use super::quote::identifier;
 use super::{owned_string, schema};
-use crate::model::protection::{Columns, Protection};
+use crate::model::tables::protection::{Columns, Protection};
 
 pub const SETTINGS_TRIGGER: &str = "ambit_settings";
 

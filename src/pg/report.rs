@@ -3,7 +3,7 @@
 use pgrx::pg_sys::panic::ErrorReport;
 use pgrx::{PgLogLevel, PgSqlErrorCode as State, pg_sys};
 
-use crate::model::error::{Code, Error};
+use crate::model::facts::error::{Code, Error};
 
 pub fn raise(error: Error) -> ! {
     let state = match error.code {

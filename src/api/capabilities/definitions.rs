@@ -1,0 +1,157 @@
+//! Defining capabilities, roles, elevations, tools and named policies: one at a time, or as a whole config.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::{Value, json};
+
+use crate::api::act::{Act, Manager, require_manager};
+use crate::api::log::Entry;
+use crate::api::place::contexts::store_definition;
+use crate::model::capabilities::catalogue::Catalogue;
+use crate::model::capabilities::config::{self, Config};
+use crate::model::facts::definitions::{Elevation, Policy, Rules, Section, Words};
+use crate::model::facts::error::{Result, quoted};
+use crate::model::facts::names::Reference;
+use crate::model::facts::records::ContextId;
+use crate::model::facts::store::{self, Store};
+use crate::model::facts::time::{MICROS_PER_SECOND, Span};
+use crate::pg::calls::call::export;
+use crate::pg::report;
+use crate::pg::session::view::View;
+use crate::pg::store::locks::ContextLock;
+use crate::pg::store::sql;
+use crate::pg::values::value::Json;
+
+export!(define_capability, define_alias, set_capability_rules, use_preset, define_role, define_elevation);
+export!(define_tool, define_policy, export_config, apply_config);
+
+fn one<T>(name: String, body: T) -> Option<BTreeMap<String, T>> {
+    Some(BTreeMap::from([(name, body)]))
+}
+
+fn define_capability(Manager(act): Manager, name: String, description: Option<String>) -> Result<()> {
+    let kept = || store::read(&act.store, act.context(), Section::Capabilities, &name);
+    let description = description.or_else(kept);
+    add(act, &Config { capabilities: one(name, description), ..Default::default() })
+}
+
+fn define_alias(Manager(act): Manager, name: String, capabilities: Words) -> Result<()> {
+    add(act, &Config { aliases: one(name, capabilities), ..Default::default() })
+}
+
+fn set_capability_rules(Manager(act): Manager, write_implies_read: bool, empty_means_all: bool) -> Result<()> {
+    add(act, &Config { rules: Some(Rules { write_implies_read, empty_means_all }), ..Default::default() })
+}
+
+fn use_preset(Manager(act): Manager, name: String) -> Result<()> {
+    add(act, &Config::preset(&name)?)
+}
+
+fn define_role(Manager(act): Manager, name: String, capabilities: Words) -> Result<()> {
+    add(act, &Config { roles: one(name, capabilities), ..Default::default() })
+}
+
+fn define_elevation(
+    Manager(act): Manager,
+    name: String,
+    additional: Words,
+    roles: Vec<String>,
+    max_ttl: Span,
+) -> Result<()> {
+    let max_ttl_seconds = max_ttl.0 as f64 / MICROS_PER_SECOND as f64;
+    let elevation = Elevation { additional, roles: roles.into_iter().collect(), max_ttl_seconds };
+    add(act, &Config { elevations: one(name, elevation), ..Default::default() })
+}
+
+fn define_tool(Manager(act): Manager, name: String, capability: String) -> Result<()> {
+    add(act, &Config { tools: one(name, capability), ..Default::default() })
+}
+
+fn define_policy(
+    Manager(act): Manager,
+    name: String,
+    readers: Option<Vec<Reference>>,
+    writers: Option<Vec<Reference>>,
+) -> Result<()> {
+    let names = |list: Option<Vec<Reference>>| {
+        list.iter().flatten().map(|agent| Ok(act.agent(agent)?.name)).collect::<Result<_>>()
+    };
+    let policy = Policy { readers: names(readers)?, writers: names(writers)? };
+    add(act, &Config { policies: one(name, policy), ..Default::default() })
+}
+
+fn add(mut act: Act, additions: &Config) -> Result<()> {
+    act.lock_context(ContextLock::Definitions)?;
+    let stored = |section, name: &str| act.store.definition(act.context(), section, name);
+    additions.check(Catalogue::of(&act.store, act.context()), |role| stored(Section::Roles, role).is_some())?;
+    for ((section, name), body) in additions.definitions() {
+        change(&act, section, &name, stored(section, &name).as_deref(), Some(&body));
+    }
+    Ok(())
+}
+
+fn export_config(view: View) -> Result<Json> {
+    let caller = view.caller()?;
+    require_manager(caller)?;
+    Ok(Json::of(Config::of(&view.store, caller.context)))
+}
+
+/// Each section that the document has replaces the stored one. The others stay.
+fn apply_config(Manager(mut act): Manager, Json(text): Json) -> Result<Json> {
+    let document = Config::parse(&text)?;
+    act.lock_context(ContextLock::Definitions)?;
+    let policies =
+        config::entries(&document.policies).flat_map(|(_, policy)| policy.readers.iter().chain(&policy.writers));
+    for name in policies
+        .collect::<BTreeSet<_>>()
+        .into_iter()
+        .filter(|name| act.store.agent_named(act.context(), name).is_none())
+    {
+        report::warning(&format!("a policy names {}, which is not an agent yet", quoted(name)));
+    }
+
+    let present = Config::of(&act.store, act.context());
+    let old = present.definitions();
+    let wanted = document.or(present);
+    wanted.check(Catalogue::default(), |_| false)?;
+    let new = wanted.definitions();
+    let places: BTreeSet<&(Section, String)> = old.keys().chain(new.keys()).collect();
+    let changes = places.into_iter().filter_map(|place| {
+        change(&act, place.0, &place.1, old.get(place).map(String::as_str), new.get(place).map(String::as_str))
+    });
+    Ok(Json::of(changes.collect::<Vec<_>>()))
+}
+
+/// Stores and logs a definition, and describes the change. `None` if there is none.
+fn change(act: &Act, section: Section, name: &str, old: Option<&str>, new: Option<&str>) -> Option<Value> {
+    let how = match (old, new) {
+        _ if old == new => return None,
+        (None, _) => "added",
+        (_, None) => "removed",
+        _ => "changed",
+    };
+    store_definition(act.context(), section, name, new);
+    if new.is_none() {
+        remove_dependents(act.context(), section, name);
+    }
+    let body = new.and_then(|body| serde_json::from_str::<Value>(body).ok());
+    act.log(
+        Entry::new("define")
+            .with("section", section.name())
+            .with("name", name)
+            .with("change", how)
+            .with("definition", body),
+    );
+    Some(json!({ "section": section.name(), "name": name, "change": how }))
+}
+
+/// What hangs on a name goes with it, so that defining the name again does not bring it back.
+fn remove_dependents(context: ContextId, section: Section, name: &str) {
+    let dependents = match section {
+        Section::Roles => "ambit._role_assignments WHERE role = $2",
+        Section::Elevations => "ambit._elevations WHERE name = $2",
+        _ => return,
+    };
+    let in_context = "agent_id IN (SELECT id FROM ambit._agents WHERE context_id = $1)";
+    sql::run(&format!("DELETE FROM {dependents} AND {in_context}"), &[&context, &name]);
+}

@@ -1,0 +1,153 @@
+//! Roles, elevations and tools: giving capabilities to agents, and asking about the caller's.
+
+use crate::api::act::{Act, Manager};
+use crate::api::log::Entry;
+use crate::model::caller::addressed_context;
+use crate::model::capabilities::catalogue::Catalogue;
+use crate::model::capabilities::held::{self, Held};
+use crate::model::capabilities::tools;
+use crate::model::facts::definitions::{Elevation, Section};
+use crate::model::facts::error::{Code, Result, invalid, not_found, quoted};
+use crate::model::facts::names::Reference;
+use crate::model::facts::store::{self, Store};
+use crate::model::facts::time::{Instant, MICROS_PER_SECOND, Span};
+use crate::model::facts::verbs::Action;
+use crate::pg::calls::call::{PolicyView, Table, export};
+use crate::pg::session::settings;
+use crate::pg::session::view::View;
+use crate::pg::store::locks::ContextLock;
+use crate::pg::store::sql;
+use crate::pg::values::value::iso_time;
+
+export!(assign_role, unassign_role, elevate, end_elevation);
+export!(
+    has_scope,
+    list_has_scope,
+    require_scope,
+    granted_scopes,
+    capable,
+    tool_capability,
+    allowed_tools,
+    require_tool
+);
+
+fn assign_role(Manager(act): Manager, agent: Reference, role: String) -> Result<()> {
+    let statement = "INSERT INTO ambit._role_assignments VALUES ($1, $2) ON CONFLICT DO NOTHING";
+    change_assignment(act, &agent, &role, "assign_role", statement)
+}
+
+fn unassign_role(Manager(act): Manager, agent: Reference, role: String) -> Result<()> {
+    let statement = "DELETE FROM ambit._role_assignments WHERE agent_id = $1 AND role = $2";
+    change_assignment(act, &agent, &role, "unassign_role", statement)
+}
+
+fn change_assignment(mut act: Act, agent: &Reference, role: &str, action: &'static str, statement: &str) -> Result<()> {
+    ContextLock::Definitions.share(act.context());
+    act.refresh()?;
+    let agent = act.agent(agent)?.id;
+    act.store.definition(act.context(), Section::Roles, role).ok_or_else(|| not_found("role", role))?;
+    if sql::run(statement, &[&agent, &role]) > 0 {
+        act.log(Entry::new(action).about(agent).with("role", role));
+    }
+    Ok(())
+}
+
+fn elevation(act: &Act, name: &str) -> Result<Elevation> {
+    store::read(&act.store, act.context(), Section::Elevations, name).ok_or_else(|| not_found("elevation", name))
+}
+
+fn elevate(act: Act, name: String, ttl: Option<Span>) -> Result<Instant> {
+    let (identity, elevation) = (act.caller.require_identity()?, elevation(&act, &name)?);
+    if !elevation.is_open_to(&held::roles_of(&act.store, act.caller.reach(&act.store).subjects())) {
+        let refusal = Code::Forbidden.error(format!("the elevation {} is for other roles", quoted(&name)));
+        return Err(refusal.with("required_roles", &elevation.roles));
+    }
+    let max_ttl = Span((elevation.max_ttl_seconds * MICROS_PER_SECOND as f64).round() as i64);
+    let ttl = ttl.unwrap_or(max_ttl);
+    if ttl <= Span(0) || ttl > max_ttl {
+        return Err(invalid(format!(
+            "this elevation lasts for more than 0 and at most {} seconds",
+            elevation.max_ttl_seconds
+        )));
+    }
+    let (agent, expires_at) = (identity.agent.id, act.store.clock().now().after(ttl));
+    sql::run("DELETE FROM ambit._elevations WHERE agent_id = $1 AND expires_at < now()", &[&agent]);
+    sql::run(
+        "INSERT INTO ambit._elevations VALUES ($1, $2, $3, $4)
+         ON CONFLICT (agent_id, credential, name) DO UPDATE SET expires_at = $4",
+        &[&agent, &identity.credential(), &name, &expires_at],
+    );
+    act.log(Entry::new("elevate").about(agent).with("name", &name).with("expires_at", iso_time(expires_at)));
+    Ok(expires_at)
+}
+
+fn end_elevation(act: Act, name: String) -> Result<()> {
+    let identity = act.caller.require_identity()?;
+    elevation(&act, &name)?;
+    let statement = "DELETE FROM ambit._elevations WHERE agent_id = $1 AND credential = $2 AND name = $3";
+    if sql::run(statement, &[&identity.agent.id, &identity.credential(), &name]) > 0 {
+        act.log(Entry::new("end_elevation").about(identity.agent.id).with("name", &name));
+    }
+    Ok(())
+}
+
+/// An operator with no identity holds nothing, but has its context's catalogue.
+fn held(view: &View) -> Option<&Held> {
+    view.any_caller().map(|caller| caller.capabilities(&view.store))
+}
+
+fn has_scope(view: View, capability: Option<String>) -> Result<bool> {
+    Ok(held(&view).zip(capability).is_some_and(|(held, capability)| held.has(&capability)))
+}
+
+fn list_has_scope(view: View, granted: Option<Vec<Option<String>>>, capability: Option<String>) -> Result<bool> {
+    let (Some(granted), Some(capability)) = (granted, capability) else { return Ok(false) };
+    let of_addressed_context =
+        || Some(Catalogue::of(&view.store, addressed_context(&view.store, &settings::connection()).ok()?));
+    let catalogue = held(&view).map(|held| held.catalogue.clone()).or_else(of_addressed_context).unwrap_or_default();
+    let granted: Vec<String> = granted.into_iter().map(Option::unwrap_or_default).collect();
+    Ok(catalogue.satisfies(&catalogue.expand_stored(&granted), &capability))
+}
+
+fn require_scope(view: View, capability: Option<String>) -> Result<()> {
+    view.require_login()?.capabilities(&view.store).require(&capability.unwrap_or_default())
+}
+
+fn granted_scopes(view: View) -> Result<Vec<String>> {
+    Ok(held(&view).map(|held| held.granted.iter().cloned().collect()).unwrap_or_default())
+}
+
+fn capable(PolicyView(view): PolicyView, action: Action, resource: String) -> Result<bool> {
+    Ok(held(&view).is_some_and(|held| held.allows(&resource, action)))
+}
+
+fn capability_of_tool(view: &View, name: &str) -> Option<String> {
+    let caller = view.any_caller()?;
+    tools::capability(&view.store, caller.context, &caller.capabilities(&view.store).catalogue, name)
+}
+
+fn tool_capability(view: View, name: Option<String>) -> Result<Option<String>> {
+    Ok(name.and_then(|name| capability_of_tool(&view, &name)))
+}
+
+fn allowed_tools(view: View, names: Option<Vec<Option<String>>>) -> Result<Table> {
+    let Some(caller) = view.logged_in() else { return Ok(Table::default()) };
+    let names: Vec<String> = match names {
+        Some(names) => names.into_iter().flatten().collect(),
+        None => view.store.definitions(caller.context, Section::Tools).map(|(name, _)| name).collect(),
+    };
+    let is_allowed = |name: &String| {
+        capability_of_tool(&view, name).is_some_and(|needed| caller.capabilities(&view.store).has(&needed))
+    };
+    Ok(Table::of_column(names.into_iter().filter(is_allowed)))
+}
+
+fn require_tool(view: View, name: Option<String>) -> Result<()> {
+    let (held, name) = (view.require_login()?.capabilities(&view.store), name.unwrap_or_default());
+    let needed = capability_of_tool(&view, &name).ok_or_else(|| {
+        Code::Forbidden
+            .error(format!("the tool {} has no capability, so nobody may use it", quoted(&name)))
+            .hint("Give it one with ambit.define_tool().")
+    })?;
+    held.require(&needed)
+}

@@ -1,0 +1,190 @@
+//! API keys, and who may manage which.
+
+use uuid::Uuid;
+
+use crate::api::act::Act;
+use crate::api::log::Entry;
+use crate::model::caller::Caller;
+use crate::model::facts::definitions::Words;
+use crate::model::facts::error::{Code, Result, invalid, not_found};
+use crate::model::facts::names::{self, Reference};
+use crate::model::facts::records::{Agent, AgentKind, Key, KeyKind};
+use crate::model::facts::store::Store;
+use crate::model::facts::time::Instant;
+use crate::model::facts::verbs::Verbs;
+use crate::model::identity::secret;
+use crate::model::place::scope_set;
+use crate::pg::calls::call::{HandlesSecret, PolicyView, arguments, export};
+use crate::pg::random_bytes;
+use crate::pg::store::sql;
+use crate::pg::values::value::Bytes;
+
+export!(create_key, revoke_key, rotate_key, set_key_capabilities, sees_key);
+
+arguments! {
+    struct NewKey {
+        agent: Reference,
+        name: Option<String>,
+        kind: KeyKind,
+        floor: Option<Vec<Reference>>,
+        verbs: Option<Verbs>,
+        capabilities: Option<Words>,
+        expires_at: Option<Instant>,
+        secret: Option<String>,
+    }
+}
+
+fn create_key(handling: HandlesSecret, act: Act, new: NewKey) -> Result<String> {
+    require_key_keeper(&act.caller)?;
+    let agent = act.agent(&new.agent)?;
+    if !act.caller.looks_after(&act.store, &agent) {
+        return Err(Code::Forbidden.error("the caller does not manage this agent's keys"));
+    }
+    if !act.caller.is_manager() && (new.kind == KeyKind::Management || new.secret.is_some()) {
+        return Err(Code::Forbidden.error("only a manager can make a management key or import a secret"));
+    }
+    if agent.kind == AgentKind::Group {
+        return Err(invalid("a group cannot have a key"));
+    }
+    new.name.iter().try_for_each(|name| names::check("key name", name))?;
+    let floor = resolve_floor(&act, new.kind, new.floor)?;
+    let capabilities = checked_capabilities(&act, &agent, new.capabilities)?;
+    let text = match new.secret {
+        Some(imported) => check_importable(&imported).map(|()| imported)?,
+        None => new_secret(),
+    };
+
+    let (id, hash) = (Uuid::new_v4(), secret::hash(&text));
+    let created = sql::run(
+        "INSERT INTO ambit._keys (id, agent_id, context_id, name, kind, floor, verbs, capabilities, expires_at, hash)
+         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) ON CONFLICT DO NOTHING",
+        &[
+            &id,
+            &agent.id,
+            &agent.context,
+            &new.name,
+            &new.kind.name(),
+            &floor,
+            &new.verbs,
+            &capabilities,
+            &new.expires_at,
+            &Bytes(hash.clone()),
+        ],
+    );
+    if created == 0 {
+        let wanted = (
+            agent.id,
+            new.kind,
+            floor,
+            new.verbs.unwrap_or(Verbs::ALL),
+            capabilities,
+            new.expires_at.unwrap_or(Instant::NEVER),
+        );
+        let is_same = |key: Key| {
+            !key.revoked && (key.agent, key.kind, key.floor, key.verbs, key.capabilities, key.expires_at) == wanted
+        };
+        let repeated = act.store.key_by_hash(&hash).is_some_and(is_same);
+        return if repeated {
+            handling.done(text)
+        } else {
+            Err(invalid("this secret cannot be imported: it is, or was, another key's"))
+        };
+    }
+    // The first key makes the signing secret, which thus is ordinary data that a dump carries.
+    if act.store.signing_key(act.context()).is_none() {
+        sql::run(
+            "INSERT INTO ambit._signing_keys VALUES ($1, $2) ON CONFLICT DO NOTHING",
+            &[&act.context(), &secret::encode("", &random_bytes())],
+        );
+    }
+    act.log(Entry::new("create_key").about(agent.id).with("key", id).with("kind", new.kind));
+    handling.done(text)
+}
+
+fn new_secret() -> String {
+    secret::encode(secret::KEY_PREFIX, &random_bytes())
+}
+
+fn check_importable(text: &str) -> Result<()> {
+    secret::check_supplied(text, secret::MIN_SUPPLIED_BYTES)?;
+    if secret::bare(text) != text {
+        return Err(invalid("a secret cannot begin with \"Bearer\", or begin or end with a space"));
+    }
+    Ok(())
+}
+
+fn resolve_floor(act: &Act, kind: KeyKind, floor: Option<Vec<Reference>>) -> Result<Option<Vec<Uuid>>> {
+    let Some(floor) = floor else { return Ok(None) };
+    scope_set::check_size(floor.len())?;
+    match (kind, floor.is_empty()) {
+        (KeyKind::Management, true) => Ok(None),
+        (KeyKind::Management, false) => Err(invalid("a management key has no floor")),
+        (_, true) => Err(invalid("a floor cannot be empty").hint("Pass NULL for a key with no floor.")),
+        (_, false) => floor.iter().map(|scope| Ok(act.scope(scope)?.id)).collect::<Result<_>>().map(Some),
+    }
+}
+
+fn checked_capabilities(act: &Act, agent: &Agent, list: Option<Words>) -> Result<Option<Vec<String>>> {
+    let list = list.map(|Words(list)| list);
+    act.caller.capabilities(&act.store).catalogue.check_known(list.as_deref().unwrap_or_default())?;
+    act.caller.require_may_have_key(&act.store, agent, list.as_deref())?;
+    Ok(list)
+}
+
+fn require_key_keeper(caller: &Caller) -> Result<()> {
+    if caller.key_kind().is_some() && !caller.is_manager() {
+        return Err(Code::WrongKeyKind.error("only a management key can create or change keys"));
+    }
+    Ok(())
+}
+
+/// The key's agent, if the caller manages the key.
+fn managed_agent(store: &dyn Store, caller: &Caller, key: &Key) -> Option<Agent> {
+    let may_manage = require_key_keeper(caller).is_ok() && (caller.is_manager() || key.kind != KeyKind::Management);
+    store.agent(key.agent).filter(|agent| may_manage && caller.looks_after(store, agent))
+}
+
+fn managed_key(act: &Act, id: Uuid) -> Result<(Key, Agent)> {
+    require_key_keeper(&act.caller)?;
+    let found = act.store.key(id).and_then(|key| Some((managed_agent(&act.store, &act.caller, &key)?, key)));
+    found.map(|(agent, key)| (key, agent)).ok_or_else(|| not_found("key", &id.to_string()))
+}
+
+fn revoke_key(act: Act, id: Uuid) -> Result<()> {
+    let (key, _) = managed_key(&act, id)?;
+    if sql::run("UPDATE ambit._keys SET revoked_at = now() WHERE id = $1 AND revoked_at IS NULL", &[&id]) > 0 {
+        act.log(Entry::new("revoke_key").about(key.agent).with("key", id));
+    }
+    Ok(())
+}
+
+fn rotate_key(act: Act, id: Uuid) -> Result<String> {
+    let (key, agent) = managed_key(&act, id)?;
+    // Whoever rotates a key learns its new secret.
+    act.caller.require_may_have_key(&act.store, &agent, key.capabilities.as_deref())?;
+    let text = new_secret();
+    let statement =
+        "UPDATE ambit._keys SET hash = $2, generation = generation + 1 WHERE id = $1 AND revoked_at IS NULL";
+    if sql::run(statement, &[&id, &Bytes(secret::hash(&text))]) == 0 {
+        return Err(invalid("a revoked key cannot be rotated"));
+    }
+    act.log(Entry::new("rotate_key").about(key.agent).with("key", id));
+    Ok(text)
+}
+
+fn set_key_capabilities(act: Act, id: Uuid, list: Option<Words>) -> Result<()> {
+    let (key, agent) = managed_key(&act, id)?;
+    let list = checked_capabilities(&act, &agent, list)?;
+    if list != key.capabilities {
+        sql::run("UPDATE ambit._keys SET capabilities = $2 WHERE id = $1", &[&id, &list]);
+        act.log(Entry::new("set_key_capabilities").about(key.agent).with("key", id).with("capabilities", &list));
+    }
+    Ok(())
+}
+
+/// A caller sees the keys that it manages, and the one that it came in by.
+fn sees_key(PolicyView(view): PolicyView, id: Uuid) -> Result<bool> {
+    let (Some(caller), Some(key)) = (view.any_caller(), view.store.key(id)) else { return Ok(false) };
+    let is_own = caller.identity.as_ref().and_then(|identity| identity.key.as_ref()).is_some_and(|own| own.id == id);
+    Ok(is_own || managed_agent(&view.store, caller, &key).is_some())
+}

@@ -1,0 +1,6 @@
+//! Keys, issuers and trusted roles, and logging in with them.
+
+mod issuers;
+mod keys;
+mod login;
+mod trust;

@@ -1,0 +1,6 @@
+//! Seeing what happens: explanations, drawings, findings and filters.
+
+mod drawing;
+mod explain;
+mod setup;
+mod shape_filter;

@@ -1,0 +1,174 @@
+//! Agents: people, bots and groups.
+
+use uuid::Uuid;
+
+use super::grants;
+use crate::api::act::{Act, Manager, Purpose, latest};
+use crate::api::log::Entry;
+use crate::model::facts::error::{Error, Result, invalid, not_found, quoted};
+use crate::model::facts::names::{self, Reference};
+use crate::model::facts::records::{Agent, AgentKind, ContextId, Grant};
+use crate::model::facts::store::Store;
+use crate::model::facts::verbs::Verbs;
+use crate::model::guards::admins;
+use crate::model::guards::ceiling::Change;
+use crate::model::place::groups;
+use crate::pg::calls::call::{PolicyView, export};
+use crate::pg::session::view::View;
+use crate::pg::store::locks::ContextLock;
+use crate::pg::store::sql;
+
+export!(create_agent, create_bot, disable_agent, enable_agent, delete_agent, add_member, remove_member);
+export!(sees_agent, name_of_agent);
+
+pub fn new_agent(context: ContextId, name: String, kind: AgentKind, id: Option<Uuid>) -> Agent {
+    let id = id.unwrap_or_else(Uuid::new_v4);
+    Agent { id, context, name, kind, enabled: true, deleted: false, author: None, house: None }
+}
+
+/// Stores an agent, unless the same one exists. Returns its id, and whether it is new.
+pub fn insert(agent: &Agent) -> Result<(Uuid, bool)> {
+    names::check("agent name", &agent.name)?;
+    // An argument may be a name or an id, so neither may pass for another agent's.
+    let is_free = |text: &str| groups::find_agent(&latest(), agent.context, &Reference::Text(text.into())).is_none();
+    if is_free(&agent.name) && is_free(&agent.id.to_string()) && !agent.id.is_nil() {
+        let created = sql::run(
+            "INSERT INTO ambit._agents (id, context_id, name, kind, author_id, house_id)
+             VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING",
+            &[&agent.id, &agent.context, &agent.name, &agent.kind.name(), &agent.author, &agent.house],
+        );
+        if created > 0 {
+            return Ok((agent.id, true));
+        }
+    }
+    let same = |other: &Agent| {
+        !other.deleted && (other.kind, other.author, other.house) == (agent.kind, agent.author, agent.house)
+    };
+    latest()
+        .agent_named(agent.context, &agent.name)
+        .filter(same)
+        .map(|other| (other.id, false))
+        .ok_or_else(|| taken(&agent.name))
+}
+
+fn taken(name: &str) -> Error {
+    invalid(format!("the name {} or the id is taken", quoted(name))).hint("Names and ids of agents are never reused.")
+}
+
+fn create_agent(Manager(act): Manager, name: String, kind: AgentKind, id: Option<Uuid>) -> Result<Uuid> {
+    let agent = new_agent(act.context(), name, kind, id);
+    let (stored_id, created) = insert(&agent)?;
+    if id.is_some_and(|id| id != stored_id) {
+        return Err(taken(&agent.name));
+    }
+    if created {
+        act.log(Entry::new("create_agent").about(stored_id).with("kind", kind));
+    }
+    Ok(stored_id)
+}
+
+fn create_bot(mut act: Act, name: String, house: Reference) -> Result<Uuid> {
+    let id = act.scope(&house)?.id;
+    act.lock_houses(Purpose::Change, &[id])?;
+    act.caller.require_held(&act.store, Verbs::RW, id)?;
+    if act.scope(&Reference::Id(id))?.parent != Some(act.context()) {
+        return Err(invalid(format!("{} is not a house", quoted(&house.to_string())))
+            .hint("A house is a scope directly under the root."));
+    }
+    let bot = Agent {
+        author: act.caller.agent_id(),
+        house: Some(id),
+        ..new_agent(act.context(), name, AgentKind::Bot, None)
+    };
+    let (bot_id, created) = insert(&bot)?;
+    if created {
+        act.log(Entry::new("create_bot").about(bot_id).on(id));
+        let change = Change::from(Grant::of_mode(bot_id, id, Verbs::RW.mode()));
+        act.ceiling().check_grants(&act.store, &[change])?;
+        grants::write(&act, change, act.caller.agent_id())?;
+    }
+    Ok(bot_id)
+}
+
+fn disable_agent(Manager(act): Manager, agent: Reference) -> Result<()> {
+    set_enabled(&act, &agent, false)
+}
+
+fn enable_agent(Manager(act): Manager, agent: Reference) -> Result<()> {
+    set_enabled(&act, &agent, true)
+}
+
+fn set_enabled(act: &Act, agent: &Reference, enabled: bool) -> Result<()> {
+    let agent = act.agent(agent)?;
+    groups::check_is_not_everyone(&agent)?;
+    let statement = "UPDATE ambit._agents SET enabled = $2 WHERE id = $1 AND enabled <> $2 AND NOT deleted";
+    if sql::run(statement, &[&agent.id, &enabled]) > 0 {
+        act.log(Entry::new(if enabled { "enable_agent" } else { "disable_agent" }).about(agent.id));
+    }
+    Ok(())
+}
+
+fn delete_agent(Manager(mut act): Manager, agent: Reference) -> Result<()> {
+    act.lock_context(ContextLock::Admins)?;
+    let agent =
+        groups::find_agent(&act.store, act.context(), &agent).ok_or_else(|| not_found("agent", &agent.to_string()))?;
+    groups::check_is_not_everyone(&agent)?;
+    if agent.deleted {
+        return Ok(());
+    }
+    for statement in [
+        "UPDATE ambit._agents SET enabled = false, deleted = true WHERE id = $1",
+        "DELETE FROM ambit.permissions WHERE agent_id = $1",
+        "DELETE FROM ambit._members WHERE member_id = $1 OR group_id = $1",
+        "DELETE FROM ambit._keys WHERE agent_id = $1",
+        "DELETE FROM ambit._invites WHERE inviter_id = $1",
+        "DELETE FROM ambit._role_assignments WHERE agent_id = $1",
+        "DELETE FROM ambit._elevations WHERE agent_id = $1",
+    ] {
+        sql::run(statement, &[&agent.id]);
+    }
+    admins::check_subjects(&act.store, &latest(), &groups::subjects(&act.store, &agent))?;
+    act.log(Entry::new("delete_agent").about(agent.id));
+    Ok(())
+}
+
+fn add_member(Manager(mut act): Manager, group: Reference, member: Reference) -> Result<()> {
+    ContextLock::Admins.share(act.context());
+    if act.agent(&member)?.kind == AgentKind::Group {
+        ContextLock::GroupNesting.take(act.context());
+    }
+    act.refresh()?;
+    let (group, member) = (act.agent(&group)?, act.agent(&member)?);
+    groups::check_is_editable_group(&group)?;
+    groups::check_is_not_everyone(&member)?;
+    if member.kind == AgentKind::Group {
+        groups::check_nesting(&act.store, &group, &member)?;
+    }
+    if sql::run("INSERT INTO ambit._members VALUES ($1, $2) ON CONFLICT DO NOTHING", &[&member.id, &group.id]) > 0 {
+        act.log(Entry::new("add_member").about(member.id).with("group", &group.name));
+    }
+    Ok(())
+}
+
+fn remove_member(Manager(mut act): Manager, group: Reference, member: Reference) -> Result<()> {
+    act.lock_context(ContextLock::Admins)?;
+    let (group, member) = (act.agent(&group)?, act.agent(&member)?);
+    groups::check_is_editable_group(&group)?;
+    if sql::run("DELETE FROM ambit._members WHERE member_id = $1 AND group_id = $2", &[&member.id, &group.id]) > 0 {
+        admins::check_subjects(&act.store, &latest(), &groups::subjects(&act.store, &group))?;
+        act.log(Entry::new("remove_member").about(member.id).with("group", &group.name));
+    }
+    Ok(())
+}
+
+/// A manager sees its context's agents. Others see themselves, their groups and the bots whose keys they manage.
+fn sees_agent(PolicyView(view): PolicyView, id: Uuid) -> Result<bool> {
+    let (Some(caller), Some(agent)) = (view.any_caller(), view.store.agent(id)) else { return Ok(false) };
+    let is_own = || caller.reach(&view.store).subjects().iter().any(|subject| subject.id == id);
+    Ok(agent.context == caller.context && (is_own() || caller.looks_after(&view.store, &agent)))
+}
+
+fn name_of_agent(view: View, id: Uuid) -> Result<Option<String>> {
+    let in_context = |agent: &Agent| view.any_caller().is_some_and(|caller| caller.context == agent.context);
+    Ok(view.store.agent(id).filter(in_context).map(|agent| agent.name))
+}

@@ -1,0 +1,44 @@
+//! Paths and ids of scopes, as far as the caller may see them.
+
+use uuid::Uuid;
+
+use crate::model::facts::error::Result;
+use crate::model::facts::names::Reference;
+use crate::model::facts::path::Path;
+use crate::model::facts::verbs::Verbs;
+use crate::model::place::tree;
+use crate::pg::calls::call::export;
+use crate::pg::session::view::View;
+use crate::pg::values::value::Json;
+
+export!(scope_id, scope_path, path_of, region_covers, caller_covers);
+
+fn scope_id(view: View, path: Option<Reference>) -> Result<Option<Uuid>> {
+    let (Some(caller), Some(path)) = (view.any_caller(), path) else { return Ok(None) };
+    Ok(caller.visible_scope(&view.store, &path)?.map(|scope| scope.id))
+}
+
+fn scope_path(view: View, id: Option<Uuid>) -> Result<Option<String>> {
+    Ok(view.any_caller().zip(id).and_then(|(caller, id)| caller.visible_path(&view.store, id)))
+}
+
+fn path_of(levels: Option<Json>) -> Result<Option<String>> {
+    levels.map(|Json(text)| Ok(Path::from_json(&text)?.to_string())).transpose()
+}
+
+fn region_covers(region: Option<String>, path: Option<String>) -> Result<bool> {
+    let (Some(region), Some(path)) = (region, path) else { return Ok(false) };
+    Ok(Path::parse_region(&region)?.covers(&Path::parse(&path)?))
+}
+
+/// A path that names no scope is judged by its nearest ancestor that does.
+fn caller_covers(view: View, path: Option<String>) -> Result<bool> {
+    let (Some(caller), Some(text)) = (view.logged_in(), path) else { return Ok(false) };
+    let scope = match tree::find(&view.store, caller.context, &Reference::Text(text.clone()))? {
+        Some(scope) => scope,
+        None => tree::descend(&view.store, caller.context, &Path::parse(&text)?).0,
+    };
+    let reach = caller.reach(&view.store);
+    // General knowledge can be read at the root, and covers nothing.
+    Ok((reach.held(&view.store, scope.id) & reach.allowed(&view.store, scope.id)).contains(Verbs::MEMORY_READ))
+}

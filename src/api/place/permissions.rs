@@ -1,0 +1,96 @@
+//! Plain DML on `ambit.permissions`: its policies' predicates and its triggers.
+
+use uuid::Uuid;
+
+use super::grants;
+use crate::api::act::{Act, Purpose, Rights, latest};
+use crate::model::facts::error::{Result, invalid};
+use crate::model::facts::names::Reference;
+use crate::model::facts::records::Grant;
+use crate::model::facts::time::Instant;
+use crate::model::facts::verbs::Verbs;
+use crate::model::guards::ceiling::Change;
+use crate::pg::calls::call::{PolicyView, export};
+use crate::pg::calls::trigger::{Trigger, Tuple};
+use crate::pg::session::settings;
+use crate::pg::store::snapshot::Snapshot;
+use crate::pg::store::sql;
+use crate::pg::store::tables::Tables;
+
+export!(manages, is_own_grant, before_permission, after_permission);
+
+const AGENT: i16 = 1;
+const SCOPE: i16 = 2;
+const MODE: i16 = 3;
+const VERBS: i16 = 4;
+const GRANTOR: i16 = 5;
+const EXPIRES_AT: i16 = 6;
+
+fn manages(PolicyView(view): PolicyView, scope: Option<Uuid>) -> Result<bool> {
+    Ok(view.any_caller().zip(scope).is_some_and(|(caller, scope)| caller.manages(&view.store, scope)))
+}
+
+fn is_own_grant(PolicyView(view): PolicyView, agent: Uuid, scope: Uuid) -> Result<bool> {
+    Ok(view
+        .logged_in()
+        .is_some_and(|caller| caller.agent_id() == Some(agent) && caller.floor_reaches(&view.store, scope)))
+}
+
+/// The ceiling is checked before the row exists. A function in RETURNING could use the row, and tell what it saw.
+fn before_permission(mut trigger: Trigger) -> Result<Trigger> {
+    let Some((mut act, changes)) = client_changes(&trigger)? else { return Ok(trigger) };
+    let scopes: Vec<Uuid> = changes.iter().map(|change| change.scope).collect();
+    let require_rights = |act: &Act| scopes.iter().try_for_each(|scope| act.caller.require_manages(&act.store, *scope));
+    require_rights(&act)?;
+    act.lock_houses(Purpose::Change, &scopes)?;
+    require_rights(&act)?;
+
+    let current = latest();
+    if let (Some(new), Some(grant)) = (&mut trigger.new, changes.iter().find_map(|change| change.grant)) {
+        act.caller.agent(&current, &Reference::Id(grant.agent))?;
+        if grant.mode.is_none() && grant.verbs.is_empty() {
+            return Err(invalid("a permission needs a mode or some verbs").hint("Delete the row to revoke it."));
+        }
+        new.set(VERBS, Some(&format!("{{{}}}", grant.verbs.names().join(","))));
+        new.set(GRANTOR, act.caller.agent_id().map(|id| id.to_string()).as_deref());
+        if grant.expires_at == Instant::NEVER {
+            new.set(EXPIRES_AT, None);
+        }
+    }
+    act.ceiling().check_grants(&current, &changes)?;
+    Ok(trigger)
+}
+
+/// The last-admin guard looks at the whole statement, so that one statement can hand a scope over.
+fn after_permission(trigger: Trigger) -> Result<Trigger> {
+    if let Some((act, changes)) = client_changes(&trigger)? {
+        let before = Tables::new(Snapshot::latest_before_statement());
+        changes.into_iter().try_for_each(|change| grants::settle(&act, &before, change))?;
+    }
+    Ok(trigger)
+}
+
+/// `None` for Ambit's own writes, which have been checked, and for the rows of a dump, which were.
+fn client_changes(trigger: &Trigger) -> Result<Option<(Act, Vec<Change>)>> {
+    if sql::is_internal() || (trigger.old.is_none() && settings::is_restoring()) {
+        return Ok(None);
+    }
+    let [old, new] = [&trigger.old, &trigger.new].map(|tuple| tuple.as_ref().map(grant_in).transpose());
+    let (old, new) = (old?, new?);
+    let vacated = old.filter(|old| new.is_none_or(|new| (new.agent, new.scope) != (old.agent, old.scope)));
+    let removal = vacated.map(|old| Change { grant: None, ..old.into() });
+    let act = Act::on_row(&trigger.table, Rights::AtStatementStart, old.or(new).map(|grant| grant.scope))?;
+    Ok(Some((act, removal.into_iter().chain(new.map(Change::from)).collect())))
+}
+
+fn grant_in(tuple: &Tuple) -> Result<Grant> {
+    let agent = tuple.column(AGENT).get::<Option<Uuid>>()?.ok_or_else(|| invalid("agent_id cannot be NULL"))?;
+    Ok(Grant {
+        agent,
+        // NULL is what `scope_id()` gives for a hidden scope, so it is refused like one.
+        scope: tuple.column(SCOPE).get::<Option<Uuid>>()?.unwrap_or_default(),
+        mode: tuple.column(MODE).get()?,
+        verbs: tuple.column(VERBS).get::<Option<Verbs>>()?.unwrap_or_default(),
+        expires_at: tuple.column(EXPIRES_AT).get::<Option<Instant>>()?.unwrap_or(Instant::NEVER),
+    })
+}

@@ -1,0 +1,128 @@
+//! Moving, sealing, deleting and restoring scopes.
+//!
+//! A scope may be a row of a tree table, so SQL reaches the moves and deletions through `tables::mirror`.
+
+use uuid::Uuid;
+
+use super::scopes;
+use crate::api::act::{self, Act, Purpose, latest};
+use crate::api::log::Entry;
+use crate::model::caller::lacks;
+use crate::model::facts::error::{Code, Result, invalid, not_found};
+use crate::model::facts::names::Reference;
+use crate::model::facts::records::Scope;
+use crate::model::facts::store::Store;
+use crate::model::facts::verbs::Verbs;
+use crate::model::guards::admins;
+use crate::model::place::tree::{self, Lineage};
+use crate::pg::calls::call::export;
+use crate::pg::store::sql;
+
+export!(set_inherit);
+
+/// Moves the scope that a reference names. Returns its id, and its new parent unless that is the root.
+pub fn move_named(act: &mut Act, scope: &Reference, new_parent: &Reference) -> Result<(Uuid, Option<Uuid>)> {
+    let (id, parent) = (below_root(act.scope(scope)?)?.id, act.scope(new_parent)?);
+    reparent(act, id, parent.id, Verbs::SCOPE_CREATE)?;
+    Ok((id, Some(parent.id).filter(|_| !parent.is_root())))
+}
+
+/// Moves a scope for a caller that has `x` on it and `need` on the new parent.
+pub fn reparent(act: &mut Act, id: Uuid, parent: Uuid, need: Verbs) -> Result<()> {
+    act.lock_houses(Purpose::Move, &[id, parent])?;
+    if !act.caller.governs(&act.store, id) {
+        act.caller.require_held(&act.store, Verbs::X, id)?;
+    }
+    let before = latest();
+    let (scope, lineage) = (stored(&before, id)?, Lineage::of(&before, parent));
+    if scope.parent == Some(parent) {
+        return Ok(());
+    }
+    act.caller.require_may_create_under(&act.store, need, parent)?;
+    if lineage.contains(id) {
+        return Err(Code::Cycle.error("a scope cannot move below itself"));
+    }
+    let name = before.scope_name(id).unwrap_or_default();
+    scopes::check_name_is_no_other_id(act, id, &name)?;
+    check_name_is_free(&before, parent, &name)?;
+
+    sql::run("UPDATE ambit._scopes SET parent_id = $2 WHERE id = $1", &[&id, &parent]);
+    scopes::note_child(&stored(&before, parent)?);
+    let (after, old_lineage) = (latest(), Lineage::of(&before, scope.parent.unwrap_or(id)));
+    if lineage.levels() > old_lineage.levels() || lineage.path(&before).len() > old_lineage.path(&before).len() {
+        tree::check_subtree_size(&after, scope)?;
+    }
+    check_reshape(act, &before, &after, id)?;
+    act.log(Entry::new("move_scope").on(id).with("from", scope.parent).with("to", parent));
+    Ok(())
+}
+
+fn set_inherit(mut act: Act, scope: Reference, inherit: bool) -> Result<()> {
+    let id = below_root(act.scope(&scope)?)?.id;
+    act.lock_houses(Purpose::Change, &[id])?;
+    act.caller.require_held(&act.store, Verbs::X, id)?;
+    if sql::run("UPDATE ambit._scopes SET inherit = $2 WHERE id = $1 AND inherit <> $2", &[&id, &inherit]) > 0 {
+        check_reshape(&act, &act.store, &latest(), id)?;
+        act.log(Entry::new("set_inherit").on(id).with("inherit", inherit));
+    }
+    Ok(())
+}
+
+fn check_reshape(act: &Act, before: &dyn Store, after: &dyn Store, id: Uuid) -> Result<()> {
+    act::note_reshape();
+    act.ceiling().check_new_ancestors(before, after, id)?;
+    admins::check_subtrees(before, after, vec![id])
+}
+
+/// Deletes or restores the scope that a reference names, and returns its id.
+pub fn set_named_deleted(act: &mut Act, reference: &Reference, deleted: bool) -> Result<Uuid> {
+    let reach = act.caller.reach(&act.store);
+    let is_known = |scope: &Scope| scope.is_root() || !reach.held_if_restored(&act.store, scope).is_empty();
+    let scope = tree::find(&act.store, act.context(), reference)?.filter(is_known);
+    let id = below_root(scope.ok_or_else(|| not_found("scope", &reference.to_string()))?)?.id;
+    set_deleted(act, id, deleted, Verbs::SCOPE_DELETE).map(|()| id)
+}
+
+/// Deletes or restores a scope for a caller that has `need` on it, or would have if it were live.
+pub fn set_deleted(act: &mut Act, id: Uuid, deleted: bool, need: Verbs) -> Result<()> {
+    act.lock_houses(Purpose::Change, &[id])?;
+    let current = latest();
+    let scope = stored(&current, id)?;
+    let held = act.caller.reach(&act.store).held_if_restored(&act.store, &scope);
+    if !held.contains(need) && !act.caller.governs(&current, id) {
+        return Err(lacks(need));
+    }
+    if scope.deleted == deleted {
+        return Ok(());
+    }
+    if !deleted {
+        if current.is_purged(id) {
+            return Err(invalid("the scope cannot be restored, because its row was deleted from its table"));
+        }
+        check_name_is_free(&current, scope.parent.unwrap_or(id), &current.scope_name(id).unwrap_or_default())?;
+    }
+    store_deleted(id, deleted);
+    act.log(Entry::new(if deleted { "delete_scope" } else { "restore_scope" }).on(id));
+    Ok(())
+}
+
+pub fn store_deleted(id: Uuid, deleted: bool) {
+    let statement =
+        "UPDATE ambit._scopes SET deleted_at = CASE WHEN $2 THEN clock_timestamp() ELSE 'infinity' END WHERE id = $1";
+    sql::run(statement, &[&id, &deleted]);
+}
+
+fn check_name_is_free(store: &dyn Store, parent: Uuid, name: &str) -> Result<()> {
+    match store.child_named(&stored(store, parent)?, name) {
+        Some(other) if !other.deleted => Err(invalid("the scope's name is taken in that place")),
+        _ => Ok(()),
+    }
+}
+
+fn below_root(scope: Scope) -> Result<Scope> {
+    if scope.is_root() { Err(invalid("the root scope cannot be moved, sealed or deleted")) } else { Ok(scope) }
+}
+
+fn stored(store: &dyn Store, id: Uuid) -> Result<Scope> {
+    store.scope(id).ok_or_else(|| not_found("scope", &id.to_string()))
+}

@@ -1,0 +1,68 @@
+//! Scope sets in a `jsonb` column, and lenses.
+
+use uuid::Uuid;
+
+use crate::model::facts::error::{Code, Result, invalid, quoted};
+use crate::model::facts::names::Reference;
+use crate::model::facts::verbs::{Action, Verbs};
+use crate::model::place::scope_set::{END_OF_CLAUSE, ScopeSet};
+use crate::pg::calls::call::export;
+use crate::pg::report;
+use crate::pg::session::settings::{LENS, Until};
+use crate::pg::session::view::View;
+use crate::pg::values::jsonb::StoredSet;
+use crate::pg::values::value::Json;
+
+export!(scope_set, scope_set_paths, set_lens, flat_set, allows_set, reachable_sets);
+
+/// A GIN search slows with the number of its keys. Past this many it is asked for every row instead.
+pub const MAX_SEARCH_KEYS: usize = 2_000;
+
+fn scope_set(view: View, Json(paths): Json) -> Result<Json> {
+    let caller = view.caller()?;
+    let set = ScopeSet::parse(&paths, |path| Ok(caller.scope(&view.store, &Reference::Text(path.into()))?.id))?;
+    Ok(Json::of(set.to_json(|id| id)))
+}
+
+fn scope_set_paths(view: View, StoredSet(set): StoredSet) -> Result<Json> {
+    let set = set.ok_or_else(|| invalid("this is not a scope set").hint("Build one with ambit.scope_set()."))?;
+    Ok(Json::of(set.to_json(|id| view.any_caller().and_then(|caller| caller.visible_path(&view.store, id)))))
+}
+
+fn set_lens(view: View, lens: Option<Json>) -> Result<()> {
+    let Some(Json(paths)) = lens else {
+        LENS.set("", Until::TransactionEnds);
+        return Ok(());
+    };
+    let (caller, store) = (view.require_login()?, &view.store);
+    let lens = ScopeSet::parse(&paths, |path| {
+        let scope = caller.scope_id(store, &Reference::Text(path.into()))?;
+        scope
+            .filter(|scope| caller.reach(store).held(store, *scope).contains(Verbs::MEMORY_READ))
+            .ok_or_else(|| Code::OutOfScope.error(format!("{} is outside what the caller may read", quoted(path))))
+    })?;
+    LENS.set(&Json::of(lens.into_flat()).0, Until::TransactionEnds);
+    report::warn_outside_transaction("ambit.set_lens()", "Call it after BEGIN.");
+    Ok(())
+}
+
+/// The form that policies test and indexes hold. A malformed set gives the empty list, which denies.
+fn flat_set(StoredSet(set): StoredSet) -> Result<Vec<Uuid>> {
+    Ok(set.map(ScopeSet::into_flat).unwrap_or_default())
+}
+
+fn allows_set(view: View, action: Action, flat: Vec<Uuid>) -> Result<bool> {
+    let known = view.logged_in().zip(ScopeSet::from_flat(flat));
+    Ok(known.is_some_and(|(caller, set)| caller.reach(&view.store).allows_set(&view.store, action, &set)))
+}
+
+/// The values of the index condition that the planner derives from `allows_set`.
+fn reachable_sets(view: View, action: Action) -> Result<Vec<Uuid>> {
+    let Some(caller) = view.logged_in() else { return Ok(Vec::new()) };
+    let reach = caller.reach(&view.store);
+    // A row can meet a clause of the lens with several scopes, none of which is inside the lens alone.
+    let is_exact = reach.lens().is_none_or(|lens| lens.clauses().all(|clause| clause.len() == 1));
+    let region = is_exact.then(|| reach.region_within(&view.store, action.verb(), MAX_SEARCH_KEYS)).flatten();
+    let few = region.filter(|region| region.len() <= MAX_SEARCH_KEYS);
+    Ok(few.map_or(vec![END_OF_CLAUSE], |region| region.iter().copied().collect()))
+}

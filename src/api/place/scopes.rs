@@ -1,0 +1,102 @@
+//! Creating scopes, and the auto-grant that comes with a new house or a sealed scope.
+
+use uuid::Uuid;
+
+use super::grants;
+use crate::api::act::{Act, Purpose};
+use crate::api::log::Entry;
+use crate::model::facts::error::{Code, Error, Result, invalid, quoted};
+use crate::model::facts::names;
+use crate::model::facts::path::Path;
+use crate::model::facts::records::{Grant, Scope};
+use crate::model::facts::store::Store;
+use crate::model::facts::verbs::Verbs;
+use crate::model::place::tree;
+use crate::pg::calls::call::export;
+use crate::pg::store::sql;
+
+export!(create_scope);
+
+fn create_scope(mut act: Act, path: String, inherit: bool, id: Option<Uuid>) -> Result<Uuid> {
+    let path = Path::parse(&path)?;
+    if id.is_some() && !act.caller.is_manager() {
+        return Err(Code::Forbidden.error("only a manager can choose a scope's id"));
+    }
+    let mut locked = None;
+    // One missing scope a turn. A turn that loses a race for a name finds the winner's scope in the next.
+    loop {
+        let (deepest, missing) = tree::descend_live(&act.store, act.context(), &path);
+        let Some((name, below)) = missing.split_first() else { return existing(&act, &deepest, inherit, id) };
+        act.caller.require_may_create_under(&act.store, Verbs::SCOPE_CREATE, deepest.id)?;
+        if locked.replace(deepest.id) != Some(deepest.id) {
+            act.lock_houses(Purpose::Create, &[deepest.id])?;
+            continue;
+        }
+        let (inherit, chosen_id) = if below.is_empty() { (inherit, id) } else { (true, None) };
+        if !inherit {
+            act.caller.require_held(&act.store, Verbs::ALL, deepest.id)?;
+        }
+        let id = chosen_id.unwrap_or_else(Uuid::new_v4);
+        if insert(&act, &deepest, id, name, inherit)? && below.is_empty() {
+            return Ok(id);
+        }
+        act.refresh()?;
+    }
+}
+
+fn existing(act: &Act, scope: &Scope, inherit: bool, id: Option<Uuid>) -> Result<Uuid> {
+    if !act.caller.reach(&act.store).sees(&act.store, scope.id) {
+        return Err(act.caller.cannot_create(&act.store, scope.parent.unwrap_or(scope.id)));
+    }
+    if id.is_some_and(|id| id != scope.id) {
+        return Err(invalid("the scope exists already, with another id"));
+    }
+    if scope.inherit && !inherit {
+        return Err(invalid("the scope exists already, and inherits").hint("Seal it with ambit.set_inherit()."));
+    }
+    Ok(scope.id)
+}
+
+/// Adds a scope that the caller has the right to add. False if a concurrent transaction took the name or the id.
+pub fn insert(act: &Act, parent: &Scope, id: Uuid, name: &str, inherit: bool) -> Result<bool> {
+    check_name_is_no_other_id(act, id, name)?;
+    let spellings = [id.to_string(), id.to_string().to_uppercase()];
+    let names_a_house = spellings.iter().any(|text| act.store.child_named(&Scope::root(act.context()), text).is_some());
+    if id.is_nil() || names_a_house || act.store.scope(id).is_some() {
+        return Err(id_taken(id));
+    }
+    let created = sql::run(
+        "INSERT INTO ambit._scopes (id, context_id, parent_id, inherit, name) VALUES ($1, $2, $3, $4, $5)
+         ON CONFLICT DO NOTHING",
+        &[&id, &act.context(), &parent.id, &inherit, &name],
+    );
+    if created == 0 {
+        return Ok(false);
+    }
+    note_child(parent);
+    act.log(Entry::new("create_scope").on(id).with("inherit", inherit));
+    if let Some(creator) = act.caller.agent_id().filter(|_| !act.caller.is_manager() && (parent.is_root() || !inherit))
+    {
+        grants::write(act, Grant::of_mode(creator, id, Verbs::ALL.mode()).into(), Some(creator))?;
+    }
+    Ok(true)
+}
+
+pub fn id_taken(id: Uuid) -> Error {
+    invalid(format!("the id {id} is taken")).hint("A scope's id is never reused, even after the scope is deleted.")
+}
+
+pub fn check_name_is_no_other_id(act: &Act, id: Uuid, name: &str) -> Result<()> {
+    match names::as_id(name).and_then(|other| act.store.scope(other)) {
+        Some(other) if other.id != id && other.context == act.context() => {
+            Err(invalid(format!("the path segment {} is another scope's id", quoted(name))))
+        }
+        _ => Ok(()),
+    }
+}
+
+pub fn note_child(parent: &Scope) {
+    if !parent.has_children {
+        sql::run("UPDATE ambit._scopes SET has_children = true WHERE id = $1 AND NOT has_children", &[&parent.id]);
+    }
+}

@@ -1,0 +1,191 @@
+//! `protect`, `protect_tree` and `unprotect`: from their arguments to a table's settings.
+
+use uuid::Uuid;
+
+use super::installation::{self, Settings, open_table};
+use super::protected_table::ProtectedTable;
+use crate::api::act::{Act, Operator, latest};
+use crate::api::log::Entry;
+use crate::model::facts::error::{Result, invalid, not_found, quoted};
+use crate::model::facts::names;
+use crate::model::facts::records::OnDenied;
+use crate::model::facts::store::Store;
+use crate::model::facts::verbs::Action;
+use crate::model::place::scope_set::END_OF_CLAUSE;
+use crate::model::tables::protection::{Columns, ListColumns, Place, Protection};
+use crate::pg::calls::call::{arguments, export};
+use crate::pg::relation::{Column, Kind, Relation};
+use crate::pg::report;
+use crate::pg::store::sql;
+use crate::pg::values::value::ObjectId;
+
+export!(protect, protect_tree, unprotect);
+
+arguments! {
+    struct TableOptions {
+        scope_column: Option<String>,
+        resource: Option<String>,
+        acl: bool,
+        default_policy: String,
+        on_denied: OnDenied,
+        audit: bool,
+        owner_column: String,
+        readers_column: String,
+        writers_column: String,
+        policy_column: String,
+    }
+}
+
+arguments! {
+    struct TreeOptions {
+        id_column: String,
+        parent_column: String,
+        deleted_column: Option<String>,
+        resource: Option<String>,
+        on_denied: OnDenied,
+        audit: bool,
+    }
+}
+
+fn protect(Operator(act): Operator, ObjectId(oid): ObjectId, options: TableOptions) -> Result<()> {
+    let table = lock_top_table(oid)?;
+    names::check("policy name", &options.default_policy)?;
+    let scope =
+        options.scope_column.map(|name| column(&table, &name, &[Kind::Id, Kind::Json], "uuid or jsonb")).transpose()?;
+    let principals =
+        |name: &str| column(&table, name, &[Kind::Texts, Kind::Ids], "text[] or uuid[]").map(|column| column.name);
+    let lists = options.acl.then(|| {
+        Ok(ListColumns {
+            owner: column(&table, &options.owner_column, &[Kind::Text, Kind::Id], "text or uuid")?.name,
+            readers: principals(&options.readers_column)?,
+            writers: principals(&options.writers_column)?,
+            policy: column(&table, &options.policy_column, &[Kind::Text], "text")?.name,
+        })
+    });
+    let protection = Protection {
+        place: match scope.as_ref().map(Column::kind) {
+            None => Place::Context(act.context()),
+            Some(Kind::Json) => Place::ScopeSet,
+            Some(_) => Place::Scope,
+        },
+        resource: options.resource,
+        default_policy: options.acl.then_some(options.default_policy),
+        on_denied: options.on_denied,
+        audit: options.audit,
+    };
+    let columns =
+        Columns { scope: scope.map(|column| column.name), parent: None, deleted: None, lists: lists.transpose()? };
+    apply(&act, table, &Settings { protection, columns })?;
+    report_unplaced_rows(&open_table(oid)?)
+}
+
+fn protect_tree(Operator(act): Operator, ObjectId(oid): ObjectId, options: TreeOptions) -> Result<()> {
+    let table = lock_top_table(oid)?;
+    let id = |name: &str| column(&table, name, &[Kind::Id], "uuid").map(|column| Some(column.name));
+    let deleted =
+        options.deleted_column.map(|name| column(&table, &name, &[Kind::Time, Kind::Flag], "timestamptz or boolean"));
+    let deleted = deleted.transpose()?.map(|column| column.name);
+    let protection = Protection {
+        place: Place::Tree { soft_delete: deleted.is_some() },
+        resource: options.resource,
+        default_policy: None,
+        on_denied: options.on_denied,
+        audit: options.audit,
+    };
+    let columns = Columns { scope: id(&options.id_column)?, parent: id(&options.parent_column)?, deleted, lists: None };
+    apply(&act, table, &Settings { protection, columns })
+}
+
+fn unprotect(Operator(act): Operator, ObjectId(oid): ObjectId) -> Result<()> {
+    let name = lock_top_table(oid)?.name();
+    if installation::remove(oid)? {
+        act.log(Entry::new("unprotect").with("table", name));
+    }
+    Ok(())
+}
+
+/// Partitions and children take their settings from the table above.
+fn lock_top_table(oid: u32) -> Result<Relation> {
+    let name = open_table(oid)?.name();
+    sql::run_ddl(&format!("LOCK TABLE {name} IN ACCESS EXCLUSIVE MODE"));
+    match installation::parents(oid).into_iter().find(|parent| parent.protection().is_some()) {
+        Some(parent) => {
+            Err(invalid(format!("{name} is protected as a part of {}", parent.name())).hint("Name that table instead."))
+        }
+        None => open_table(oid),
+    }
+}
+
+fn column(table: &Relation, name: &str, kinds: &[Kind], types: &str) -> Result<Column> {
+    let column = table.column(name).ok_or_else(|| {
+        not_found("column", name).hint(format!("{} needs a column of that name, of type {types}.", table.name()))
+    })?;
+    if !kinds.contains(&column.kind()) {
+        return Err(invalid(format!(
+            "the column {} has type {}, and must be {types}",
+            quoted(name),
+            column.type_name()
+        )));
+    }
+    Ok(column)
+}
+
+fn apply(act: &Act, table: Relation, settings: &Settings) -> Result<()> {
+    let (oid, name) = (table.oid(), table.name());
+    // PostgreSQL will not alter a table that is open.
+    drop(table);
+    let columns: Vec<&String> = settings.columns.in_order().collect();
+    if let Some((_, twice)) = columns.iter().enumerate().find(|(index, column)| columns[..*index].contains(column)) {
+        return Err(invalid(format!("the column {} is named for two purposes", quoted(twice))));
+    }
+    if let Some(resource) = &settings.protection.resource {
+        names::check_word("resource", resource)?;
+        let catalogue = &act.caller.capabilities(&act.store).catalogue;
+        let read = catalogue.needed(resource, Action::Read);
+        if !catalogue.capabilities.contains(&read) {
+            let context = act.store.context_name(act.context()).unwrap_or_default();
+            report::warning(&format!(
+                "nobody in the context {} can read {name} until {} is defined",
+                quoted(&context),
+                quoted(&read)
+            ));
+        }
+    }
+    for parent in installation::parents(oid) {
+        report::warning(&format!(
+            "the rows of {name} can still be read through {}, which is not protected",
+            parent.name()
+        ));
+    }
+    installation::install(oid, settings, act.context())?;
+    act.log(Entry::new("protect").with("table", name).with("settings", &settings.protection).with("columns", columns));
+    Ok(())
+}
+
+fn report_unplaced_rows(table: &Relation) -> Result<()> {
+    let protected = ProtectedTable::of(table)?;
+    let Some(scope) = &protected.columns.scope else { return Ok(()) };
+    let scopes = match protected.protection.place {
+        Place::ScopeSet => format!("ambit._flat_set({})", scope.quoted()),
+        _ => format!("ARRAY[{}::uuid]", scope.quoted()),
+    };
+    let query = format!(
+        "SELECT json_build_array(array_remove(scopes, '{}'), n)
+         FROM (SELECT {scopes}, count(*) FROM {} GROUP BY 1) AS t (scopes, n)",
+        END_OF_CLAUSE,
+        table.name()
+    );
+    let groups: Vec<(Vec<Option<Uuid>>, u64)> = sql::as_owner(table, &query, &[]);
+    let store = latest();
+    let is_placed = |scopes: &[Option<Uuid>]| {
+        !scopes.is_empty() && scopes.iter().all(|id| id.is_some_and(|id| store.scope(id).is_some()))
+    };
+    let unplaced: u64 = groups.iter().filter(|(scopes, _)| !is_placed(scopes)).map(|(_, rows)| rows).sum();
+    if unplaced > 0 {
+        report::warning(&format!(
+            "{unplaced} row(s) of {} have a NULL or unknown scope, which denies everybody",
+            table.name()
+        ));
+    }
+    Ok(())
+}

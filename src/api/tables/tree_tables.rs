@@ -1,0 +1,164 @@
+//! Tables whose rows are the tree: a change to a row is made to its scope. `mirror` goes the other way.
+
+use uuid::Uuid;
+
+use super::protected_table::{ProtectedTable, log_write};
+use super::tree_columns::TreeColumns;
+use crate::api::act::{Act, Purpose, Rights, latest};
+use crate::api::log::Entry;
+use crate::api::place::{scope_changes, scopes};
+use crate::model::facts::error::{Code, Result, invalid};
+use crate::model::facts::path;
+use crate::model::facts::records::{ContextId, Scope};
+use crate::model::facts::store::Store;
+use crate::model::facts::verbs::Verbs;
+use crate::model::place::tree::Lineage;
+use crate::model::tables::adoption::{self, ROW_SEGMENT_BYTES, TreeRow};
+use crate::pg::calls::call::export;
+use crate::pg::calls::trigger::{Trigger, Tuple};
+use crate::pg::relation::Relation;
+use crate::pg::session::settings;
+use crate::pg::store::locks::ContextLock;
+use crate::pg::store::snapshot::Snapshot;
+use crate::pg::store::sql;
+use crate::pg::store::tables::Tables;
+
+export!(before_tree_row, after_tree_row);
+
+/// The SELECT policy tells a new row by its having no `ctid`, but one copied straight from a table keeps that table's.
+fn before_tree_row(mut trigger: Trigger) -> Result<Trigger> {
+    trigger.new.iter_mut().for_each(Tuple::forget_origin);
+    Ok(trigger)
+}
+
+/// Scopes change only here, after the row has, so a row that ON CONFLICT skips changes nothing.
+fn after_tree_row(trigger: Trigger) -> Result<Trigger> {
+    let table = ProtectedTable::of(&trigger.table)?;
+    let Some(columns) = TreeColumns::of(&table).filter(|_| !settings::is_restoring()) else { return Ok(trigger) };
+    let [old, new] =
+        [&trigger.old, &trigger.new].map(|tuple| tuple.as_ref().map(|tuple| columns.read(tuple)).transpose());
+    match (old?, new?) {
+        (None, Some(new)) => insert(&trigger.table, &columns, new, &mut Vec::new())?,
+        (Some(old), Some(new)) => update(&trigger.table, old, new)?,
+        // The policy has allowed this, or a foreign key cascades from a delete that it allowed.
+        (Some(old), None) if purge(vec![old.id]) > 0 => {
+            log_write(&trigger.table, &table.protection, Entry::new("delete_scope").on(old.id), Some(old.id))?;
+        }
+        _ => {}
+    }
+    Ok(trigger)
+}
+
+fn insert(table: &Relation, columns: &TreeColumns, row: TreeRow, waiting: &mut Vec<Uuid>) -> Result<()> {
+    if let Some(scope) = latest().scope(row.id) {
+        let made_for_a_child = Tables::new(Snapshot::latest_before_statement()).scope(row.id).is_none()
+            && latest().scope_name(row.id) == Some(row.id.to_string());
+        return if made_for_a_child && row.is_under_parent_of(&scope) { Ok(()) } else { Err(scopes::id_taken(row.id)) };
+    }
+    if waiting.contains(&row.id) {
+        return Err(Code::Cycle.error("the new rows are their own ancestors"));
+    }
+    // A statement may insert a child before its parent.
+    if let Some(parent) = row.parent.filter(|parent| latest().scope(*parent).is_none()) {
+        waiting.push(row.id);
+        path::check_size(waiting.len(), 0)?;
+        let query = format!("{} WHERE {} = $1 AND age(xmin) <= 0", columns.select(&table.name()), columns.id.quoted());
+        if let Some(parent) = sql::as_owner(table, &query, &[&parent]).pop() {
+            insert(table, columns, parent, waiting)?;
+        }
+    }
+
+    let mut act = Act::on_row(table, Rights::Present, row.parent)?;
+    let parent = row.parent.unwrap_or(act.context());
+    act.lock_houses(Purpose::Create, &[parent])?;
+    let lineage = Lineage::of(&act.store, parent);
+    // A manager may load rows below a deleted one, as a copy of a table would have them.
+    if !act.caller.governs(&act.store, parent) {
+        act.caller.require_may_create_under(&act.store, Verbs::W, parent)?;
+    }
+    path::check_size(lineage.levels() + 1, lineage.path(&act.store).len() + ROW_SEGMENT_BYTES)?;
+    let parent = lineage.scopes().first().ok_or_else(|| act.caller.cannot_create(&act.store, parent))?;
+    if !scopes::insert(&act, parent, row.id, &row.id.to_string(), true)? {
+        return Err(scopes::id_taken(row.id));
+    }
+    if row.deleted {
+        scope_changes::store_deleted(row.id, true);
+    }
+    Ok(())
+}
+
+fn update(table: &Relation, old: TreeRow, new: TreeRow) -> Result<()> {
+    if old.id != new.id {
+        return Err(invalid("the id of a row of a tree table cannot change"));
+    }
+    // A scope that already agrees was changed by a function, which checked the change.
+    let Some(scope) = latest().scope(new.id) else { return Ok(()) };
+    let moves = old.parent != new.parent && !new.is_under_parent_of(&scope);
+    let toggles = old.deleted != new.deleted && scope.deleted != new.deleted;
+    if !moves && !toggles {
+        return Ok(());
+    }
+    let mut act = Act::on_row(table, Rights::AtStatementStart, Some(new.id))?;
+    if moves {
+        scope_changes::reparent(&mut act, new.id, new.parent.unwrap_or(scope.context), Verbs::W)?;
+    }
+    if toggles {
+        scope_changes::set_deleted(&mut act, new.id, new.deleted, Verbs::X)?;
+    }
+    Ok(())
+}
+
+fn purge(ids: Vec<Uuid>) -> usize {
+    sql::run(
+        "UPDATE ambit._scopes SET purged = true, deleted_at = least(deleted_at, clock_timestamp())
+         WHERE id = ANY ($1) AND parent_id IS NOT NULL AND NOT purged",
+        &[&ids],
+    )
+}
+
+pub fn purge_all(table: &Relation, protected: &ProtectedTable) {
+    if let Some(columns) = TreeColumns::of(protected).filter(|_| table.holds_rows()) {
+        let rows: Vec<TreeRow> = sql::as_owner(table, &columns.select(&format!("ONLY {}", table.name())), &[]);
+        purge(rows.into_iter().map(|row| row.id).collect());
+    }
+}
+
+/// Gives a scope to each row of a table, and of its partitions and children, that has none.
+pub fn adopt(table: &Relation, context: ContextId) -> Result<()> {
+    let protected = ProtectedTable::of(table)?;
+    let Some(columns) = TreeColumns::of(&protected) else { return Ok(()) };
+    let rows: Vec<TreeRow> = sql::as_owner(table, &columns.select(&table.name()), &[]);
+    if rows.is_empty() {
+        return Ok(());
+    }
+    ContextLock::Admins.take(context);
+    let store = latest();
+    let scopes = adoption::plan(&store, context, &rows)?;
+    for batch in scopes.chunks(50_000) {
+        let ids = |keep: fn(&Scope) -> Option<Uuid>| batch.iter().filter_map(keep).collect::<Vec<Uuid>>();
+        sql::run(
+            "INSERT INTO ambit._scopes (id, context_id, parent_id, name, has_children, deleted_at)
+             SELECT id, context_id, parent_id, id::text, id IN (SELECT unnest($4)),
+                    CASE WHEN id IN (SELECT unnest($5)) THEN now() ELSE 'infinity' END
+             FROM unnest($1, $2, $3) AS adopted (id, context_id, parent_id)",
+            &[
+                &ids(|scope| Some(scope.id)),
+                &ids(|scope| Some(scope.context)),
+                &ids(|scope| scope.parent),
+                &ids(|scope| scope.has_children.then_some(scope.id)),
+                &ids(|scope| scope.deleted.then_some(scope.id)),
+            ],
+        );
+    }
+    scopes.iter().filter_map(|scope| store.scope(scope.parent?)).for_each(|parent| scopes::note_child(&parent));
+    // Rows that were scopes before may have been deleted or restored while the table was not protected.
+    for row in rows.iter().filter(|_| columns.deleted.is_some()) {
+        if store.scope(row.id).is_some_and(|scope| scope.deleted != row.deleted) && !store.is_purged(row.id) {
+            scope_changes::store_deleted(row.id, row.deleted);
+        }
+    }
+    if !scopes.is_empty() {
+        Entry::new("adopt_rows").with("table", table.name()).with("count", scopes.len()).write(context, None);
+    }
+    Ok(())
+}

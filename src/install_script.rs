@@ -1,0 +1,17 @@
+//! The files of the install script, in order. Both `scripts/build.sh` and cargo-pgrx read this list.
+
+use pgrx::extension_sql_file;
+
+extension_sql_file!("../sql/tables.sql", bootstrap);
+extension_sql_file!("../sql/checks.sql", requires = ["tables"]);
+extension_sql_file!("../sql/identity.sql", requires = ["checks"]);
+extension_sql_file!("../sql/agents.sql", requires = ["identity"]);
+extension_sql_file!("../sql/scopes.sql", requires = ["agents"]);
+extension_sql_file!("../sql/grants.sql", requires = ["scopes"]);
+extension_sql_file!("../sql/invites.sql", requires = ["grants"]);
+extension_sql_file!("../sql/keys.sql", requires = ["invites"]);
+extension_sql_file!("../sql/capabilities.sql", requires = ["keys"]);
+extension_sql_file!("../sql/protect.sql", requires = ["capabilities"]);
+extension_sql_file!("../sql/insight.sql", requires = ["protect"]);
+extension_sql_file!("../sql/check_setup.sql", requires = ["insight"]);
+extension_sql_file!("../sql/privileges.sql", finalize);

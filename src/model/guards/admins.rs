@@ -1,0 +1,64 @@
+//! The last-admin guard: a live scope that has an admin keeps one.
+//!
+//! An admin is an enabled person or bot that holds `grant:manage` with no expiry.
+
+use foldhash::{HashSet, HashSetExt};
+use uuid::Uuid;
+
+use crate::model::facts::error::{Code, Result};
+use crate::model::facts::store::Store;
+use crate::model::facts::verbs::Verbs;
+use crate::model::place::groups;
+use crate::model::place::tree::Lineage;
+use crate::model::place::walk::{Walk, restricted_below};
+
+fn administers(store: &dyn Store, subject: Uuid, lineage: &Lineage) -> bool {
+    Walk::of(store, subject, lineage).lasting_verbs(store.clock().now()).contains(Verbs::GRANT_MANAGE)
+}
+
+/// A subject through which somebody is an admin of the scope.
+pub fn find_admin(store: &dyn Store, lineage: &Lineage) -> Option<Uuid> {
+    let candidates = lineage.inherited().iter().flat_map(|scope| store.admin_grants_on(scope.id));
+    candidates
+        .map(|grant| grant.agent)
+        .find(|subject| administers(store, *subject, lineage) && groups::actors(store, *subject).next().is_some())
+}
+
+/// Checks a change to one subject's row on a scope.
+pub fn check_grant(before: &dyn Store, after: &dyn Store, subject: Uuid, scope: Uuid) -> Result<()> {
+    let lineage = Lineage::of(after, scope);
+    if administers(before, subject, &lineage) && !administers(after, subject, &lineage) {
+        check_subtrees(before, after, vec![scope])?;
+    }
+    Ok(())
+}
+
+/// Checks a change after which the grants of these subjects may count for fewer agents.
+pub fn check_subjects(before: &dyn Store, after: &dyn Store, subjects: &[groups::Subject]) -> Result<()> {
+    let emptied = subjects.iter().filter(|subject| groups::actors(after, subject.id).next().is_none());
+    let grants = emptied.flat_map(|subject| before.grants_of(subject.id));
+    let scopes = grants.filter(|grant| grant.gives().contains(Verbs::GRANT_MANAGE)).map(|grant| grant.scope);
+    check_subtrees(before, after, scopes.collect())
+}
+
+/// Checks each of the scopes and everything below it.
+///
+/// An admin of a scope is one of everything that inherits from it, down to its own restricting rows,
+/// so only those need a look of their own.
+pub fn check_subtrees(before: &dyn Store, after: &dyn Store, mut pending: Vec<Uuid>) -> Result<()> {
+    let mut seen = HashSet::new();
+    while let Some(id) = pending.pop() {
+        let lineage = Lineage::of(after, id);
+        let Some(scope) = lineage.scopes().first().filter(|_| lineage.is_live() && seen.insert(id)) else { continue };
+        match find_admin(after, &lineage) {
+            Some(admin) => pending.extend(restricted_below(after, *scope, &[admin])),
+            None if find_admin(before, &Lineage::of(before, id)).is_some() => {
+                return Err(Code::LastAdmin
+                    .error("this would leave a scope without an admin")
+                    .hint("First give somebody else grant:manage with no expiry, or delete the scope."));
+            }
+            None => {}
+        }
+    }
+    Ok(())
+}

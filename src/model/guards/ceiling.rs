@@ -1,0 +1,147 @@
+//! The grantor ceiling: no act of an agent leaves anybody with a new verb on an existing scope
+//! where the actor does not hold that verb, or for longer than it holds it.
+//!
+//! Going down from the changed scope, a gain can only shrink, and the actor's verbs shrink only at
+//! its own restricting rows. So those rows and the changed scope are all that must be checked.
+//! Deleted scopes count, because they can be restored.
+
+use foldhash::HashSet;
+use uuid::Uuid;
+
+use crate::model::facts::error::{Code, Result};
+use crate::model::facts::records::Grant;
+use crate::model::facts::store::Store;
+use crate::model::facts::time::Instant;
+use crate::model::facts::verbs::Verbs;
+use crate::model::place::reach::Reach;
+use crate::model::place::tree::Lineage;
+use crate::model::place::walk::{Walk, restricted_below};
+
+/// Setting or, with no grant, removing the row of one agent on one scope.
+#[derive(Clone, Copy, Debug)]
+pub struct Change {
+    pub agent: Uuid,
+    pub scope: Uuid,
+    pub grant: Option<Grant>,
+}
+
+impl From<Grant> for Change {
+    fn from(grant: Grant) -> Self {
+        Self { agent: grant.agent, scope: grant.scope, grant: Some(grant) }
+    }
+}
+
+/// The actor, and the state in which its rights are judged.
+pub struct Ceiling<'a> {
+    pub store: &'a dyn Store,
+    pub actor: &'a Reach,
+}
+
+impl Ceiling<'_> {
+    /// Checks changes that are about to be made to the grants in `current`.
+    pub fn check_grants(&self, current: &dyn Store, changes: &[Change]) -> Result<()> {
+        if self.actor.is_manager() {
+            return Ok(());
+        }
+        for change in changes {
+            let alone = |grant: Option<Grant>, lineage: &Lineage| {
+                Walk::through(lineage, |scope| grant.filter(|_| scope == change.scope))
+            };
+            // What the row itself adds must be the actor's to give, even if its subject inherits it today.
+            let lineage = Lineage::of(current, change.scope);
+            let old = current.grant(change.agent, change.scope);
+            self.holdings(change.scope).check(&alone(old, &lineage), &alone(change.grant, &lineage))?;
+
+            let proposed = |scope| match changes.iter().rfind(|c| (c.agent, c.scope) == (change.agent, scope)) {
+                Some(change) => change.grant,
+                None => current.grant(change.agent, scope),
+            };
+            for scope in self.checkpoints(change.scope) {
+                let lineage = Lineage::of(current, scope);
+                let before = Walk::of(current, change.agent, &lineage);
+                self.holdings(scope).check(&before, &Walk::through(&lineage, proposed))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks a move, or a reopening of inheritance, that turned `before` into `after`.
+    pub fn check_new_ancestors(&self, before: &dyn Store, after: &dyn Store, top: Uuid) -> Result<()> {
+        if self.actor.is_manager() {
+            return Ok(());
+        }
+        for scope in self.checkpoints(top) {
+            let holdings = self.holdings(scope);
+            if holdings.has_everything_for_good() {
+                continue;
+            }
+            let (old, new) = (Lineage::of(before, scope), Lineage::of(after, scope));
+            let ancestors = new.inherited().iter().skip_while(|ancestor| ancestor.id != top).skip(1);
+            let subjects: HashSet<Uuid> =
+                ancestors.flat_map(|ancestor| after.grants_on(ancestor.id)).map(|grant| grant.agent).collect();
+            for subject in subjects {
+                holdings.check(&Walk::of(before, subject, &old), &Walk::of(after, subject, &new))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn checkpoints(&self, top: Uuid) -> Vec<Uuid> {
+        let subjects: Vec<Uuid> = self.actor.subjects().iter().map(|subject| subject.id).collect();
+        let below = self.store.scope(top).map(|scope| restricted_below(self.store, scope, &subjects));
+        std::iter::once(top).chain(below.into_iter().flatten()).collect()
+    }
+
+    fn holdings(&self, scope: Uuid) -> Holdings {
+        let lineage = Lineage::of(self.store, scope);
+        Holdings {
+            now: self.store.clock().now(),
+            key_verbs: self.actor.limits().verbs_along(&lineage),
+            walks: self.actor.subjects().iter().map(|subject| Walk::of(self.store, subject.id, &lineage)).collect(),
+        }
+    }
+}
+
+/// What the actor holds on one scope, over time.
+struct Holdings {
+    now: Instant,
+    key_verbs: Verbs,
+    walks: Vec<Walk>,
+}
+
+impl Holdings {
+    fn verbs_at(&self, moment: Instant) -> Verbs {
+        self.walks.iter().fold(Verbs::NONE, |held, walk| held | walk.verbs_at(moment)) & self.key_verbs
+    }
+
+    fn moments<'a>(&'a self, others: impl Iterator<Item = &'a Walk>) -> Vec<Instant> {
+        let expiries = self.walks.iter().chain(others).flat_map(Walk::expiries);
+        let mut moments: Vec<Instant> = expiries.filter(|moment| *moment > self.now).chain([self.now]).collect();
+        moments.sort_unstable();
+        moments
+    }
+
+    fn has_everything_for_good(&self) -> bool {
+        self.moments(std::iter::empty()).into_iter().all(|moment| self.verbs_at(moment) == Verbs::ALL)
+    }
+
+    /// Whenever the subject gains a verb, the actor must have held it from now until then.
+    fn check(&self, before: &Walk, after: &Walk) -> Result<()> {
+        let mut held_throughout = Verbs::ALL;
+        for moment in self.moments([before, after].into_iter()) {
+            held_throughout = held_throughout & self.verbs_at(moment);
+            let excess = after.verbs_at(moment) - before.verbs_at(moment) - held_throughout;
+            if excess.is_empty() {
+                continue;
+            }
+            let (how, hint) = if self.verbs_at(self.now).contains(excess) {
+                ("for longer than the grantor holds it", "Set an expiry no later than the grantor's own.")
+            } else {
+                ("where the grantor does not hold it", "The change reaches every scope below; grant less, or lower.")
+            };
+            let error = Code::GrantorCeiling.error(format!("this would give {excess} {how}"));
+            return Err(error.hint(hint).with("verbs", excess.names()));
+        }
+        Ok(())
+    }
+}

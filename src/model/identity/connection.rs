@@ -1,0 +1,95 @@
+//! What a connection presents: a login, a gateway's word, or its database role.
+
+use super::proof::{Proof, Way};
+use super::secret;
+use super::token::{self, Claims};
+use crate::model::facts::names::Reference;
+use crate::model::facts::records::{ContextId, RoleId, Trust, TrustKind};
+use crate::model::facts::store::Store;
+use crate::model::place::groups::find_agent;
+
+/// Everything about a connection that can bear on who it is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Connection {
+    /// The JSON of a [`Proof`], or empty.
+    pub login: String,
+    /// The flat form of a lens as JSON, or empty.
+    pub lens: String,
+    /// The setting `ambit.context`.
+    pub context: String,
+    pub session_role: RoleId,
+    /// The role outside any `SECURITY DEFINER` call.
+    pub outer_role: RoleId,
+    /// `request.jwt.claims` and `request.headers`, which anybody can set.
+    pub claims: String,
+    pub headers: String,
+}
+
+/// What a connection says about who it is.
+pub enum Presented {
+    Nothing,
+    /// A claim that does not hold. It leaves the connection as nobody, even an operator's.
+    Void,
+    Proof(Proof),
+}
+
+impl Connection {
+    pub fn context_name(&self) -> &str {
+        if self.context.is_empty() { "default" } else { &self.context }
+    }
+
+    pub fn presented(&self, store: &dyn Store) -> Presented {
+        let judged = |proof: Option<Proof>| proof.map_or(Presented::Void, Presented::Proof);
+        if !self.login.is_empty() {
+            return judged(serde_json::from_str(&self.login).ok());
+        }
+        let trusts: Vec<Trust> = store.trusts_of(self.session_role).collect();
+        if let Some((gateway, context)) = self.gateway(store, &trusts) {
+            match (gateway.kind, &gateway.header) {
+                (TrustKind::Claims, _) if !self.claims.is_empty() => return judged(self.claimed(store, context)),
+                (TrustKind::Header, Some(name)) if !self.headers.is_empty() => {
+                    return judged(self.named_in_header(store, context, name));
+                }
+                _ => {}
+            }
+        }
+        match trusts.iter().find_map(|trust| trust.agent) {
+            Some(agent) => Presented::Proof(Way::BoundRole { agent, role: self.session_role }.into()),
+            None => Presented::Nothing,
+        }
+    }
+
+    pub fn gateway_context(&self, store: &dyn Store) -> Option<ContextId> {
+        self.gateway(store, &Vec::from_iter(store.trusts_of(self.session_role))).map(|(_, context)| context)
+    }
+
+    /// A gateway of one context serves that one. A gateway of several chooses with `ambit.context`.
+    fn gateway<'t>(&self, store: &dyn Store, trusts: &'t [Trust]) -> Option<(&'t Trust, ContextId)> {
+        let gateways: Vec<&Trust> = trusts.iter().filter(|trust| trust.is_gateway()).collect();
+        let gateway = match gateways.as_slice() {
+            [] => return None,
+            [only] => only,
+            several => {
+                let addressed = store.context_named(self.context_name());
+                several.iter().find(|trust| trust.context == addressed)?
+            }
+        };
+        Some((gateway, gateway.context?))
+    }
+
+    fn claimed(&self, store: &dyn Store, context: ContextId) -> Option<Proof> {
+        let claims: Claims = token::from_object(self.claims.as_bytes())?;
+        if let Some(key) = claims.ambit_key {
+            return Proof::minted(store, context, key, &claims);
+        }
+        let agent = find_agent(store, context, &claims.subject()?)?.id;
+        Some(Proof::from_claims(Way::Gateway { agent, fingerprint: secret::fingerprint(&self.claims) }, &claims))
+    }
+
+    fn named_in_header(&self, store: &dyn Store, context: ContextId, header: &str) -> Option<Proof> {
+        let headers: serde_json::Map<String, serde_json::Value> = serde_json::from_str(&self.headers).ok()?;
+        let (_, principal) = headers.iter().find(|(name, _)| name.eq_ignore_ascii_case(header))?;
+        let agent = find_agent(store, context, &Reference::Text(principal.as_str()?.into()))?.id;
+        Some(Way::Gateway { agent, fingerprint: self.session_role.to_string() }.into())
+    }
+}

@@ -1,0 +1,127 @@
+//! From what a connection has proven to who it is now.
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::token::{Claims, KeyClaim};
+use crate::model::facts::records::{Agent, ContextId, Key, KeyKind, RoleId, TrustKind};
+use crate::model::facts::store::Store;
+use crate::model::facts::time::Instant;
+use crate::model::place::groups::find_agent;
+use crate::model::place::standings::Limits;
+
+/// What was verified at login. It holds no secret, and is checked again under every snapshot.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Proof {
+    pub way: Way,
+    pub expires_at: Instant,
+    /// A token's `scope` claim.
+    pub capabilities: Option<Vec<String>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Way {
+    Key(KeyClaim),
+    Minted(KeyClaim),
+    Token { agent: Uuid, issuer: Uuid, fingerprint: String },
+    Gateway { agent: Uuid, fingerprint: String },
+    ActAs { agent: Uuid, role: RoleId },
+    BoundRole { agent: Uuid, role: RoleId },
+}
+
+impl From<Way> for Proof {
+    fn from(way: Way) -> Self {
+        Self { way, expires_at: Instant::NEVER, capabilities: None }
+    }
+}
+
+impl Proof {
+    pub fn from_claims(way: Way, claims: &Claims) -> Self {
+        Self { way, expires_at: claims.expires_at(), capabilities: claims.capabilities() }
+    }
+
+    /// A minted token is its key's, and must name the key's agent.
+    pub fn minted(store: &dyn Store, context: ContextId, claim: KeyClaim, claims: &Claims) -> Option<Self> {
+        let subject = find_agent(store, context, &claims.subject()?)?;
+        (store.key(claim.id)?.agent == subject.id).then(|| Self::from_claims(Way::Minted(claim), claims))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Identity {
+    pub agent: Agent,
+    pub proof: Proof,
+    /// The key behind a key login or a minted token.
+    pub key: Option<Key>,
+}
+
+impl Identity {
+    /// `None` once anything that the proof rests on has been revoked, disabled or has expired.
+    pub fn verify(store: &dyn Store, proof: Proof) -> Option<Self> {
+        let (agent, key) = match &proof.way {
+            Way::Key(claim) | Way::Minted(claim) => {
+                let mut key = store.key(claim.id).filter(|key| key.generation == claim.generation)?;
+                if key.revoked || !store.clock().is_future(key.expires_at) {
+                    return None;
+                }
+                if matches!(proof.way, Way::Minted(_)) && key.kind == KeyKind::Management {
+                    key.kind = KeyKind::Agent;
+                }
+                (key.agent, Some(key))
+            }
+            Way::Token { agent, issuer, .. } => (store.issuer(*issuer).map(|_| *agent)?, None),
+            Way::Gateway { agent, .. } | Way::ActAs { agent, .. } | Way::BoundRole { agent, .. } => (*agent, None),
+        };
+        let agent = store.agent(agent).filter(Agent::can_act)?;
+        if let Way::ActAs { role, .. } = proof.way
+            && !is_operator(store, role)
+            && !is_gateway(store, role, agent.context)
+        {
+            return None;
+        }
+        store.clock().is_future(proof.expires_at).then_some(Self { agent, proof, key })
+    }
+
+    pub fn limits(&self) -> Limits {
+        self.key.as_ref().map_or(Limits::NONE, Limits::of_key)
+    }
+
+    pub fn key_kind(&self) -> Option<KeyKind> {
+        self.key.as_ref().map(|key| key.kind)
+    }
+
+    pub fn is_manager(&self) -> bool {
+        self.key_kind() == Some(KeyKind::Management)
+    }
+
+    pub fn expires_at(&self) -> Instant {
+        self.key.iter().fold(self.proof.expires_at, |earliest, key| earliest.min(key.expires_at))
+    }
+
+    pub fn way_in(&self) -> &'static str {
+        match self.proof.way {
+            Way::Key(_) => "key",
+            Way::Minted(_) | Way::Token { .. } => "jwt",
+            Way::Gateway { .. } => "gateway",
+            Way::ActAs { .. } => "act_as",
+            Way::BoundRole { .. } => "role",
+        }
+    }
+
+    /// What an elevation is tied to, besides the agent.
+    pub fn credential(&self) -> String {
+        match &self.proof.way {
+            Way::Key(key) | Way::Minted(key) => format!("key:{}:{}", key.id, key.generation),
+            Way::Token { fingerprint, .. } | Way::Gateway { fingerprint, .. } => format!("token:{fingerprint}"),
+            Way::ActAs { role, .. } | Way::BoundRole { role, .. } => format!("role:{role}"),
+        }
+    }
+}
+
+pub fn is_operator(store: &dyn Store, role: RoleId) -> bool {
+    store.is_superuser(role) || store.trusts_of(role).any(|trust| trust.kind == TrustKind::Operator)
+}
+
+pub fn is_gateway(store: &dyn Store, role: RoleId, context: ContextId) -> bool {
+    store.trusts_of(role).any(|trust| trust.is_gateway() && trust.context == Some(context))
+}

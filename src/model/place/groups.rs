@@ -1,0 +1,102 @@
+//! Agents and the groups they belong to.
+
+use foldhash::{HashSet, HashSetExt};
+use uuid::Uuid;
+
+use crate::model::facts::error::{Code, Result, check_limit, invalid};
+use crate::model::facts::names::Reference;
+use crate::model::facts::records::{Agent, AgentKind, ContextId};
+use crate::model::facts::store::{Rows, Store};
+
+pub const EVERYONE: &str = "*";
+const MAX_LEVELS: usize = 16;
+
+/// The agent of a context that an id or a name stands for, deleted or not.
+pub fn find_agent(store: &dyn Store, context: ContextId, reference: &Reference) -> Option<Agent> {
+    let by_id = reference.id().and_then(|id| store.agent(id)).filter(|agent| agent.context == context);
+    by_id.or_else(|| store.agent_named(context, reference.text()?))
+}
+
+/// Somebody whose grants, roles and list entries count for an agent: itself or one of its groups.
+#[derive(Clone, Debug)]
+pub struct Subject {
+    pub id: Uuid,
+    pub name: String,
+}
+
+/// The agent, its groups at any depth, and `*`. A disabled group passes nothing on.
+pub fn subjects(store: &dyn Store, agent: &Agent) -> Vec<Subject> {
+    if !agent.enabled {
+        return Vec::new();
+    }
+    let mut subjects = vec![Subject { id: agent.id, name: agent.name.clone() }];
+    let mut seen = HashSet::new();
+    let mut pending = vec![agent.id];
+    while let Some(member) = pending.pop() {
+        let unseen = store.groups_of(member).filter(|group| seen.insert(*group));
+        for group in unseen.filter_map(|id| store.agent(id)).filter(|group| group.enabled) {
+            pending.push(group.id);
+            subjects.push(Subject { id: group.id, name: group.name });
+        }
+    }
+    if agent.id != agent.context {
+        subjects.push(Subject { id: agent.context, name: EVERYONE.into() });
+    }
+    subjects
+}
+
+/// The enabled people and bots for whom a subject's grants count.
+pub fn actors(store: &dyn Store, subject: Uuid) -> impl Iterator<Item = Agent> {
+    let mut seen = HashSet::new();
+    let mut pending: Vec<Rows<Agent>> = vec![Box::new(store.agent(subject).into_iter())];
+    std::iter::from_fn(move || {
+        loop {
+            let Some(agent) = pending.last_mut()?.next() else {
+                pending.pop();
+                continue;
+            };
+            if !agent.enabled || !seen.insert(agent.id) {
+                continue;
+            }
+            match agent.kind {
+                AgentKind::Group if agent.id == agent.context => {
+                    pending.push(Box::new(store.agents_of(agent.context).filter(Agent::can_act)));
+                }
+                AgentKind::Group => pending.push(Box::new(store.members_of(agent.id).filter_map(|id| store.agent(id)))),
+                _ => return Some(agent),
+            }
+        }
+    })
+}
+
+pub fn check_is_editable_group(group: &Agent) -> Result<()> {
+    if group.kind != AgentKind::Group {
+        return Err(invalid(format!("\"{}\" is not a group", group.name)));
+    }
+    check_is_not_everyone(group)
+}
+
+pub fn check_is_not_everyone(agent: &Agent) -> Result<()> {
+    if agent.id == agent.context {
+        return Err(invalid("the group * is built in: it holds every agent, and cannot be changed or nested"));
+    }
+    Ok(())
+}
+
+/// Refuses to nest one group in another if that makes a cycle or too many levels.
+pub fn check_nesting(store: &dyn Store, group: &Agent, member: &Agent) -> Result<()> {
+    let above = levels(group.id, |id| store.groups_of(id));
+    if above.iter().any(|level| level.contains(&member.id)) {
+        return Err(Code::Cycle.error(format!("the group \"{}\" would contain itself", member.name)));
+    }
+    let is_group = |id: &Uuid| store.agent(*id).is_some_and(|agent| agent.kind == AgentKind::Group);
+    let below = levels(member.id, |id| Box::new(store.members_of(id).filter(is_group)));
+    check_limit(above.len() + below.len(), MAX_LEVELS, "levels of groups")
+}
+
+fn levels<'a>(start: Uuid, neighbours: impl Fn(Uuid) -> Rows<'a, Uuid>) -> Vec<HashSet<Uuid>> {
+    let next = |level: &HashSet<Uuid>| {
+        Some(level.iter().flat_map(|id| neighbours(*id)).collect::<HashSet<_>>()).filter(|next| !next.is_empty())
+    };
+    std::iter::successors(Some(HashSet::from_iter([start])), next).take(MAX_LEVELS + 1).collect()
+}

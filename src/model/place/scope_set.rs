@@ -1,0 +1,75 @@
+//! An OR of AND clauses over scopes: the value of a `jsonb` scope column, and also a lens.
+
+use uuid::Uuid;
+
+use crate::model::facts::error::{Result, check_limit, invalid};
+use crate::model::facts::json;
+
+pub const MAX_SCOPES: usize = 1_000;
+const MAX_TEXT_BYTES: usize = 8 << 20;
+
+/// Ends each clause in the flat form. It is no scope's id, and a search for it finds every row.
+pub const END_OF_CLAUSE: Uuid = Uuid::nil();
+
+/// Never empty, and no clause is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ScopeSet {
+    flat: Vec<Uuid>,
+}
+
+impl ScopeSet {
+    pub fn from_flat(flat: Vec<Uuid>) -> Option<Self> {
+        let set = Self { flat };
+        let well_formed = set.flat.last() == Some(&END_OF_CLAUSE) && set.clauses().all(|clause| !clause.is_empty());
+        well_formed.then_some(set)
+    }
+
+    /// Reads `[["a","b"],["c"]]`, turning each entry into a scope.
+    pub fn parse(text: &str, mut resolve: impl FnMut(&str) -> Result<Uuid>) -> Result<Self> {
+        const SHAPE: &str = r#"Write a list of lists of paths, such as [["org/a","project/x"],["org/hr"]]."#;
+        check_limit(text.len(), MAX_TEXT_BYTES, "bytes in a scope set or lens")?;
+        let clauses: Vec<Vec<String>> = json::parse("scopes", text).map_err(|error| error.hint(SHAPE))?;
+        check_size(clauses.iter().map(Vec::len).sum())?;
+        let mut flat = Vec::new();
+        for clause in &clauses {
+            for entry in clause {
+                flat.push(resolve(entry)?);
+            }
+            flat.push(END_OF_CLAUSE);
+        }
+        Self::from_flat(flat)
+            .ok_or_else(|| invalid("a scope set or lens, and each of its clauses, needs a scope").hint(SHAPE))
+    }
+
+    pub fn into_flat(self) -> Vec<Uuid> {
+        self.flat
+    }
+
+    pub fn clauses(&self) -> impl Iterator<Item = &[Uuid]> {
+        self.flat.split_last().into_iter().flat_map(|(_, body)| body.split(|id| *id == END_OF_CLAUSE))
+    }
+
+    pub fn scopes(&self) -> impl Iterator<Item = Uuid> {
+        self.flat.iter().copied().filter(|id| *id != END_OF_CLAUSE)
+    }
+
+    /// Whether every scope of some clause passes.
+    pub fn any_clause(&self, passes: impl Fn(Uuid) -> bool) -> bool {
+        self.clauses().any(|clause| clause.iter().all(|id| passes(*id)))
+    }
+
+    pub fn to_json<T: serde::Serialize>(&self, show: impl Fn(Uuid) -> T) -> serde_json::Value {
+        let clauses = self.clauses().map(|clause| clause.iter().map(|id| show(*id)).collect());
+        serde_json::json!(clauses.collect::<Vec<Vec<T>>>())
+    }
+}
+
+pub fn check_size(scopes: usize) -> Result<()> {
+    check_limit(scopes, MAX_SCOPES, "scopes in a floor, lens or scope set")
+}
+
+/// An id as a stored set spells it. One spelling only, so that a plain text comparison agrees with this.
+pub fn stored_id(text: &[u8]) -> Option<Uuid> {
+    let canonical = text.len() == uuid::fmt::Hyphenated::LENGTH && !text.iter().any(u8::is_ascii_uppercase);
+    Uuid::try_parse_ascii(text).ok().filter(|id| canonical && *id != END_OF_CLAUSE)
+}

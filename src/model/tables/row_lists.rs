@@ -1,0 +1,135 @@
+//! The row-list layer: a row's owner, readers, writers and policy.
+//!
+//! A row yields the keys that admit to an action, a caller holds keys, and the action is allowed when
+//! they share one. That makes the rule indexable. Keys are stored in indexes, so their spelling is fixed.
+
+use std::cell::RefCell;
+
+use foldhash::{HashMap, HashSet};
+
+use crate::model::facts::definitions::{OWNER_ONLY, PUBLIC, Policy, Section};
+use crate::model::facts::names::MAX_BYTES;
+use crate::model::facts::records::ContextId;
+use crate::model::facts::store::{self, Store};
+use crate::model::facts::verbs::Action;
+use crate::model::place::reach::Reach;
+
+/// Every row has this key, and only managers hold it.
+pub const EVERY_ROW: &str = "*";
+/// Public rows have this key, and every identity holds it.
+const ANYONE: &str = "+";
+const POLICY_READERS: &str = "r:";
+const POLICY_WRITERS: &str = "w:";
+const MAX_REMEMBERED_POLICIES: usize = 10_000;
+
+/// How a column names its principals.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Spelling {
+    #[default]
+    Name,
+    Id,
+}
+
+impl Spelling {
+    fn key(self, principal: &str) -> String {
+        [if self == Self::Name { "n:" } else { "i:" }, principal].concat()
+    }
+}
+
+/// The value of an owner, readers or writers column.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Principals {
+    pub spelling: Spelling,
+    pub entries: Vec<String>,
+}
+
+impl Principals {
+    fn keys(&self) -> impl Iterator<Item = String> {
+        self.entries.iter().filter(|entry| entry.len() <= MAX_BYTES).map(|entry| self.spelling.key(entry))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RowLists {
+    pub owner: Principals,
+    pub readers: Principals,
+    pub writers: Principals,
+    pub policy: String,
+}
+
+impl RowLists {
+    /// Whether both have the same entries and policy. NULL and an empty list are alike.
+    pub fn admits_like(&self, other: &Self) -> bool {
+        (&self.readers.entries, &self.writers.entries, &self.policy)
+            == (&other.readers.entries, &other.writers.entries, &other.policy)
+    }
+
+    pub fn keys(&self, action: Action) -> Vec<String> {
+        let mut keys: Vec<String> = self.owner.keys().chain([EVERY_ROW.into()]).collect();
+        let (list, prefix) = match (action, self.policy.as_str()) {
+            (Action::Delete, _) | (_, OWNER_ONLY) => return keys,
+            (Action::Read, PUBLIC) => {
+                keys.push(ANYONE.into());
+                return keys;
+            }
+            (Action::Read, _) => (&self.readers, POLICY_READERS),
+            (Action::Write, _) => (&self.writers, POLICY_WRITERS),
+        };
+        keys.extend(list.keys());
+        keys.extend((self.policy.len() <= MAX_BYTES).then(|| [prefix, &self.policy].concat()));
+        keys
+    }
+}
+
+/// The keys that a caller holds.
+pub struct Memberships {
+    context: ContextId,
+    own: HashSet<String>,
+    by_policy: RefCell<HashMap<String, bool>>,
+}
+
+impl Memberships {
+    pub fn of(reach: &Reach) -> Self {
+        let spelled = reach
+            .subjects()
+            .iter()
+            .flat_map(|subject| [Spelling::Name.key(&subject.name), Spelling::Id.key(&subject.id.to_string())]);
+        let own = spelled.chain([ANYONE.into()]).chain(reach.is_manager().then(|| EVERY_ROW.into())).collect();
+        Self { context: reach.context(), own, by_policy: RefCell::default() }
+    }
+
+    pub fn admit(&self, store: &dyn Store, keys: &[impl AsRef<str>]) -> bool {
+        keys.iter().map(AsRef::as_ref).any(|key| self.own.contains(key) || self.holds_through_policy(store, key))
+    }
+
+    fn holds_through_policy(&self, store: &dyn Store, key: &str) -> bool {
+        let Some((prefix @ (POLICY_READERS | POLICY_WRITERS), name)) = key.split_at_checked(2) else { return false };
+        let mut known = self.by_policy.borrow_mut();
+        if let Some(held) = known.get(key) {
+            return *held;
+        }
+        if known.len() > MAX_REMEMBERED_POLICIES {
+            known.clear();
+        }
+        let policy: Policy = store::read(store, self.context, Section::Policies, name).unwrap_or_default();
+        let held = self.is_named_in(if prefix == POLICY_READERS { &policy.readers } else { &policy.writers });
+        known.insert(key.into(), held);
+        held
+    }
+
+    fn is_named_in(&self, names: &[String]) -> bool {
+        names.iter().any(|name| self.own.contains(&Spelling::Name.key(name)))
+    }
+
+    /// The named policies whose readers include the caller.
+    pub fn reading_policies(&self, store: &dyn Store) -> Vec<String> {
+        let policies = store::read_all::<Policy>(store, self.context, Section::Policies);
+        policies.into_iter().filter(|(_, policy)| self.is_named_in(&policy.readers)).map(|(name, _)| name).collect()
+    }
+
+    /// Every key by which the caller can read a row.
+    pub fn reading_keys(&self, store: &dyn Store) -> Vec<String> {
+        let by_policy = self.reading_policies(store).into_iter().map(|name| [POLICY_READERS, &name].concat());
+        self.own.iter().cloned().chain(by_policy).collect()
+    }
+}

@@ -1,0 +1,311 @@
+//! Makes plain Rust functions callable from SQL.
+//!
+//! `export!(f)` gives `f` the symbol `ambit_f`, which a declaration in `sql/` names. Arguments are converted
+//! by their actual SQL types, so overloads share one function, and NULL for anything but an `Option` is an error.
+
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
+use uuid::Uuid;
+
+use super::shortcut::Shortcut;
+use crate::model::facts::error::{Error, Result, invalid};
+use crate::model::place::region::Region;
+use crate::pg::session::view::{Pin, View};
+use crate::pg::values::value::{FromValue, ToValue, Value, split_nulls};
+use crate::pg::{nodes, owned_string, report};
+
+macro_rules! export {
+    ($($function:ident),+ $(,)?) => {$(
+        #[allow(unsafe_code, reason = "the symbols that PostgreSQL looks up")]
+        const _: () = {
+            #[unsafe(export_name = concat!("pg_finfo_ambit_", stringify!($function)))]
+            extern "C" fn calling_convention() -> &'static ::pgrx::pg_sys::Pg_finfo_record {
+                &::pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
+            }
+
+            #[unsafe(export_name = concat!("ambit_", stringify!($function)))]
+            unsafe extern "C-unwind" fn entry(fcinfo: ::pgrx::pg_sys::FunctionCallInfo) -> ::pgrx::pg_sys::Datum {
+                // SAFETY: only the function manager calls this, with its call information.
+                unsafe { $crate::pg::calls::call::dispatch(fcinfo, $function) }
+            }
+        };
+    )+};
+}
+pub(crate) use export;
+
+/// What is kept about one place in one expression from which a function is called.
+struct Site {
+    shortcut: Option<Shortcut>,
+    pin: Pin,
+    argument_types: Vec<Oid>,
+    return_type: Oid,
+    /// An expression over a table's columns lives for one run of one statement. Others can outlive it.
+    within_one_statement: bool,
+}
+
+pub struct Call {
+    pub(in crate::pg) fcinfo: FunctionCallInfo,
+    site: *mut Site,
+    next_argument: usize,
+}
+
+/// # Safety
+/// `fcinfo` is the function manager's, for a call in progress.
+#[inline]
+pub unsafe fn dispatch<Arguments>(fcinfo: FunctionCallInfo, function: impl Function<Arguments>) -> Datum {
+    // SAFETY: `fn_extra` is null or the `Site` that `Call::new` left there. A site has a shortcut only
+    // if its second argument is a uuid. Nothing on this path can raise, so it needs no guard.
+    unsafe {
+        if let Some(Site { shortcut: Some(shortcut), .. }) = (*(*fcinfo).flinfo).fn_extra.cast::<Site>().as_mut()
+            && shortcut.is_current()
+        {
+            let scope = &*(*fcinfo).args.as_ptr().add(1);
+            return (!scope.isnull && shortcut.allows(&*scope.value.cast_mut_ptr::<Uuid>())).into();
+        }
+        dispatch_guarded(fcinfo, function)
+    }
+}
+
+#[inline(never)]
+unsafe fn dispatch_guarded<Arguments>(fcinfo: FunctionCallInfo, function: impl Function<Arguments>) -> Datum {
+    // SAFETY: this is the outermost Rust frame with anything to drop, as the guard requires.
+    unsafe {
+        pg_sys::panic::pgrx_extern_c_guard(|| {
+            function.call(&mut Call::new(fcinfo)).unwrap_or_else(|error| report::raise(error))
+        })
+    }
+}
+
+impl Call {
+    unsafe fn new(fcinfo: FunctionCallInfo) -> Self {
+        // SAFETY: the site lives in `fn_mcxt`, as long as the `flinfo` that points to it, and is dropped with it.
+        unsafe {
+            let flinfo = (*fcinfo).flinfo;
+            if (*flinfo).fn_extra.is_null() {
+                let expression = (*flinfo).fn_expr;
+                let site = Site {
+                    shortcut: None,
+                    pin: Pin::default(),
+                    argument_types: (0..(*fcinfo).nargs)
+                        .map(|n| pg_sys::get_fn_expr_argtype(flinfo, n.into()))
+                        .collect(),
+                    return_type: pg_sys::get_fn_expr_rettype(flinfo),
+                    within_one_statement: pg_sys::contain_var_clause(expression),
+                };
+                (*flinfo).fn_extra =
+                    pgrx::PgMemoryContexts::For((*flinfo).fn_mcxt).leak_and_drop_on_delete(site).cast();
+            }
+            Self { fcinfo, site: (*flinfo).fn_extra.cast(), next_argument: 0 }
+        }
+    }
+
+    fn site(&mut self) -> &mut Site {
+        // SAFETY: the site outlives the call, and no borrow of it is held while other SQL runs.
+        unsafe { &mut *self.site }
+    }
+
+    fn argument(&mut self, index: usize) -> Result<Value<'_>> {
+        let type_oid = self.site().argument_types.get(index).copied();
+        let type_oid = type_oid.ok_or_else(|| outdated("has too few arguments"))?;
+        // SAFETY: there is a type for each argument of the call, and arguments live until it returns.
+        unsafe {
+            let argument = &*(*self.fcinfo).args.as_ptr().add(index);
+            Ok(Value::new((!argument.isnull).then_some(argument.value), type_oid))
+        }
+    }
+
+    fn argument_name(&self, index: usize) -> String {
+        let (mut types, mut names, mut modes) = (std::ptr::null_mut(), std::ptr::null_mut(), std::ptr::null_mut());
+        // SAFETY: the running function has a catalogue row, which has `count` names or none.
+        unsafe {
+            let function = (*(*self.fcinfo).flinfo).fn_oid;
+            let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::PROCOID as _, function.into());
+            if row.is_null() {
+                return String::new();
+            }
+            let count = pg_sys::get_func_arg_info(row, &mut types, &mut names, &mut modes) as usize;
+            pg_sys::ReleaseSysCache(row);
+            if names.is_null() || index >= count { String::new() } else { owned_string(*names.add(index)) }
+        }
+    }
+}
+
+fn outdated(fault: &str) -> Error {
+    invalid(format!("the function's declaration {fault}")).hint("Run ALTER EXTENSION ambit UPDATE.")
+}
+
+/// A parameter of an exported function: the next SQL argument, or something about the call.
+pub trait FromCall: Sized {
+    fn from_call(call: &mut Call) -> Result<Self>;
+}
+
+impl<T: FromValue> FromCall for T {
+    fn from_call(call: &mut Call) -> Result<Self> {
+        let index = call.next_argument;
+        call.next_argument += 1;
+        match call.argument(index)? {
+            value if !value.is_null() => value.get(),
+            _ => T::from_null()
+                .ok_or_else(|| invalid(format!("the argument {} cannot be NULL", call.argument_name(index)))),
+        }
+    }
+}
+
+impl FromCall for View {
+    fn from_call(call: &mut Call) -> Result<Self> {
+        let site = call.site();
+        Ok(if site.within_one_statement { site.pin.view() } else { Self::current() })
+    }
+}
+
+/// A view for a function that only policies call, and that therefore never outlives a statement.
+pub struct PolicyView(pub View);
+
+impl FromCall for PolicyView {
+    fn from_call(call: &mut Call) -> Result<Self> {
+        Ok(Self(call.site().pin.view()))
+    }
+}
+
+pub trait Returned {
+    fn into_datum(self, call: &mut Call) -> Result<Datum>;
+}
+
+impl<T: ToValue> Returned for T {
+    fn into_datum(self, call: &mut Call) -> Result<Datum> {
+        if call.site().return_type != T::sql_type() && T::sql_type() != pg_sys::VOIDOID {
+            return Err(outdated("has another return type"));
+        }
+        let datum = self.to_value().datum;
+        // SAFETY: the call is still in progress.
+        unsafe { (*call.fcinfo).isnull = datum.is_none() };
+        Ok(datum.unwrap_or(Datum::null()))
+    }
+}
+
+/// The answer of a predicate `(need, scope)`, and the region that gives the answer for any other scope.
+///
+/// With a constant `need`, later rows of the statement then cost one hash probe and nothing else.
+pub struct Verdict {
+    pub allowed: bool,
+    pub region: Option<Rc<Region>>,
+}
+
+impl Returned for Verdict {
+    fn into_datum(self, call: &mut Call) -> Result<Datum> {
+        call.site().shortcut = None;
+        if let Some(region) = self.region.filter(|_| call.site().within_one_statement) {
+            // SAFETY: the tags are checked before each cast.
+            let constant_need = unsafe {
+                nodes::downcast::<pg_sys::FuncExpr>((*(*call.fcinfo).flinfo).fn_expr, pg_sys::NodeTag::T_FuncExpr)
+                    .and_then(|function| nodes::items::<pg_sys::Node>(function.args).next())
+                    .is_some_and(|need| (*need).type_ == pg_sys::NodeTag::T_Const)
+            };
+            if constant_need && call.site().argument_types.get(1) == Some(&pg_sys::UUIDOID) {
+                call.site().shortcut = Some(Shortcut::new(region));
+            }
+        }
+        self.allowed.into_datum(call)
+    }
+}
+
+/// The rows of a set-returning function.
+#[derive(Default)]
+pub struct Table(Vec<Vec<Value<'static>>>);
+
+impl Table {
+    pub fn push(&mut self, row: &[&dyn ToValue]) {
+        self.0.push(row.iter().map(|cell| cell.to_value()).collect());
+    }
+
+    pub fn of_column<T: ToValue>(cells: impl IntoIterator<Item = T>) -> Self {
+        Self(cells.into_iter().map(|cell| vec![cell.to_value()]).collect())
+    }
+}
+
+impl Returned for Table {
+    fn into_datum(self, call: &mut Call) -> Result<Datum> {
+        // SAFETY: `InitMaterializedSRF` raises unless the caller accepts a set, and then fills in the
+        // store and its descriptor. Each row is checked against that descriptor before it is stored.
+        unsafe {
+            pg_sys::InitMaterializedSRF(call.fcinfo, pg_sys::MAT_SRF_USE_EXPECTED_DESC);
+            let result = &*(*call.fcinfo).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            let types: Vec<Oid> =
+                (1..=(*result.setDesc).natts).map(|n| pg_sys::SPI_gettypeid(result.setDesc, n)).collect();
+            for row in self.0 {
+                pg_sys::check_for_interrupts!();
+                if !row.iter().map(|cell| &cell.type_oid).eq(&types) {
+                    return Err(outdated("has other columns"));
+                }
+                let (mut datums, mut nulls) = split_nulls(&row);
+                pg_sys::tuplestore_putvalues(result.setResult, result.setDesc, datums.as_mut_ptr(), nulls.as_mut_ptr());
+            }
+        }
+        Ok(Datum::null())
+    }
+}
+
+pub trait Function<Arguments> {
+    fn call(self, call: &mut Call) -> Result<Datum>;
+}
+
+macro_rules! functions_of_up_to {
+    () => { functions_of_up_to!(@exactly); };
+    ($first:ident $($rest:ident)*) => {
+        functions_of_up_to!(@exactly $first $($rest)*);
+        functions_of_up_to!($($rest)*);
+    };
+    (@exactly $($argument:ident)*) => {
+        impl<Body, Output, $($argument),*> Function<($($argument,)*)> for Body
+        where
+            Body: FnOnce($($argument),*) -> Result<Output>,
+            Output: Returned,
+            $($argument: FromCall),*
+        {
+            fn call(self, call: &mut Call) -> Result<Datum> {
+                self($($argument::from_call(call)?),*)?.into_datum(call)
+            }
+        }
+    };
+}
+
+functions_of_up_to!(A B C D E F G);
+
+/// Defines a struct whose fields are consecutive SQL arguments.
+macro_rules! arguments {
+    ($(#[$doc:meta])* struct $name:ident { $($field:ident: $type:ty),+ $(,)? }) => {
+        $(#[$doc])*
+        struct $name { $($field: $type),+ }
+
+        impl $crate::pg::calls::call::FromCall for $name {
+            fn from_call(call: &mut $crate::pg::calls::call::Call) -> $crate::model::facts::error::Result<Self> {
+                Ok(Self { $($field: <$type as $crate::pg::calls::call::FromCall>::from_call(call)?),+ })
+            }
+        }
+    };
+}
+pub(crate) use arguments;
+
+/// As a function's first parameter, keeps the statement out of the log if the function fails.
+pub struct HandlesSecret {
+    statement: *const std::ffi::c_char,
+}
+
+impl FromCall for HandlesSecret {
+    fn from_call(_: &mut Call) -> Result<Self> {
+        // SAFETY: a plain read of a global of this thread.
+        let statement = unsafe { pg_sys::debug_query_string };
+        report::hide_statement();
+        Ok(Self { statement })
+    }
+}
+
+impl HandlesSecret {
+    /// Ends the function without an error, so that later errors of the statement are logged as usual.
+    pub fn done<T>(self, result: T) -> Result<T> {
+        // SAFETY: the statement that was running when this was saved still is.
+        unsafe { pg_sys::debug_query_string = self.statement };
+        Ok(result)
+    }
+}

@@ -1,0 +1,56 @@
+//! The last stage of a scan's predicate: one hash probe for each row.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use uuid::Uuid;
+
+use crate::model::place::region::Region;
+use crate::pg::session::settings;
+
+const CACHE_LINE: usize = 64;
+/// A smaller region stays in cache by being used, and a larger one does not fit.
+const WORTH_KEEPING_WARM: Range<usize> = 8_000..200_000;
+
+pub struct Shortcut {
+    region: Rc<Region>,
+    epoch: u64,
+    /// The addresses of the region's entries, and how far the sweep over them has come.
+    memory: Range<usize>,
+    swept: usize,
+}
+
+impl Shortcut {
+    pub fn new(region: Rc<Region>) -> Self {
+        let addresses = || region.iter().map(|id| std::ptr::from_ref(id).addr());
+        let bounds = WORTH_KEEPING_WARM.contains(&region.len()).then(|| addresses().min().zip(addresses().max()));
+        let memory = bounds.flatten().map_or(0..0, |(first, last)| first..last);
+        Self { epoch: settings::epoch(), swept: memory.start, memory, region }
+    }
+
+    /// False once the login or the lens has changed.
+    #[inline]
+    pub fn is_current(&self) -> bool {
+        self.epoch == settings::epoch()
+    }
+
+    #[inline]
+    pub fn allows(&mut self, scope: &Uuid) -> bool {
+        // The table's own rows would push the region out of the cache between two uses of an entry.
+        if !self.memory.is_empty() {
+            self.swept = if self.swept < self.memory.end { self.swept + CACHE_LINE } else { self.memory.start };
+            prefetch(self.swept);
+        }
+        self.region.contains(scope)
+    }
+}
+
+#[inline]
+fn prefetch(_address: usize) {
+    // SAFETY: a prefetch is only a hint, and reads nothing at any address.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T1>(std::ptr::without_provenance(_address));
+    }
+}

@@ -1,0 +1,3 @@
+//! Checks that PostgreSQL runs on each statement, once the library is loaded.
+
+pub mod executor;

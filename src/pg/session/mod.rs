@@ -1,0 +1,4 @@
+//! What a connection presents, and the caller that is worked out from it.
+
+pub mod settings;
+pub mod view;

@@ -1,0 +1,40 @@
+//! Locks on a whole context, held until the transaction ends. Locks on houses are row locks.
+
+use pgrx::pg_sys;
+
+use crate::model::facts::records::ContextId;
+
+/// The numbers are ones that `pg_advisory_lock` cannot produce, so SQL can neither take nor release these.
+#[derive(Clone, Copy)]
+pub enum ContextLock {
+    /// Shared by work inside a house, and exclusive for a change that can cost any house its admin.
+    Admins = 0xAB01,
+    GroupNesting = 0xAB02,
+    Definitions = 0xAB03,
+}
+
+impl ContextLock {
+    pub fn share(self, context: ContextId) {
+        self.acquire(context, pg_sys::ShareLock);
+    }
+
+    pub fn take(self, context: ContextId) {
+        self.acquire(context, pg_sys::ExclusiveLock);
+    }
+
+    fn acquire(self, context: ContextId, mode: u32) {
+        let (_, bits) = context.as_u64_pair();
+        // SAFETY: the tag is complete, and is only read during the call.
+        unsafe {
+            let tag = pg_sys::LOCKTAG {
+                locktag_field1: pg_sys::MyDatabaseId.into(),
+                locktag_field2: (bits >> 32) as u32,
+                locktag_field3: bits as u32,
+                locktag_field4: self as u16,
+                locktag_type: pg_sys::LockTagType::LOCKTAG_ADVISORY as u8,
+                locktag_lockmethodid: pg_sys::USER_LOCKMETHOD as u8,
+            };
+            pg_sys::LockAcquire(&tag, mode as _, false, false);
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! Reading and writing Ambit's own tables.
+
+pub mod locks;
+mod scan;
+pub mod snapshot;
+pub mod sql;
+pub mod tables;

@@ -1,0 +1,130 @@
+//! MVCC snapshots: which one a read uses, and when two see the same.
+
+use pgrx::pg_sys::{self, TransactionId};
+
+pub struct Snapshot {
+    pub(in crate::pg) raw: pg_sys::Snapshot,
+    registered: bool,
+}
+
+impl Snapshot {
+    /// The running statement's.
+    pub fn active() -> Self {
+        // SAFETY: it is checked that there is one. It outlives any function that the statement calls.
+        let raw = unsafe {
+            assert!(pg_sys::ActiveSnapshotSet(), "Ambit was called with no snapshot");
+            pg_sys::GetActiveSnapshot()
+        };
+        Self { raw, registered: false }
+    }
+
+    /// Everything committed by now, at any isolation level, and all of this transaction's writes.
+    pub fn latest() -> Self {
+        // SAFETY: registering copies the snapshot, and keeps it until `drop`.
+        let raw = unsafe {
+            pg_sys::CommandCounterIncrement();
+            pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot())
+        };
+        Self { raw, registered: true }
+    }
+
+    /// Everything committed by now, without what the running statement has written.
+    pub fn latest_before_statement() -> Self {
+        let (latest, statement) = (Self::latest(), Self::active());
+        // SAFETY: `latest` is a private copy.
+        unsafe { (*latest.raw).curcid = (*statement.raw).curcid };
+        latest
+    }
+
+    /// Identifies the running statement within its transaction.
+    pub fn command() -> u32 {
+        // SAFETY: the active snapshot is valid.
+        unsafe { (*Self::active().raw).curcid }
+    }
+
+    fn running(&self) -> &[TransactionId] {
+        // SAFETY: each list has its count of entries. On a standby all of them are in the second.
+        unsafe {
+            let snapshot = &*self.raw;
+            let (ids, count) = match snapshot.takenDuringRecovery {
+                true => (snapshot.subxip, snapshot.subxcnt as usize),
+                false => (snapshot.xip, snapshot.xcnt as usize),
+            };
+            if count == 0 { &[] } else { std::slice::from_raw_parts(ids, count) }
+        }
+    }
+
+    fn bounds(&self) -> Bounds {
+        // SAFETY: plain reads of a valid snapshot and of the transaction's state.
+        unsafe {
+            let snapshot = &*self.raw;
+            let writer = pg_sys::GetTopTransactionIdIfAny();
+            let has_written = writer != pg_sys::InvalidTransactionId;
+            Bounds {
+                kind: (snapshot.snapshot_type, snapshot.takenDuringRecovery, snapshot.suboverflowed),
+                range: (snapshot.xmin, snapshot.xmax),
+                own_writes: has_written.then(|| (writer, pg_sys::GetCurrentSubTransactionId(), snapshot.curcid)),
+            }
+        }
+    }
+
+    pub(in crate::pg) fn horizon(&self) -> Horizon {
+        Horizon { bounds: self.bounds(), running: self.running().to_vec() }
+    }
+
+    pub(in crate::pg) fn has_horizon(&self, horizon: &Horizon) -> bool {
+        self.bounds() == horizon.bounds && self.running() == horizon.running
+    }
+}
+
+impl Drop for Snapshot {
+    fn drop(&mut self) {
+        if self.registered && !std::thread::panicking() {
+            // SAFETY: it was registered in this call, with the resource owner that is still current.
+            unsafe { pg_sys::UnregisterSnapshot(self.raw) }
+        }
+    }
+}
+
+/// All that decides which rows a snapshot sees.
+///
+/// Others' rows are visible if their transaction committed, is below `xmax` and is not listed as running.
+/// One's own depend on the command counter and on which subtransactions have been rolled back, and a
+/// rollback changes the current subtransaction. So two snapshots with one horizon see the same rows.
+pub(in crate::pg) struct Horizon {
+    bounds: Bounds,
+    running: Vec<TransactionId>,
+}
+
+#[derive(PartialEq, Eq)]
+struct Bounds {
+    kind: (pg_sys::SnapshotType::Type, bool, bool),
+    range: (TransactionId, TransactionId),
+    own_writes: Option<(TransactionId, pg_sys::SubTransactionId, pg_sys::CommandId)>,
+}
+
+/// Runs `read` under the statement's snapshot, moved on to see what the statement has written so far.
+pub fn with_own_writes<T>(read: impl FnOnce() -> T) -> T {
+    // SAFETY: the pushed copy is private, so it may be changed; it is popped here or by an abort.
+    unsafe {
+        pg_sys::PushCopiedSnapshot(Snapshot::active().raw);
+        pg_sys::UpdateActiveSnapshotCommandId();
+        let result = read();
+        pg_sys::PopActiveSnapshot();
+        result
+    }
+}
+
+fn isolation() -> u32 {
+    // SAFETY: a plain read of a global of this thread.
+    unsafe { pg_sys::XactIsoLevel as u32 }
+}
+
+pub(in crate::pg) fn is_serializable() -> bool {
+    isolation() == pg_sys::XACT_SERIALIZABLE
+}
+
+/// Whether the transaction keeps one snapshot throughout.
+pub(in crate::pg) fn is_repeatable() -> bool {
+    isolation() >= pg_sys::XACT_REPEATABLE_READ
+}

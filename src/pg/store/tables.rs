@@ -1,0 +1,296 @@
+//! The model's [`Store`], read from the tables of `sql/tables.sql`. Column numbers here follow that file.
+
+use std::ffi::CStr;
+use std::rc::Rc;
+
+use uuid::Uuid;
+
+use super::scan::Equals::{self, Bytes, Id, Oid, Text};
+use super::scan::{self, Index, Row, Scans};
+use super::snapshot::Snapshot;
+use crate::model::facts::definitions::Section;
+use crate::model::facts::records::{Agent, ContextId, Grant, Invite, Issuer, Key, RoleId, Scope, SigningKey, Trust};
+use crate::model::facts::store::{Rows, Store};
+use crate::model::facts::time::{Clock, Instant};
+use crate::model::facts::verbs::Verbs;
+use crate::pg::now;
+
+const fn index(table: &'static CStr, name: &'static CStr) -> Index {
+    Index { table, name, index_only: false }
+}
+
+const CONTEXTS: Index = index(c"_contexts", c"_contexts_pkey");
+const CONTEXTS_BY_NAME: Index = index(c"_contexts", c"_contexts_by_name");
+const SCOPES: Index = index(c"_scopes", c"_scopes_pkey");
+const SCOPES_BY_PARENT: Index = Index { index_only: true, ..index(c"_scopes", c"_scopes_by_parent") };
+const GRANTS: Index = index(c"permissions", c"permissions_pkey");
+const GRANTS_BY_SCOPE: Index = index(c"permissions", c"_permissions_by_scope");
+const RESTRICTING_GRANTS: Index = index(c"permissions", c"_permissions_restricting");
+const ADMIN_GRANTS: Index = index(c"permissions", c"_permissions_of_admins");
+const AGENTS: Index = index(c"_agents", c"_agents_pkey");
+const AGENTS_BY_NAME: Index = index(c"_agents", c"_agents_by_name");
+const MEMBERS: Index = index(c"_members", c"_members_pkey");
+const MEMBERS_BY_GROUP: Index = index(c"_members", c"_members_by_group");
+const KEYS: Index = index(c"_keys", c"_keys_pkey");
+const KEYS_BY_HASH: Index = index(c"_keys", c"_keys_by_hash");
+const ISSUERS: Index = index(c"_issuers", c"_issuers_pkey");
+const ISSUERS_BY_NAME: Index = index(c"_issuers", c"_issuers_by_name");
+const SIGNING_KEYS: Index = index(c"_signing_keys", c"_signing_keys_pkey");
+const TRUSTS: Index = index(c"_trusted_roles", c"_trusted_roles_by_role");
+const INVITES: Index = index(c"_invites", c"_invites_pkey");
+const INVITES_BY_HASH: Index = index(c"_invites", c"_invites_by_hash");
+const DEFINITIONS: Index = index(c"_definitions", c"_definitions_pkey");
+const ASSIGNMENTS: Index = index(c"_role_assignments", c"_role_assignments_pkey");
+const ELEVATIONS: Index = index(c"_elevations", c"_elevations_pkey");
+
+fn scope(row: &Row) -> Scope {
+    Scope {
+        id: row.get(0),
+        context: row.get(1),
+        parent: row.get(2),
+        deleted: row.get::<Instant>(3) != Instant::NEVER,
+        inherit: row.get(4),
+        has_children: row.get(5),
+    }
+}
+
+/// From the columns of `_scopes_by_parent`.
+fn child(context: ContextId) -> impl Fn(&Row) -> Scope {
+    move |row| Scope {
+        context,
+        parent: row.get(0),
+        deleted: row.get::<Instant>(2) != Instant::NEVER,
+        id: row.get(3),
+        inherit: row.get(4),
+        has_children: row.get(5),
+    }
+}
+
+fn grant(row: &Row) -> Grant {
+    Grant {
+        agent: row.get(0),
+        scope: row.get(1),
+        mode: row.get(2),
+        verbs: row.get::<Option<Verbs>>(3).unwrap_or_default(),
+        expires_at: expiry(row, 5),
+    }
+}
+
+fn agent(row: &Row) -> Agent {
+    Agent {
+        id: row.get(0),
+        context: row.get(1),
+        name: row.get(2),
+        kind: row.get(3),
+        enabled: row.get(4),
+        deleted: row.get(5),
+        author: row.get(6),
+        house: row.get(7),
+    }
+}
+
+fn key(row: &Row) -> Key {
+    Key {
+        id: row.get(0),
+        agent: row.get(1),
+        context: row.get(9),
+        generation: row.get(2),
+        kind: row.get(3),
+        floor: row.get(4),
+        verbs: row.get::<Option<Verbs>>(5).unwrap_or(Verbs::ALL),
+        capabilities: row.get(6),
+        expires_at: expiry(row, 7),
+        revoked: row.get::<Option<Instant>>(8).is_some(),
+    }
+}
+
+fn issuer(row: &Row) -> Issuer {
+    Issuer {
+        id: row.get(0),
+        context: row.get(1),
+        secret: row.get(3),
+        jwks: row.get(4),
+        issuer: row.get(5),
+        audience: row.get(6),
+        auto_create: row.get(7),
+    }
+}
+
+fn invite(row: &Row) -> Invite {
+    Invite {
+        id: row.get(0),
+        context: row.get(1),
+        scope: row.get(2),
+        mode: row.get(3),
+        inviter: row.get(4),
+        inviter_key: row.get(5),
+        by_manager: row.get(6),
+        expires_at: expiry(row, 7),
+        uses_left: row.get::<Option<i32>>(8).map(|max_uses| max_uses - row.get::<i32>(9)),
+        revoked: row.get::<Option<Instant>>(10).is_some(),
+    }
+}
+
+fn expiry(row: &Row, column: usize) -> Instant {
+    row.get::<Option<Instant>>(column).unwrap_or(Instant::NEVER)
+}
+
+pub struct Tables {
+    scans: Scans,
+    clock: Rc<Clock>,
+}
+
+impl Tables {
+    pub fn new(snapshot: Snapshot) -> Self {
+        Self::with_clock(snapshot, Rc::new(Clock::new(now())))
+    }
+
+    pub(in crate::pg) fn with_clock(snapshot: Snapshot, clock: Rc<Clock>) -> Self {
+        Self { scans: Scans::new(snapshot), clock }
+    }
+
+    fn first<T>(&self, index: &Index, values: &[Equals], read: impl Fn(&Row) -> T) -> Option<T> {
+        self.scans.matching(index, values, read).next()
+    }
+
+    fn all<T>(&self, index: &Index, values: &[Equals], read: impl Fn(&Row) -> T + 'static) -> Rows<'_, T> {
+        Box::new(self.scans.matching(index, values, read))
+    }
+
+    /// Whether a scope's row was deleted from its tree table, so that it cannot be restored.
+    pub fn is_purged(&self, scope: Uuid) -> bool {
+        self.first(&SCOPES, &[Id(scope)], |row| row.get(6)).unwrap_or(false)
+    }
+}
+
+pub(in crate::pg) fn estimated_scopes() -> f64 {
+    scan::estimated_rows(SCOPES.table)
+}
+
+pub(in crate::pg) fn is_superuser(role: RoleId) -> bool {
+    // SAFETY: an unknown role gives false.
+    unsafe { pgrx::pg_sys::superuser_arg(role.into()) }
+}
+
+impl Store for Tables {
+    fn clock(&self) -> &Clock {
+        &self.clock
+    }
+
+    fn context_named(&self, name: &str) -> Option<ContextId> {
+        self.first(&CONTEXTS_BY_NAME, &[Text(name)], |row| row.get(0))
+    }
+
+    fn context_name(&self, context: ContextId) -> Option<String> {
+        self.first(&CONTEXTS, &[Id(context)], |row| row.get(1))
+    }
+
+    fn scope(&self, id: Uuid) -> Option<Scope> {
+        self.first(&SCOPES, &[Id(id)], scope)
+    }
+
+    fn scope_name(&self, id: Uuid) -> Option<String> {
+        self.first(&SCOPES, &[Id(id)], |row| row.get(7))
+    }
+
+    fn children(&self, parent: &Scope) -> Rows<'_, Scope> {
+        self.all(&SCOPES_BY_PARENT, &[Id(parent.id)], child(parent.context))
+    }
+
+    fn child_named(&self, parent: &Scope, name: &str) -> Option<Scope> {
+        self.scans.matching(&SCOPES_BY_PARENT, &[Id(parent.id), Text(name)], child(parent.context)).backwards().next()
+    }
+
+    fn grant(&self, agent: Uuid, scope: Uuid) -> Option<Grant> {
+        self.first(&GRANTS, &[Id(agent), Id(scope)], grant)
+    }
+
+    fn grants_of(&self, agent: Uuid) -> Rows<'_, Grant> {
+        self.all(&GRANTS, &[Id(agent)], grant)
+    }
+
+    fn restrictions_of(&self, agent: Uuid) -> Rows<'_, Grant> {
+        self.all(&RESTRICTING_GRANTS, &[Id(agent)], grant)
+    }
+
+    fn grants_on(&self, scope: Uuid) -> Rows<'_, Grant> {
+        self.all(&GRANTS_BY_SCOPE, &[Id(scope)], grant)
+    }
+
+    fn admin_grants_on(&self, scope: Uuid) -> Rows<'_, Grant> {
+        self.all(&ADMIN_GRANTS, &[Id(scope)], grant)
+    }
+
+    fn agent(&self, id: Uuid) -> Option<Agent> {
+        self.first(&AGENTS, &[Id(id)], agent)
+    }
+
+    fn agent_named(&self, context: ContextId, name: &str) -> Option<Agent> {
+        self.first(&AGENTS_BY_NAME, &[Id(context), Text(name)], agent)
+    }
+
+    fn agents_of(&self, context: ContextId) -> Rows<'_, Agent> {
+        self.all(&AGENTS_BY_NAME, &[Id(context)], agent)
+    }
+
+    fn groups_of(&self, member: Uuid) -> Rows<'_, Uuid> {
+        self.all(&MEMBERS, &[Id(member)], |row| row.get(1))
+    }
+
+    fn members_of(&self, group: Uuid) -> Rows<'_, Uuid> {
+        self.all(&MEMBERS_BY_GROUP, &[Id(group)], |row| row.get(0))
+    }
+
+    fn key(&self, id: Uuid) -> Option<Key> {
+        self.first(&KEYS, &[Id(id)], key)
+    }
+
+    fn key_by_hash(&self, hash: &[u8]) -> Option<Key> {
+        self.first(&KEYS_BY_HASH, &[Bytes(hash)], key)
+    }
+
+    fn issuer(&self, id: Uuid) -> Option<Issuer> {
+        self.first(&ISSUERS, &[Id(id)], issuer)
+    }
+
+    fn issuers_of(&self, context: ContextId) -> Rows<'_, Issuer> {
+        self.all(&ISSUERS_BY_NAME, &[Id(context)], issuer)
+    }
+
+    fn signing_key(&self, context: ContextId) -> Option<SigningKey> {
+        self.first(&SIGNING_KEYS, &[Id(context)], |row| SigningKey { secret: row.get(1), role: row.get(2) })
+    }
+
+    fn trusts_of(&self, role: RoleId) -> Rows<'_, Trust> {
+        let trust = |row: &Row| Trust { kind: row.get(1), context: row.get(2), header: row.get(3), agent: row.get(4) };
+        self.all(&TRUSTS, &[Oid(role)], trust)
+    }
+
+    fn is_superuser(&self, role: RoleId) -> bool {
+        is_superuser(role)
+    }
+
+    fn invite(&self, id: Uuid) -> Option<Invite> {
+        self.first(&INVITES, &[Id(id)], invite)
+    }
+
+    fn invite_by_hash(&self, hash: &[u8]) -> Option<Invite> {
+        self.first(&INVITES_BY_HASH, &[Bytes(hash)], invite)
+    }
+
+    fn definition(&self, context: ContextId, section: Section, name: &str) -> Option<String> {
+        self.first(&DEFINITIONS, &[Id(context), Text(section.name()), Text(name)], |row| row.get(3))
+    }
+
+    fn definitions(&self, context: ContextId, section: Section) -> Rows<'_, (String, String)> {
+        self.all(&DEFINITIONS, &[Id(context), Text(section.name())], |row| (row.get(2), row.get(3)))
+    }
+
+    fn roles_of(&self, agent: Uuid) -> Rows<'_, String> {
+        self.all(&ASSIGNMENTS, &[Id(agent)], |row| row.get(1))
+    }
+
+    fn elevations_of(&self, agent: Uuid, credential: &str) -> Rows<'_, (String, Instant)> {
+        self.all(&ELEVATIONS, &[Id(agent), Text(credential)], |row| (row.get(2), row.get(3)))
+    }
+}

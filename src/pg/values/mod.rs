@@ -1,0 +1,4 @@
+//! SQL values, to and from Rust.
+
+pub mod jsonb;
+pub mod value;

@@ -1,0 +1,350 @@
+//! SQL values to and from Rust. Each conversion checks the SQL type first.
+
+use std::marker::PhantomData;
+
+use pgrx::pg_sys::{self, Datum, Oid};
+use uuid::Uuid;
+
+use crate::model::facts::definitions::Words;
+use crate::model::facts::error::{Error, Result, check_limit, invalid};
+use crate::model::facts::names::{self, Reference};
+use crate::model::facts::records::{AgentKind, KeyKind, OnDenied, TrustKind};
+use crate::model::facts::time::{Instant, MICROS_PER_SECOND, Span};
+use crate::model::facts::verbs::{Action, Mode, Verbs};
+use crate::model::tables::row_lists::{Principals, Spelling};
+use crate::pg::owned_string;
+
+/// Rust aborts the process when memory runs out, and PostgreSQL then restarts. So nothing huge is copied in.
+const MAX_BYTES: usize = 16 << 20;
+
+fn check_bytes(bytes: usize) -> Result<()> {
+    check_limit(bytes, MAX_BYTES, "bytes in a value")
+}
+
+/// A datum, or NULL, with its type.
+#[derive(Clone, Copy)]
+pub struct Value<'a> {
+    pub(in crate::pg) datum: Option<Datum>,
+    pub(in crate::pg) type_oid: Oid,
+    memory: PhantomData<&'a ()>,
+}
+
+impl<'a> Value<'a> {
+    /// # Safety
+    /// `datum` is of that type, and what it points to lives for `'a`.
+    pub(in crate::pg) unsafe fn new(datum: Option<Datum>, type_oid: Oid) -> Self {
+        let may_be_domain = u32::from(type_oid) >= pg_sys::FirstNormalObjectId;
+        // SAFETY: the type exists, and a domain's values are values of its base type.
+        let type_oid = if may_be_domain { unsafe { pg_sys::getBaseType(type_oid) } } else { type_oid };
+        Self { datum, type_oid, memory: PhantomData }
+    }
+
+    pub fn is_null(self) -> bool {
+        self.datum.is_none()
+    }
+
+    pub fn is_integer(self) -> bool {
+        [pg_sys::INT2OID, pg_sys::INT4OID, pg_sys::INT8OID].contains(&self.type_oid)
+    }
+
+    pub fn is_boolean(self) -> bool {
+        self.type_oid == pg_sys::BOOLOID
+    }
+
+    #[inline]
+    pub fn get<T: FromValue>(self) -> Result<T> {
+        match self.datum {
+            Some(_) => T::from_value(self),
+            None => T::from_null().ok_or_else(|| invalid("a required value is NULL")),
+        }
+    }
+
+    /// As the type's output function prints it.
+    pub fn to_text(self) -> Result<String> {
+        let datum = self.datum_of(&[self.type_oid])?;
+        let (mut function, mut is_varlena) = (Oid::INVALID, false);
+        // SAFETY: the datum goes to its own type's output function, which returns a new C string.
+        let printed = unsafe {
+            pg_sys::getTypeOutputInfo(self.type_oid, &mut function, &mut is_varlena);
+            std::ffi::CStr::from_ptr(pg_sys::OidOutputFunctionCall(function, datum))
+        };
+        check_bytes(printed.count_bytes()).map(|()| printed.to_string_lossy().into())
+    }
+
+    #[inline]
+    pub(in crate::pg) fn datum_of(self, types: &[Oid]) -> Result<Datum> {
+        self.datum.filter(|_| types.contains(&self.type_oid)).ok_or_else(|| self.wrong_type())
+    }
+
+    #[cold]
+    fn wrong_type(self) -> Error {
+        // SAFETY: with this flag any OID gives a C string.
+        let name = unsafe {
+            owned_string(pg_sys::format_type_extended(self.type_oid, -1, pg_sys::FORMAT_TYPE_ALLOW_INVALID as u16))
+        };
+        invalid(format!("a value of type {name} does not fit here"))
+    }
+
+    fn bytes(self, types: &[Oid]) -> Result<&'a [u8]> {
+        let datum = self.datum_of(types)?;
+        // SAFETY: callers name only varlena types. A detoasted copy lasts as long as the call's memory context.
+        let bytes = unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr())) };
+        check_bytes(bytes.len()).map(|()| bytes)
+    }
+
+    fn elements(self) -> Result<Vec<Value<'a>>> {
+        let datum = self.datum_of(&[pg_sys::TEXTARRAYOID, pg_sys::VARCHARARRAYOID, pg_sys::UUIDARRAYOID])?;
+        let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+        // SAFETY: the datum is an array of an element type that `layout` knows, and the two lists
+        // that come back have `count` entries, which point into the detoasted array.
+        unsafe {
+            let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+            check_bytes(pgrx::varsize_any(array.cast()))?;
+            names::check_list_length(pg_sys::ArrayGetNItems((*array).ndim, array.add(1).cast()) as usize)?;
+            let element = (*array).elemtype;
+            let (length, align) = layout(element);
+            pg_sys::deconstruct_array(array, element, length, false, align, &mut datums, &mut nulls, &mut count);
+            let value = |index| Value::new((!*nulls.add(index)).then(|| *datums.add(index)), element);
+            Ok((0..count as usize).map(value).collect())
+        }
+    }
+}
+
+/// The length and alignment of a uuid or of text.
+fn layout(element: Oid) -> (i32, std::ffi::c_char) {
+    if element == pg_sys::UUIDOID { (16, b'c' as _) } else { (-1, b'i' as _) }
+}
+
+pub trait FromValue: Sized {
+    /// Never called with NULL.
+    fn from_value(value: Value) -> Result<Self>;
+
+    fn from_null() -> Option<Self> {
+        None
+    }
+}
+
+impl<T: FromValue> FromValue for Option<T> {
+    #[inline]
+    fn from_value(value: Value) -> Result<Self> {
+        T::from_value(value).map(Some)
+    }
+
+    fn from_null() -> Option<Self> {
+        Some(None)
+    }
+}
+
+/// JSON as text, from a `json`, `jsonb` or `text` value. It is returned as `jsonb`.
+pub struct Json(pub String);
+
+impl Json {
+    pub fn of(value: impl serde::Serialize) -> Self {
+        Self(serde_json::json!(value).to_string())
+    }
+}
+
+/// Any value, as its type prints it.
+pub struct Printed(pub String);
+
+/// A `regrole` or a `regclass`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ObjectId(pub u32);
+
+/// From a row's `ctid`: whether the row is in its table, and not still on its way in.
+pub struct IsStored(pub bool);
+
+impl FromValue for IsStored {
+    fn from_value(value: Value) -> Result<Self> {
+        let datum = value.datum_of(&[pg_sys::TIDOID])?;
+        // SAFETY: a tid datum points to this struct.
+        Ok(Self(unsafe { datum.cast_mut_ptr::<pg_sys::ItemPointerData>().read() }.ip_posid != 0))
+    }
+}
+
+pub struct Bytes(pub Vec<u8>);
+
+macro_rules! from_value {
+    ($($type:ty = |$value:ident| $body:expr;)+) => {$(
+        impl FromValue for $type {
+            #[inline]
+            fn from_value($value: Value) -> Result<Self> {
+                $body
+            }
+        }
+    )+};
+}
+
+from_value! {
+    bool = |value| Ok(value.datum_of(&[pg_sys::BOOLOID])?.value() != 0);
+    i32 = |value| Ok(value.datum_of(&[pg_sys::INT4OID])?.value() as i32);
+    ObjectId = |value| Ok(Self(value.datum_of(&[pg_sys::REGCLASSOID, pg_sys::REGROLEOID])?.value() as u32));
+    Instant = |value| Ok(Self(value.datum_of(&[pg_sys::TIMESTAMPTZOID])?.value() as i64));
+    Bytes = |value| Ok(Self(value.bytes(&[pg_sys::BYTEAOID])?.to_vec()));
+    String = |value| match str::from_utf8(value.bytes(&[pg_sys::TEXTOID, pg_sys::VARCHAROID, pg_sys::JSONOID])?) {
+        Ok(text) => Ok(text.into()),
+        Err(_) => Err(invalid("the text is not valid UTF-8")),
+    };
+    Printed = |value| value.to_text().map(Self);
+    Action = |value| Self::parse(&value.get::<String>()?);
+    AgentKind = |value| Self::parse(&value.get::<String>()?);
+    KeyKind = |value| Self::parse(&value.get::<String>()?);
+    OnDenied = |value| Self::parse(&value.get::<String>()?);
+    TrustKind = |value| Self::parse(&value.get::<String>()?);
+    Json = |value| match value.type_oid {
+        pg_sys::JSONBOID => Ok(Self(value.get::<Printed>()?.0)),
+        _ => value.get().map(Self),
+    };
+    Reference = |value| match value.type_oid {
+        pg_sys::UUIDOID => value.get().map(Self::Id),
+        _ => value.get().map(Self::Text),
+    };
+    Mode = |value| match value.type_oid {
+        pg_sys::INT4OID => Self::from_number(value.get::<i32>()?.into()),
+        _ => Self::parse(&value.get::<String>()?),
+    };
+    Verbs = |value| match value.type_oid {
+        pg_sys::TEXTARRAYOID => Self::parse_list(&value.get::<Vec<String>>()?),
+        _ => Self::parse(&value.get::<String>()?),
+    };
+    Words = |value| match value.get::<String>() {
+        Ok(text) if text.trim_start().starts_with('{') => Self::split(&text_array(&text)?),
+        Ok(text) => Self::split(&[text]),
+        Err(_) => Self::split(&value.get::<Vec<String>>()?),
+    };
+}
+
+impl FromValue for Uuid {
+    #[inline]
+    fn from_value(value: Value) -> Result<Self> {
+        let datum = value.datum_of(&[pg_sys::UUIDOID])?;
+        // SAFETY: a uuid datum points to its 16 bytes.
+        Ok(Self::from_bytes(unsafe { datum.cast_mut_ptr::<[u8; 16]>().read() }))
+    }
+}
+
+impl FromValue for Span {
+    fn from_value(value: Value) -> Result<Self> {
+        let datum = value.datum_of(&[pg_sys::INTERVALOID])?;
+        // SAFETY: an interval datum points to this struct.
+        let interval = unsafe { datum.cast_mut_ptr::<pg_sys::Interval>().read() };
+        let days = i64::from(interval.month) * 30 + i64::from(interval.day);
+        Ok(Self(days.saturating_mul(86_400 * MICROS_PER_SECOND).saturating_add(interval.time)))
+    }
+}
+
+impl<T: FromValue> FromValue for Vec<T> {
+    fn from_value(value: Value) -> Result<Self> {
+        let element = |value: Value| match value.datum {
+            None => T::from_null().ok_or_else(|| invalid("a list cannot hold NULL")),
+            Some(_) => value.get(),
+        };
+        value.elements()?.into_iter().map(element).collect()
+    }
+}
+
+impl FromValue for Principals {
+    fn from_value(value: Value) -> Result<Self> {
+        let is_list = [pg_sys::TEXTARRAYOID, pg_sys::VARCHARARRAYOID, pg_sys::UUIDARRAYOID].contains(&value.type_oid);
+        let by_id = [pg_sys::UUIDOID, pg_sys::UUIDARRAYOID].contains(&value.type_oid);
+        let values = if is_list { value.elements()? } else { vec![value] };
+        let entry = |value: Value| if by_id { value.get::<Uuid>().map(|id| id.to_string()) } else { value.get() };
+        let entries = values.into_iter().filter(|value| !value.is_null()).map(entry).collect::<Result<_>>()?;
+        Ok(Self { spelling: if by_id { Spelling::Id } else { Spelling::Name }, entries })
+    }
+
+    fn from_null() -> Option<Self> {
+        Some(Self::default())
+    }
+}
+
+fn text_array(literal: &str) -> Result<Vec<String>> {
+    from_text(literal, pg_sys::TEXTARRAYOID).get()
+}
+
+/// Runs a type's input function.
+pub(in crate::pg) fn from_text(text: &str, type_oid: Oid) -> Value<'static> {
+    let text = std::ffi::CString::new(text.replace('\0', "")).unwrap_or_default();
+    let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
+    // SAFETY: an input function reads a C string, and returns a new datum of its type or raises.
+    unsafe {
+        pg_sys::getTypeInputInfo(type_oid, &mut function, &mut parameter);
+        Value::new(Some(pg_sys::OidInputFunctionCall(function, text.as_ptr().cast_mut(), parameter, -1)), type_oid)
+    }
+}
+
+pub trait ToValue {
+    fn sql_type() -> Oid
+    where
+        Self: Sized;
+
+    /// The value lives in the current memory context, and so until the end of the SQL call.
+    fn to_value(&self) -> Value<'static>;
+}
+
+macro_rules! to_value {
+    ($($type:ty as $oid:ident = |$value:ident| $datum:expr;)+) => {$(
+        impl ToValue for $type {
+            fn sql_type() -> Oid {
+                pg_sys::$oid
+            }
+
+            fn to_value(&self) -> Value<'static> {
+                let $value = self;
+                Value { datum: $datum.into(), type_oid: pg_sys::$oid, memory: PhantomData }
+            }
+        }
+    )+};
+}
+
+to_value! {
+    () as VOIDOID = |_nothing| Datum::from(0);
+    bool as BOOLOID = |value| Datum::from(*value);
+    i32 as INT4OID = |value| Datum::from(*value);
+    Mode as INT4OID = |value| Datum::from(value.number());
+    ObjectId as OIDOID = |value| Datum::from(value.0);
+    Instant as TIMESTAMPTZOID = |value| Datum::from(value.0);
+    Uuid as UUIDOID = |value| pgrx::IntoDatum::into_datum(pgrx::Uuid::from_bytes(*value.as_bytes()));
+    &str as TEXTOID = |value| pgrx::IntoDatum::into_datum(*value);
+    String as TEXTOID = |value| pgrx::IntoDatum::into_datum(value.as_str());
+    Bytes as BYTEAOID = |value| pgrx::IntoDatum::into_datum(value.0.as_slice());
+    Json as JSONBOID = |value| from_text(&value.0, pg_sys::JSONBOID).datum;
+    Verbs as TEXTARRAYOID = |value| value.names().to_value().datum;
+    Vec<String> as TEXTARRAYOID = |values| {
+        array(values.iter().filter_map(|text| text.to_value().datum), pg_sys::TEXTOID)
+    };
+    Vec<Uuid> as UUIDARRAYOID = |values| {
+        array(values.iter().map(|id| Datum::from(id.as_bytes().as_ptr())), pg_sys::UUIDOID)
+    };
+}
+
+impl<T: ToValue> ToValue for Option<T> {
+    fn sql_type() -> Oid {
+        T::sql_type()
+    }
+
+    fn to_value(&self) -> Value<'static> {
+        self.as_ref().map_or(Value { datum: None, type_oid: T::sql_type(), memory: PhantomData }, T::to_value)
+    }
+}
+
+fn array(elements: impl Iterator<Item = Datum>, element: Oid) -> Datum {
+    let mut datums: Vec<Datum> = elements.collect();
+    let count = i32::try_from(datums.len()).expect("an array has fewer than 2^31 elements");
+    let (length, align) = layout(element);
+    // SAFETY: both callers pass live datums of the element type, which this copies.
+    unsafe { pg_sys::construct_array(datums.as_mut_ptr(), count, element, length, false, align) }.into()
+}
+
+/// A time as PostgreSQL writes it in JSON.
+pub fn iso_time(time: Instant) -> String {
+    // SAFETY: the datum is a timestamptz; with no buffer given, the result is a new C string.
+    unsafe {
+        let zone = std::ptr::null();
+        owned_string(pg_sys::JsonEncodeDateTime(std::ptr::null_mut(), time.0.into(), pg_sys::TIMESTAMPTZOID, zone))
+    }
+}
+
+pub(in crate::pg) fn split_nulls(values: &[Value]) -> (Vec<Datum>, Vec<bool>) {
+    values.iter().map(|value| (value.datum.unwrap_or(Datum::null()), value.is_null())).unzip()
+}
