@@ -42,8 +42,14 @@ CREATE FUNCTION ambit.delete_agent(agent text) RETURNS void
 COMMENT ON FUNCTION ambit.delete_agent IS
     'Removes an agent with its grants, keys and invites. Its name is never reused. For managers.';
 
+CREATE FUNCTION ambit._agents_support(internal) RETURNS internal
+    STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_agents_support';
+
+CREATE FUNCTION ambit._visible_agents() RETURNS uuid[]
+    PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_visible_agents';
+
 CREATE FUNCTION ambit._sees_agent(id uuid) RETURNS boolean
-    STABLE PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_sees_agent';
+    STABLE PARALLEL SAFE COST 50 SUPPORT ambit._agents_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_sees_agent';
 
 -- Views work names out, after their own filter. A condition on a stored name would reach its index, and EXPLAIN
 -- ANALYZE would then count the hidden names in any range.
@@ -53,6 +59,6 @@ CREATE FUNCTION ambit._agent_name(id uuid) RETURNS text
 CREATE VIEW ambit.agents WITH (security_barrier) AS
 SELECT id, ambit._agent_name(id) AS name, kind, enabled, author_id, house_id
 FROM ambit._agents
-WHERE context_id = ambit._context() AND NOT deleted AND ambit._sees_agent(id);
+WHERE NOT deleted AND ambit._sees_agent(id);
 COMMENT ON VIEW ambit.agents IS
     'For a manager, the agents of the context. For others, themselves, their groups and their bots.';

@@ -19,10 +19,11 @@ CREATE FUNCTION ambit.use_preset(name text) RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_use_preset';
 COMMENT ON FUNCTION ambit.use_preset IS 'Adds the catalogue rekall or nenjo, and sets its rules. For managers.';
 
+-- The OFFSET keeps a caller's conditions out, and so away from other contexts' rows.
 CREATE VIEW ambit.capabilities WITH (security_barrier) AS
 SELECT name, body #>> '{}' AS description
 FROM ambit._definitions
-WHERE context_id = ambit._context() AND section = 'capabilities';
+WHERE context_id = ambit._context() AND section = 'capabilities' OFFSET 0;
 COMMENT ON VIEW ambit.capabilities IS 'The catalogue of the caller''s context.';
 
 CREATE FUNCTION ambit.define_role(name text, capabilities anycompatible) RETURNS void

@@ -9,9 +9,11 @@ CREATE FUNCTION ambit._describe_protection(tbl regclass) RETURNS jsonb
 CREATE FUNCTION ambit._lacks_admin(scope uuid) RETURNS boolean
     STABLE COST 500 LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_lacks_admin';
 
+-- The views have their reader's rights, since pg_read_all_data can read any view.
+--
 -- A partition or child is mended by protecting the table at the top of its family again. Where that has lost
 -- its settings, the family is closed instead, by a policy that the next protect() replaces.
-CREATE VIEW ambit._protections AS
+CREATE VIEW ambit._protections WITH (security_invoker) AS
 WITH RECURSIVE family (oid, top) AS (
     SELECT oid, oid FROM ambit._protected_tables t
     WHERE NOT EXISTS (SELECT FROM pg_inherits JOIN ambit._protected_tables p ON p.oid = inhparent WHERE inhrelid = t.oid)
@@ -26,7 +28,7 @@ SELECT oid::regclass AS tbl, oid = top AS is_top, ambit._describe_protection(oid
                OVER (PARTITION BY top)))) AS repair
 FROM family;
 
-CREATE VIEW ambit._table_findings (severity, finding, object, problem, fix) AS
+CREATE VIEW ambit._table_findings (severity, finding, object, problem, fix) WITH (security_invoker) AS
 WITH t AS MATERIALIZED (
     SELECT p.*, relrowsecurity, relforcerowsecurity, relispartition FROM ambit._protections p JOIN pg_class ON oid = tbl
 )
@@ -38,16 +40,20 @@ SELECT 'error', 'missing_settings', tbl::text,
        'It has lost its settings. If no table above has them, the fix closes it until you protect it again.', repair
 FROM t WHERE facts IS NULL
 UNION ALL
+SELECT 'error', 'outdated_protection', tbl::text,
+       'An earlier version of Ambit protected it, so it lacks guards that this one has.', repair
+FROM t WHERE (facts -> 'outdated')::boolean
+UNION ALL
 SELECT 'error', 'missing_policy', tbl::text, 'One of Ambit''s policies or triggers is missing, altered or disabled.', repair
 FROM t
-WHERE facts IS NOT NULL AND (
+WHERE NOT (facts -> 'outdated')::boolean AND (
     (SELECT count(*) FROM pg_policy
      WHERE polrelid = tbl AND NOT polpermissive AND polroles = '{0}'
        AND polname IN ('ambit_select', 'ambit_insert', 'ambit_update', 'ambit_delete')
        AND (SELECT bool_and(pg_get_expr(test, tbl) LIKE '%ambit.%') FROM (VALUES (polqual), (polwithcheck)) v (test))) < 4
     OR NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = tbl AND polpermissive)
     OR (SELECT count(*) FROM pg_trigger JOIN pg_proc f ON f.oid = tgfoid
-        WHERE tgrelid = tbl AND pronamespace = 'ambit'::regnamespace AND tgenabled IN ('O', 'A')) < (facts -> 'triggers')::int)
+        WHERE tgrelid = tbl AND pronamespace = 'ambit'::regnamespace AND tgenabled = 'A') < (facts -> 'triggers')::int)
 UNION ALL
 SELECT 'error', 'unprotected_parent', inhparent::regclass::text, format('It shows the rows of %s, and is not protected.', tbl),
        CASE WHEN relispartition THEN format('ALTER TABLE %s DETACH PARTITION %s;', inhparent::regclass, tbl)
@@ -57,7 +63,7 @@ UNION ALL
 SELECT 'warning', 'missing_index', tbl::text, 'An agent that sees few rows must scan them all.', statement || ';'
 FROM t, jsonb_array_elements_text(facts -> 'missing_indexes') statement WHERE is_top OR NOT relispartition;
 
-CREATE VIEW ambit._bypass_findings (severity, finding, object, problem, fix) AS
+CREATE VIEW ambit._bypass_findings (severity, finding, object, problem, fix) WITH (security_invoker) AS
 WITH RECURSIVE reads (reader, source) AS (
     SELECT DISTINCT ev_class, refobjid FROM pg_rewrite r
     JOIN pg_depend ON classid = 'pg_rewrite'::regclass AND objid = r.oid AND refclassid = 'pg_class'::regclass
@@ -99,10 +105,22 @@ WHERE s.rolsuper
 UNION ALL
 SELECT 'error', 'role_bypasses_rls', quote_ident(rolname), 'It is a gateway or a bound role, and a superuser.',
        format('SELECT ambit.untrust_role(%L);', rolname)
-FROM pg_roles WHERE rolsuper AND oid IN (SELECT role FROM ambit._trusted_roles WHERE kind <> 'operator');
+FROM pg_roles WHERE rolsuper AND oid IN (SELECT role FROM ambit._trusted_roles WHERE kind <> 'operator')
+UNION ALL
+SELECT DISTINCT 'warning', 'writes_all_data', member::regrole::text,
+       'It is in pg_write_all_data, so it can lock Ambit''s tables and reset the sequence of its log.',
+       format('REVOKE pg_write_all_data FROM %s;', member::regrole)
+FROM pg_auth_members JOIN pg_roles m ON m.oid = member WHERE pg_get_userbyid(roleid) = 'pg_write_all_data' AND NOT rolsuper
+UNION ALL
+SELECT 'warning', 'role_default', setrole::regrole::text,
+       'Its stored ambit.context names no context. Any role can store such a default for itself.',
+       format('ALTER ROLE %s%s RESET ambit.context;', setrole::regrole, ' IN DATABASE ' || quote_ident(datname))
+FROM pg_db_role_setting LEFT JOIN pg_database d ON d.oid = setdatabase, unnest(setconfig) setting
+WHERE setrole <> 0 AND coalesce(datname = current_database(), true) AND setting ILIKE 'ambit.context=_%'
+  AND substr(setting, length('ambit.context=') + 1) NOT IN (SELECT name FROM ambit._contexts);
 
 -- PostgreSQL checks keys against all rows, so whether a write fails can tell that a hidden row exists.
-CREATE VIEW ambit._key_findings (severity, finding, object, problem, fix) AS
+CREATE VIEW ambit._key_findings (severity, finding, object, problem, fix) WITH (security_invoker) AS
 WITH t AS MATERIALIZED (
     SELECT tbl, is_top, (facts ->> 'parent_column')::smallint AS parent, (facts ->> 'scope_column')::smallint AS scope,
            coalesce(facts ->> 'parent_column', facts ->> 'scope_column', facts ->> 'owner_column')::smallint AS divider
@@ -149,7 +167,7 @@ WHERE contype = 'f' AND conparentid = 0 AND target.divider IS NOT NULL
             <@ ARRAY(SELECT (refclassid::regclass, refobjid, refobjsubid)::text FROM pg_depend
                      WHERE classid = 'pg_policy'::regclass AND objid = p.oid));
 
-CREATE VIEW ambit._access_findings (severity, finding, object, problem, fix) AS
+CREATE VIEW ambit._access_findings (severity, finding, object, problem, fix) WITH (security_invoker) AS
 SELECT 'warning', 'no_admin', ambit.scope_path(id),
        'No enabled agent holds grant:manage here with no expiry. The fix names a stand-in: put the real admin there.',
        format('SELECT ambit.create_agent(%1$L); SELECT ambit.grant_mode(%1$L, %2$L, %3$L);', 'ambit:custodian',
@@ -165,7 +183,19 @@ SELECT 'warning', 'orphaned_bot', bot.name,
 FROM ambit._agents bot JOIN ambit._agents author ON author.id = bot.author_id
 WHERE bot.context_id = ambit._context() AND bot.enabled AND ambit.scope_path(bot.house_id) IS NOT NULL
   AND NOT ambit.agent_has_mode(author.id, bot.house_id, 'rw-')
-  AND NOT EXISTS (SELECT FROM ambit._keys WHERE agent_id = author.id AND kind = 'management' AND revoked_at IS NULL);
+  AND NOT EXISTS (SELECT FROM ambit._keys WHERE agent_id = author.id AND kind = 'management' AND revoked_at IS NULL)
+UNION ALL
+-- Version 0.1.0 tied no key to its maker, whom only the log names.
+SELECT 'warning', 'orphaned_key', format('%s of %s', k.id, bot.name),
+       format('%s made or rotated it by holding x on the bot''s house, and no longer holds that.', maker.name),
+       format('SELECT ambit.revoke_key(%L);', k.id)
+FROM (SELECT DISTINCT ON (1) detail ->> 'key' AS key, actor_id, key_id FROM ambit._mutations
+      WHERE context_id = ambit._context() AND action IN ('create_key', 'rotate_key') ORDER BY 1, id DESC) made
+JOIN ambit._keys k ON k.id = made.key::uuid JOIN ambit._agents bot ON bot.id = k.agent_id
+JOIN ambit._agents maker ON maker.id = made.actor_id
+WHERE made.key_id IS NULL AND k.keeper_id IS NULL AND k.revoked_at IS NULL AND coalesce(k.expires_at > now(), true)
+  AND maker.id <> bot.id AND maker.id IS DISTINCT FROM bot.author_id
+  AND NOT ambit.agent_has_mode(maker.id, bot.house_id, '--x');
 
 CREATE FUNCTION ambit.check_setup() RETURNS TABLE (severity text, finding text, object text, problem text, fix text)
     SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off LANGUAGE sql

@@ -13,8 +13,9 @@ CREATE FUNCTION ambit._lists_support(internal) RETURNS internal
 CREATE FUNCTION ambit._constant_support(internal) RETURNS internal
     STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_constant_support';
 
-CREATE FUNCTION ambit._insert_support(internal) RETURNS internal
-    STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_insert_support';
+-- It answers nothing. Planning a call loads the library, whose hooks then guard the rest of the plan.
+CREATE FUNCTION ambit._loading_support(internal) RETURNS internal
+    STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_loading_support';
 
 CREATE FUNCTION ambit.can(verb text, scope uuid) RETURNS boolean
     STABLE PARALLEL SAFE COST 2 SUPPORT ambit._scope_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_can';
@@ -132,7 +133,14 @@ CREATE FUNCTION ambit._listed(action text, keys text[]) RETURNS boolean
     STABLE PARALLEL SAFE COST 10 SUPPORT ambit._lists_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_listed';
 
 CREATE FUNCTION ambit._refuse_row(layer text, resource text) RETURNS boolean
-    SUPPORT ambit._insert_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_refuse_row';
+    SUPPORT ambit._loading_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_refuse_row';
+
+-- It raises, so its cost puts it after the predicates that hide rows.
+CREATE FUNCTION ambit._guarded(tbl oid) RETURNS boolean
+    STABLE COST 100 SUPPORT ambit._constant_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_guarded';
+
+CREATE FUNCTION ambit._accepts_row(is_update boolean, tbl oid, VARIADIC deciding_columns "any") RETURNS boolean
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_accepts_row';
 
 -- The values of index conditions. They are volatile, so that the planner does not call them to make an estimate.
 CREATE FUNCTION ambit._reachable(need text) RETURNS uuid[]

@@ -34,10 +34,10 @@ CREATE FUNCTION ambit.mode_from_string(mode text) RETURNS integer
 COMMENT ON FUNCTION ambit.mode_from_string IS 'Turns rw- into 6.';
 
 CREATE FUNCTION ambit._manages(scope uuid) RETURNS boolean
-    STABLE PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_manages';
+    STABLE PARALLEL SAFE SUPPORT ambit._loading_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_manages';
 
 CREATE FUNCTION ambit._is_own_grant(agent uuid, scope uuid) RETURNS boolean
-    STABLE PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_is_own_grant';
+    STABLE PARALLEL SAFE SUPPORT ambit._loading_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_is_own_grant';
 
 CREATE FUNCTION ambit._before_permission() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_before_permission';
@@ -53,6 +53,7 @@ CREATE TRIGGER ceiling BEFORE INSERT OR UPDATE OR DELETE ON ambit.permissions
     FOR EACH ROW EXECUTE FUNCTION ambit._before_permission();
 CREATE TRIGGER last_admin AFTER INSERT OR UPDATE OR DELETE ON ambit.permissions
     FOR EACH ROW EXECUTE FUNCTION ambit._after_permission();
+ALTER TABLE ambit.permissions ENABLE ALWAYS TRIGGER ceiling, ENABLE ALWAYS TRIGGER last_admin;
 
 COMMENT ON TABLE ambit.permissions IS
     'One grant for each agent and scope. Holders of grant:manage read and write those of their scopes, and agents see'

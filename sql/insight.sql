@@ -37,13 +37,23 @@ CREATE FUNCTION ambit.shape_filter(tbl regclass) RETURNS text
 COMMENT ON FUNCTION ambit.shape_filter IS
     'A self-contained WHERE clause that selects what the caller may read of the table now.';
 
-CREATE FUNCTION ambit._sees_entry(context uuid, actor uuid, key uuid, scope uuid) RETURNS boolean
-    STABLE PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_sees_entry';
+CREATE FUNCTION ambit._sees_logged(id bigint) RETURNS boolean
+    STABLE PARALLEL SAFE STRICT COST 50 SUPPORT ambit._loading_support
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_sees_logged';
+
+CREATE FUNCTION ambit._logged_name(id bigint, agent uuid) RETURNS text
+    STABLE PARALLEL SAFE STRICT COST 100 LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_logged_name';
+
+CREATE FUNCTION ambit._shows_logged_key(id bigint) RETURNS boolean
+    STABLE PARALLEL SAFE STRICT COST 100 LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_shows_logged_key';
 
 CREATE VIEW ambit.mutations WITH (security_barrier) AS
-SELECT id, at, role, ambit._agent_name(actor_id) AS actor, action, ambit._agent_name(agent_id) AS agent,
-       ambit.scope_path(scope_id) AS scope, detail, actor_id, key_id, agent_id, scope_id
+SELECT id, at, role, ambit._logged_name(id, actor_id) AS actor, action, ambit._logged_name(id, agent_id) AS agent,
+       ambit.scope_path(scope_id) AS scope,
+       CASE WHEN action IN ('insert', 'update', 'delete') AND NOT ambit._shows_logged_key(id) THEN detail - 'key'
+            ELSE detail END AS detail,
+       actor_id, key_id, agent_id, scope_id
 FROM ambit._mutations
-WHERE ambit._sees_entry(context_id, actor_id, key_id, scope_id);
+WHERE context_id = ambit._context() AND ambit._sees_logged(id);
 COMMENT ON VIEW ambit.mutations IS
     'Every change to access, and every write to an audited table: the caller''s own, and those on scopes it manages.';

@@ -21,7 +21,7 @@ COMMENT ON FUNCTION ambit.create_invite(text, text, timestamptz, integer) IS
     'Offers a mode such as rw- on a scope, and returns the token, once. Needs grant:manage.';
 
 CREATE FUNCTION ambit.invite_info(token text) RETURNS jsonb
-    STABLE PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_invite_info';
+    STABLE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_invite_info';
 COMMENT ON FUNCTION ambit.invite_info IS 'What an invite offers, for a landing page. Needs no login.';
 
 CREATE FUNCTION ambit.claim_invite(token text) RETURNS text

@@ -42,7 +42,7 @@ COMMENT ON FUNCTION ambit.set_signing_secret IS
     'Sets the secret that signs minted tokens, and their role claim. For managers.';
 
 CREATE FUNCTION ambit._sees_key(id uuid) RETURNS boolean
-    STABLE PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_sees_key';
+    STABLE PARALLEL SAFE SUPPORT ambit._loading_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_sees_key';
 
 CREATE VIEW ambit.api_keys WITH (security_barrier) AS
 SELECT id, agent_id, ambit._agent_name(agent_id) AS agent, name, kind,

@@ -1,5 +1,27 @@
 -- Who may touch what. Functions are open to everybody, and each checks its own caller.
 
+CREATE FUNCTION ambit._refuse_write() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_refuse_write';
+
+-- pg_read_all_data and pg_write_all_data reach every relation, whatever is revoked. Row-level security with no
+-- policy keeps them out of the private tables, and a trigger refuses their writes, through a view too.
+DO $$
+DECLARE
+    closed record;
+BEGIN
+    FOR closed IN
+        SELECT oid::regclass AS name, relkind FROM pg_class
+        WHERE relnamespace = 'ambit'::regnamespace AND (relkind, relname ~ '^_') IN (('r', true), ('v', false))
+    LOOP
+        EXECUTE format(CASE closed.relkind
+            WHEN 'r' THEN 'CREATE TRIGGER read_only BEFORE INSERT OR UPDATE OR DELETE ON %s
+                               EXECUTE FUNCTION ambit._refuse_write();
+                           ALTER TABLE %1$s ENABLE ROW LEVEL SECURITY, ENABLE ALWAYS TRIGGER read_only'
+            ELSE 'CREATE TRIGGER read_only INSTEAD OF INSERT OR UPDATE OR DELETE ON %s
+                      FOR EACH ROW EXECUTE FUNCTION ambit._refuse_write()' END, closed.name);
+    END LOOP;
+END $$;
+
 -- Default privileges, which some hosts set for every new table, must not reach Ambit's.
 DO $$
 DECLARE
@@ -26,8 +48,8 @@ BEGIN
     FOR held IN
         SELECT oid::regprocedure AS object FROM pg_proc
         WHERE pronamespace = 'ambit'::regnamespace
-          AND prorettype NOT IN ('trigger'::regtype, 'event_trigger'::regtype)
-          AND proname NOT IN ('_describe_protection', '_lacks_admin')
+          AND prorettype NOT IN ('trigger'::regtype, 'event_trigger'::regtype, 'internal'::regtype)
+          AND proname NOT IN ('_describe_protection', '_lacks_admin', '_renew_protection')
     LOOP
         EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', held.object);
     END LOOP;

@@ -39,6 +39,9 @@ CREATE FUNCTION ambit.readable(tbl regclass, id anycompatible) RETURNS boolean
 COMMENT ON FUNCTION ambit.readable IS
     'Whether the caller can read the row with that primary key. For policies on edge tables.';
 
+CREATE FUNCTION ambit._renew_protection(tbl regclass) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_renew_protection';
+
 CREATE FUNCTION ambit._settings_marker() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_settings_marker';
 
@@ -48,6 +51,10 @@ CREATE FUNCTION ambit._guard_truncate() RETURNS trigger
 CREATE FUNCTION ambit._deny_loudly() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_deny_loudly';
 
+CREATE FUNCTION ambit._before_row() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_before_row';
+
+-- Dumps of version 0.1.0 name this one and the next.
 CREATE FUNCTION ambit._guard_lists() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_guard_lists';
 

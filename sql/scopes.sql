@@ -59,9 +59,13 @@ CREATE FUNCTION ambit.set_lens(lens jsonb) RETURNS void
 COMMENT ON FUNCTION ambit.set_lens IS
     'Narrows reads to an OR of AND clauses of paths until the transaction ends. NULL clears it.';
 
+CREATE FUNCTION ambit._sees_scope(id uuid) RETURNS boolean
+    STABLE PARALLEL SAFE STRICT COST 50 SUPPORT ambit._loading_support
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_sees_scope';
+
 CREATE VIEW ambit.scopes WITH (security_barrier) AS
 SELECT id, ambit.scope_path(id) AS path, split_part(ambit.scope_path(id), '/', -1) AS name,
-       CASE WHEN ambit.scope_path(parent_id) IS NOT NULL THEN parent_id END AS parent_id, inherit
+       CASE WHEN ambit._sees_scope(parent_id) THEN parent_id END AS parent_id, inherit
 FROM ambit._scopes
-WHERE context_id = ambit._context() AND ambit.scope_path(id) IS NOT NULL;
+WHERE context_id = ambit._context() AND ambit._sees_scope(id);
 COMMENT ON VIEW ambit.scopes IS 'The live scopes on which the caller has any verb, and the root.';

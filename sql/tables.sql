@@ -1,4 +1,4 @@
--- What Ambit stores. src/pg/tables.rs reads these tables by column number and index name.
+-- What Ambit stores. src/pg/store/tables.rs reads these tables by column number and index name.
 --
 -- There are no foreign keys: scopes and agents are never removed, and a restore loads tables in any order.
 -- Text in an index has the collation "C", because the scans compare bytes.
@@ -38,6 +38,7 @@ CREATE TABLE ambit._scopes (
 -- One live scope for a name, and it sorts after the deleted ones.
 CREATE UNIQUE INDEX _scopes_by_parent ON ambit._scopes (parent_id, name, deleted_at)
     INCLUDE (id, inherit, has_children);
+CREATE INDEX _scopes_by_context ON ambit._scopes (context_id);
 
 CREATE TABLE ambit._agents (
     id uuid PRIMARY KEY,
@@ -85,7 +86,8 @@ CREATE TABLE ambit._invites (
     use_count integer NOT NULL DEFAULT 0,
     revoked_at timestamptz,
     created_at timestamptz NOT NULL DEFAULT now(),
-    hash bytea NOT NULL
+    hash bytea NOT NULL,
+    inviter_key_generation integer
 );
 CREATE UNIQUE INDEX _invites_by_hash ON ambit._invites (hash);
 CREATE INDEX _invites_by_inviter ON ambit._invites (inviter_id);
@@ -103,7 +105,8 @@ CREATE TABLE ambit._keys (
     context_id uuid NOT NULL,
     name text,
     created_at timestamptz NOT NULL DEFAULT now(),
-    hash bytea NOT NULL
+    hash bytea NOT NULL,
+    keeper_id uuid -- who made a bot's key only by holding x on its house
 );
 CREATE UNIQUE INDEX _keys_by_hash ON ambit._keys (hash);
 CREATE INDEX _keys_by_agent ON ambit._keys (agent_id);
@@ -170,8 +173,10 @@ CREATE TABLE ambit._mutations (
     action text NOT NULL,
     scope_id uuid,
     agent_id uuid,
-    detail jsonb NOT NULL
+    detail jsonb NOT NULL,
+    readership jsonb -- for a write to an audited table, what it took to read the row
 );
+CREATE INDEX _mutations_by_context ON ambit._mutations (context_id, id);
 
 -- The default context has the same id everywhere and its three rows never change, so a dump leaves them out.
 DO $$

@@ -3,7 +3,6 @@
 //! An act reads the latest committed state, whatever the isolation level, and reads it again after each
 //! lock. Changes in one house therefore take turns, and each is judged on what the one before left.
 
-use std::cell::Cell;
 use std::collections::BTreeSet;
 
 use uuid::Uuid;
@@ -14,27 +13,33 @@ use crate::model::facts::error::{Code, Error, Result};
 use crate::model::facts::names::Reference;
 use crate::model::facts::records::{Agent, ContextId, Scope};
 use crate::model::facts::store::Store;
+use crate::model::guards::admins;
 use crate::model::guards::ceiling::Ceiling;
 use crate::model::place::tree::Lineage;
 use crate::pg::calls::call::{Call, FromCall};
 use crate::pg::relation::Relation;
-use crate::pg::session::{settings, view};
+use crate::pg::session::settings;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::snapshot::Snapshot;
-use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;
-
-thread_local! {
-    /// The transaction and the command that last changed what inherits from what.
-    static LAST_RESHAPE: Cell<Option<(u64, u32)>> = const { Cell::new(None) };
-}
+use crate::pg::store::{batch, sql};
 
 pub fn latest() -> Tables {
     Tables::new(Snapshot::latest())
 }
 
-pub fn note_reshape() {
-    LAST_RESHAPE.set(Some((view::transaction(), Snapshot::command())));
+/// Applies the last-admin guard to the rows of `ambit.permissions` that plain DML has changed so far.
+///
+/// It runs when such a statement ends, and before any other change of access. So each change starts from a
+/// state that has passed the guard, however the caller nests them.
+pub fn settle_batch() -> Result<()> {
+    let rows = batch::rows();
+    if !rows.is_empty() {
+        let (before, after) = (Tables::before_batch(), latest());
+        rows.into_iter().try_for_each(|(agent, scope)| admins::check_grant(&before, &after, agent, scope))?;
+        batch::close();
+    }
+    Ok(())
 }
 
 /// How a house is locked. Creating scopes waits only for a move.
@@ -49,19 +54,13 @@ pub enum Purpose {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Rights {
     Present,
-    /// For a statement that changes several rows, so that their order does not matter.
-    AtStatementStart,
+    /// For plain DML on `ambit.permissions`, so that the order of a statement's rows does not matter.
+    BeforeBatch,
 }
 
 impl Rights {
     fn store(self) -> Tables {
-        // Rights on one shape of the tree say nothing about another.
-        let reshaped = |(transaction, command)| transaction == view::transaction() && command >= Snapshot::command();
-        if self == Self::Present || LAST_RESHAPE.get().is_some_and(reshaped) {
-            latest()
-        } else {
-            Tables::new(Snapshot::latest_before_statement())
-        }
+        if self == Self::Present { latest() } else { Tables::before_batch() }
     }
 }
 
@@ -73,6 +72,7 @@ pub struct Act {
 
 impl FromCall for Act {
     fn from_call(_: &mut Call) -> Result<Self> {
+        settle_batch()?;
         let store = latest();
         let caller = Caller::of(&store, &settings::connection())?;
         caller.require_not_supervisor()?;
@@ -119,6 +119,9 @@ pub fn require_manager(caller: &Caller) -> Result<()> {
 impl Act {
     /// The act behind a trigger. An operator, or a role that bypasses the table's RLS, acts in the row's context.
     pub fn on_row(table: &Relation, rights: Rights, scope: Option<Uuid>) -> Result<Self> {
+        if rights == Rights::Present {
+            settle_batch()?;
+        }
         let (store, connection) = (rights.store(), settings::connection());
         let caller = match Caller::of(&store, &connection) {
             Ok(caller) if caller.identity.is_some() => caller,

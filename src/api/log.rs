@@ -1,17 +1,18 @@
 //! The append-only log behind `ambit.mutations`.
 
+use std::cell::Cell;
+
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::model::facts::error::Result;
+use crate::model::facts::error::{Code, Result};
 use crate::model::facts::records::ContextId;
 use crate::model::identity::proof::Identity;
-use crate::pg::calls::call::{PolicyView, export};
-use crate::pg::session::settings;
-use crate::pg::store::sql;
-use crate::pg::values::value::{Json, ObjectId};
-
-export!(sees_entry);
+use crate::model::tables::row::Readership;
+use crate::pg::session::{settings, view};
+use crate::pg::store::snapshot::Snapshot;
+use crate::pg::store::{sql, tables};
+use crate::pg::values::value::{Json, ObjectId, ToValue};
 
 /// It names scopes by id and never by path, since a reader may not see all of them.
 pub struct Entry {
@@ -19,11 +20,12 @@ pub struct Entry {
     scope: Option<Uuid>,
     agent: Option<Uuid>,
     detail: Value,
+    row: Option<Readership>,
 }
 
 impl Entry {
     pub fn new(action: &'static str) -> Self {
-        Self { action, scope: None, agent: None, detail: json!({}) }
+        Self { action, scope: None, agent: None, detail: json!({}), row: None }
     }
 
     pub fn on(self, scope: impl Into<Option<Uuid>>) -> Self {
@@ -39,34 +41,60 @@ impl Entry {
         self
     }
 
+    /// For a write to an audited table, whose primary key is shown only to those who could read the row.
+    pub fn of_row(self, key: impl serde::Serialize, row: Readership) -> Self {
+        Self { row: Some(row), ..self.with("key", key) }
+    }
+
     pub fn write(self, context: ContextId, actor: Option<&Identity>) {
         let agent = actor.map(|identity| identity.agent.id);
         let key = actor.and_then(|identity| identity.key.as_ref()).map(|key| key.id);
         let role = ObjectId(settings::session_role());
-        sql::run(
-            "INSERT INTO ambit._mutations (context_id, actor_id, key_id, role, action, scope_id, agent_id, detail)
-             VALUES ($1, $2, $3, pg_get_userbyid($4), $5, $6, $7, $8)",
-            &[&context, &agent, &key, &role, &self.action, &self.scope, &self.agent, &Json::of(self.detail)],
-        );
+        let detail = Json::of(self.detail);
+        let common: [&dyn ToValue; 8] =
+            [&context, &agent, &key, &role, &self.action, &self.scope, &self.agent, &detail];
+        match self.row.filter(|_| tables::is_updated()).map(Json::of) {
+            Some(row) => sql::run(
+                "INSERT INTO ambit._mutations (context_id, actor_id, key_id, role, action, scope_id, agent_id, detail, readership)
+                 VALUES ($1, $2, $3, pg_get_userbyid($4), $5, $6, $7, $8, $9)",
+                &[&common[..], &[&row]].concat(),
+            ),
+            None => sql::run(
+                "INSERT INTO ambit._mutations (context_id, actor_id, key_id, role, action, scope_id, agent_id, detail)
+                 VALUES ($1, $2, $3, pg_get_userbyid($4), $5, $6, $7, $8)",
+                &common,
+            ),
+        };
     }
 }
 
-/// A caller sees its own acts and those on scopes that it manages; a manager sees its whole context.
-fn sees_entry(
-    PolicyView(view): PolicyView,
-    context: Uuid,
-    actor: Option<Uuid>,
-    key: Option<Uuid>,
-    scope: Option<Uuid>,
-) -> Result<bool> {
-    let Some(caller) = view.any_caller().filter(|caller| caller.context == context) else { return Ok(false) };
-    let own_key = caller.identity.as_ref().and_then(|identity| identity.key.as_ref());
-    let is_within_key = || match scope {
-        Some(scope) => caller.floor_reaches(&view.store, scope),
-        // What its agent did by another credential may lie outside a floor.
-        None => own_key.is_none_or(|own| own.floor.is_none() || Some(own.id) == key),
-    };
-    Ok(caller.is_manager()
-        || scope.is_some_and(|scope| caller.manages(&view.store, scope))
-        || (actor == caller.agent_id() && is_within_key()))
+#[derive(Clone, Copy)]
+struct LastWriter {
+    transaction: u64,
+    /// The agent and its key.
+    who: Option<(Uuid, Option<Uuid>)>,
+    statement: u32,
+    /// The statement at which `who` took over from another writer, or 0.
+    since: u32,
+}
+
+thread_local! {
+    static LAST_WRITER: Cell<Option<LastWriter>> = const { Cell::new(None) };
+}
+
+/// Call this before a row is written, and again when it is logged.
+///
+/// Rows are logged when their statement ends, and a function in the statement could log in as somebody else
+/// by then. So a statement that writes logged rows must keep one identity from its first row to its end.
+pub fn require_same_writer(identity: Option<&Identity>) -> Result<()> {
+    let who = identity.map(|identity| (identity.agent.id, identity.key.as_ref().map(|key| key.id)));
+    let (transaction, statement) = (view::transaction(), Snapshot::command());
+    let last = LAST_WRITER.get().filter(|last| last.transaction == transaction);
+    // Statements that run inside this one have higher numbers, and those that went before it lower ones.
+    if last.is_some_and(|last| last.since > statement || (last.who != who && last.statement >= statement)) {
+        return Err(Code::Forbidden.error("the identity cannot change in the middle of a statement that is logged"));
+    }
+    let since = last.filter(|last| last.who == who).map_or(last.map_or(0, |_| statement), |last| last.since);
+    LAST_WRITER.set(Some(LastWriter { transaction, who, statement, since }));
+    Ok(())
 }

@@ -9,7 +9,7 @@ use crate::model::capabilities::held::{self, Held};
 use crate::model::facts::error::{Code, Error, Result, not_found, quoted, unauthenticated};
 use crate::model::facts::names::Reference;
 use crate::model::facts::path;
-use crate::model::facts::records::{Agent, ContextId, KeyKind, Scope};
+use crate::model::facts::records::{Agent, ContextId, KeyKind, Logged, Scope};
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::identity::connection::{Connection, Presented};
@@ -112,11 +112,13 @@ impl Caller {
 
     /// The place layer of a table that has no scope column.
     pub fn allows_unscoped(&self, store: &dyn Store, action: Action, table_context: ContextId) -> bool {
+        self.reaches_unscoped(store, action, table_context) && (action != Action::Read || self.lens.is_none())
+    }
+
+    /// The same, whatever the lens.
+    pub fn reaches_unscoped(&self, store: &dyn Store, action: Action, table_context: ContextId) -> bool {
         let limits = self.reach(store).limits();
-        self.context == table_context
-            && limits.floor.is_none()
-            && limits.verbs.contains(action.verb())
-            && (action != Action::Read || self.lens.is_none())
+        self.context == table_context && limits.floor.is_none() && limits.verbs.contains(action.verb())
     }
 
     pub fn agent(&self, store: &dyn Store, reference: &Reference) -> Result<Agent> {
@@ -198,6 +200,30 @@ impl Caller {
                 || is_caller(Some(agent.id))
                 || is_caller(agent.author)
                 || agent.house.is_some_and(runs))
+    }
+
+    /// A manager sees its context's agents. Others see themselves, their groups and the bots whose keys they manage.
+    pub fn sees_agent(&self, store: &dyn Store, agent: &Agent) -> bool {
+        self.reach(store).subjects().iter().any(|subject| subject.id == agent.id) || self.looks_after(store, agent)
+    }
+
+    /// The caller, if it looks after a bot's keys only by holding `x` on the bot's house.
+    pub fn as_keeper_of(&self, bot: &Agent) -> Option<Uuid> {
+        self.agent_id().filter(|id| !self.is_manager() && *id != bot.id && Some(*id) != bot.author)
+    }
+
+    /// A caller sees its own acts and those on scopes that it manages; a manager sees its whole context.
+    pub fn sees_logged(&self, store: &dyn Store, entry: &Logged) -> bool {
+        let own_key = self.identity.as_ref().and_then(|identity| identity.key.as_ref());
+        let is_within_key = || match entry.scope {
+            Some(scope) => self.floor_reaches(store, scope),
+            // What its agent did by another credential may lie outside a floor.
+            None => own_key.is_none_or(|own| own.floor.is_none() || Some(own.id) == entry.key),
+        };
+        entry.context == self.context
+            && (self.is_manager()
+                || entry.scope.is_some_and(|scope| self.manages(store, scope))
+                || (entry.actor == self.agent_id() && is_within_key()))
     }
 
     /// Whether the caller may hold a key of that agent with that list of capabilities.

@@ -1,11 +1,11 @@
 //! The rules, in plain Rust. Nothing here knows about PostgreSQL: facts come through [`facts::store::Store`].
 //!
 //! A statement may touch a row when four layers agree, and each can only narrow: [`identity`], [`place`],
-//! [`capabilities`] and the row lists of [`tables`]. [`caller`] joins them. A change of access must also
-//! pass the [`guards`].
+//! [`capabilities`] and the row lists of [`tables`]. [`caller`] joins them, and [`rows`] applies them
+//! to one row. A change of access must also pass the [`guards`].
 //!
-//! Each of these uses only the ones after it: `caller`, `tables`, `capabilities`, `identity`, `guards`,
-//! `place`, `facts`.
+//! Each of these uses only the ones after it: `rows`, `caller`, `tables`, `capabilities`, `identity`,
+//! `guards`, `place`, `facts`.
 
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing))]
 
@@ -15,6 +15,7 @@ pub mod facts;
 pub mod guards;
 pub mod identity;
 pub mod place;
+pub mod rows;
 pub mod tables;
 
 #[cfg(test)]

@@ -101,6 +101,7 @@ fn only_an_unchanged_token_verifies() {
         capabilities: None,
         expires_at: Instant::NEVER,
         revoked: false,
+        keeper: None,
     };
     let minted = token::mint(&key, &signing_key(), Instant(0), Span::seconds(60)).unwrap();
     mangle(&minted, |text| {

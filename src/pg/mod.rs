@@ -15,6 +15,7 @@ mod planner;
 pub mod quote;
 pub mod relation;
 pub mod report;
+mod rethrow;
 pub mod session;
 pub mod store;
 pub mod values;
@@ -29,6 +30,8 @@ use crate::model::facts::time::Instant;
 pub extern "C-unwind" fn _PG_init() {
     session::settings::define();
     session::view::watch_transactions();
+    store::batch::watch_transactions();
+    planner::install_hooks();
     hooks::executor::install_hook();
 }
 
@@ -46,9 +49,10 @@ pub fn random_bytes() -> [u8; 32] {
     bytes
 }
 
+/// Invalid in a database that does not have the extension, where the library may still be loaded.
 fn schema() -> pg_sys::Oid {
-    // SAFETY: the name is a C string, and a missing schema raises.
-    unsafe { pg_sys::get_namespace_oid(c"ambit".as_ptr(), false) }
+    // SAFETY: the name is a C string.
+    unsafe { pg_sys::get_namespace_oid(c"ambit".as_ptr(), true) }
 }
 
 /// # Safety
@@ -65,4 +69,9 @@ fn set_option(name: &CStr, value: &CStr, action: pg_sys::GucAction::Type) {
     let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
     // SAFETY: both are C strings, which it copies.
     unsafe { pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false) };
+}
+
+fn is_ambits_function(function: pg_sys::Oid) -> bool {
+    // SAFETY: it only reads the catalogue.
+    u32::from(function) >= pg_sys::FirstNormalObjectId && unsafe { pg_sys::get_func_namespace(function) } == schema()
 }

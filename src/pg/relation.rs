@@ -9,11 +9,13 @@ use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, Oid};
 use serde::de::DeserializeOwned;
 
-use super::quote::identifier;
-use super::{owned_string, schema};
+use super::quote::{c_string, identifier};
+use super::{is_ambits_function, nodes, owned_string, schema};
 use crate::model::tables::protection::{Columns, Protection};
 
 pub const SETTINGS_TRIGGER: &str = "ambit_settings";
+pub(super) const UPDATE_POLICY: &str = "ambit_update";
+pub const POLICIES: [&str; 5] = ["ambit_select", "ambit_insert", UPDATE_POLICY, "ambit_delete", "ambit_permit"];
 
 #[derive(Clone, Debug)]
 pub struct Column {
@@ -21,6 +23,16 @@ pub struct Column {
     pub name: String,
     type_oid: Oid,
     collation: Oid,
+    pub generated: Generated,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Generated {
+    No,
+    /// Computed after the BEFORE triggers.
+    Stored,
+    /// Computed when read, so no trigger sees it.
+    Virtual,
 }
 
 /// The types that can have a part in deciding access.
@@ -82,6 +94,17 @@ impl Relation {
         (!raw.is_null()).then(|| Self(raw))
     }
 
+    /// The relation for which `name` gives this text, whatever the caller may use.
+    pub fn named(name: &str) -> Option<Self> {
+        let (mut text, mut parts) = (c_string(name).into_bytes_with_nul(), std::ptr::null_mut());
+        // SAFETY: the text is a C string that may be changed, and the parts point into it.
+        unsafe {
+            pg_sys::SplitIdentifierString(text.as_mut_ptr().cast(), b'.' as _, &mut parts).then_some(())?;
+            let [schema, table] = nodes::items(parts).collect::<Vec<_>>()[..] else { return None };
+            Self::open(pg_sys::get_relname_relid(table, pg_sys::get_namespace_oid(schema, true)).into())
+        }
+    }
+
     /// For a relation that the running statement has locked.
     pub(super) fn of_statement(oid: Oid) -> Option<Self> {
         // SAFETY: as for `open`.
@@ -105,6 +128,10 @@ impl Relation {
 
     pub(super) fn owner(&self) -> Oid {
         self.class().relowner
+    }
+
+    pub(super) fn schema(&self) -> Oid {
+        self.class().relnamespace
     }
 
     /// Quoted.
@@ -166,7 +193,18 @@ impl Relation {
     fn column_at(&self, number: i16) -> Option<Column> {
         let descriptor = self.descriptor();
         let column = descriptor.get(usize::try_from(number - 1).ok()?).filter(|column| !column.attisdropped)?;
-        Some(Column { number, name: column.name().into(), type_oid: column.atttypid, collation: column.attcollation })
+        let generated = match column.attgenerated as u8 {
+            0 => Generated::No,
+            pg_sys::ATTRIBUTE_GENERATED_STORED => Generated::Stored,
+            _ => Generated::Virtual,
+        };
+        Some(Column {
+            number,
+            name: column.name().into(),
+            type_oid: column.atttypid,
+            collation: column.attcollation,
+            generated,
+        })
     }
 
     fn columns(&self) -> impl Iterator<Item = Column> {
@@ -187,21 +225,67 @@ impl Relation {
         }
     }
 
-    /// One of the settings trigger's arguments and its column numbers, copied before anything can reload them.
+    /// Reads the trigger of that name, if it calls a function of Ambit's. Only Ambit can attach those.
+    ///
+    /// `read` must not touch the catalogue, since that can reload the triggers.
+    fn own_trigger<T>(&self, name: &str, read: impl FnOnce(&pg_sys::Trigger) -> Option<T>) -> Option<T> {
+        // SAFETY: the array has the count of entries that is stored beside it, and names are C strings.
+        let trigger = unsafe {
+            let all = self.data().trigdesc.as_ref()?;
+            let triggers = std::slice::from_raw_parts(all.triggers, all.numtriggers as usize);
+            triggers.iter().find(|trigger| CStr::from_ptr(trigger.tgname).to_bytes() == name.as_bytes())?
+        };
+        let (function, found) = (trigger.tgfoid, read(trigger));
+        found.filter(|_| is_ambits_function(function))
+    }
+
+    /// Whether Ambit's trigger of that name is there, and fires in this session.
+    pub fn fires(&self, name: &str) -> bool {
+        // SAFETY: a plain read of a global of this thread.
+        let is_replica = unsafe { pg_sys::SessionReplicationRole } == pg_sys::SESSION_REPLICATION_ROLE_REPLICA as i32;
+        let in_this_role = if is_replica { pg_sys::TRIGGER_FIRES_ON_REPLICA } else { pg_sys::TRIGGER_FIRES_ON_ORIGIN };
+        let state = self.own_trigger(name, |trigger| Some(trigger.tgenabled as u8));
+        state.is_some_and(|state| [pg_sys::TRIGGER_FIRES_ALWAYS, in_this_role].contains(&state))
+    }
+
+    /// One of the settings trigger's arguments, and its column numbers.
     fn stored<T: DeserializeOwned>(&self, argument: usize) -> Option<(T, Vec<i16>)> {
         // SAFETY: each of the arrays has the count of entries that is stored beside it.
-        unsafe {
-            let all = self.data().trigdesc.as_ref()?;
-            let trigger =
-                std::slice::from_raw_parts(all.triggers, all.numtriggers as usize).iter().find(|trigger| {
-                    CStr::from_ptr(trigger.tgname).to_bytes() == SETTINGS_TRIGGER.as_bytes()
-                        && argument < trigger.tgnargs as usize
-                })?;
-            let value = serde_json::from_slice(CStr::from_ptr(*trigger.tgargs.add(argument)).to_bytes()).ok()?;
+        self.own_trigger(SETTINGS_TRIGGER, |trigger| unsafe {
+            let text = (argument < trigger.tgnargs as usize).then(|| CStr::from_ptr(*trigger.tgargs.add(argument)))?;
             let numbers = (0..trigger.tgnattr as usize).map(|index| *trigger.tgattr.add(index)).collect();
-            // Only Ambit can attach its own function, so a table's owner cannot forge settings.
-            let function = trigger.tgfoid;
-            (pg_sys::get_func_namespace(function) == schema()).then_some((value, numbers))
+            Some((serde_json::from_slice(text.to_bytes()).ok()?, numbers))
+        })
+    }
+
+    /// Which set of policies and triggers the table was given. Version 0.1.0 stored none.
+    pub fn protection_revision(&self) -> u32 {
+        self.stored(2).map_or(1, |(revision, _)| revision)
+    }
+
+    /// A copy of a policy's USING expression.
+    pub(super) fn policy_condition(&self, name: &str) -> Option<*mut pg_sys::Node> {
+        // SAFETY: the list holds the table's policies, and the copy is made before anything can reload them.
+        unsafe {
+            let policy =
+                self.policies().find(|policy| CStr::from_ptr(policy.policy_name).to_bytes() == name.as_bytes())?;
+            (!policy.qual.is_null()).then(|| pg_sys::copyObjectImpl(policy.qual.cast()).cast())
+        }
+    }
+
+    pub(super) fn has_restrictive_policy_of_its_own(&self) -> bool {
+        self.policies().any(|policy| {
+            // SAFETY: a policy's name is a C string.
+            let name = unsafe { CStr::from_ptr(policy.policy_name) }.to_bytes();
+            !policy.permissive && !POLICIES.iter().any(|ours| ours.as_bytes() == name)
+        })
+    }
+
+    fn policies(&self) -> impl Iterator<Item = &pg_sys::RowSecurityPolicy> {
+        // SAFETY: the descriptor is null or holds a list of policies, which last while the catalogue is not read.
+        unsafe {
+            let all = self.data().rd_rsdesc.as_ref().map_or(std::ptr::null_mut(), |descriptor| descriptor.policies);
+            nodes::items::<pg_sys::RowSecurityPolicy>(all).map(|policy| &*policy)
         }
     }
 

@@ -2,7 +2,7 @@
 
 use uuid::Uuid;
 
-use crate::api::act::Act;
+use crate::api::act::{Act, latest};
 use crate::api::log::Entry;
 use crate::model::caller::Caller;
 use crate::model::facts::definitions::Words;
@@ -16,7 +16,7 @@ use crate::model::identity::secret;
 use crate::model::place::scope_set;
 use crate::pg::calls::call::{HandlesSecret, PolicyView, arguments, export};
 use crate::pg::random_bytes;
-use crate::pg::store::sql;
+use crate::pg::store::{sql, tables};
 use crate::pg::values::value::Bytes;
 
 export!(create_key, revoke_key, rotate_key, set_key_capabilities, sees_key);
@@ -90,6 +90,7 @@ fn create_key(handling: HandlesSecret, act: Act, new: NewKey) -> Result<String> 
             Err(invalid("this secret cannot be imported: it is, or was, another key's"))
         };
     }
+    store_keeper(&act, id, None, &agent)?;
     // The first key makes the signing secret, which thus is ordinary data that a dump carries.
     if act.store.signing_key(act.context()).is_none() {
         sql::run(
@@ -99,6 +100,16 @@ fn create_key(handling: HandlesSecret, act: Act, new: NewKey) -> Result<String> 
     }
     act.log(Entry::new("create_key").about(agent.id).with("key", id).with("kind", new.kind));
     handling.done(text)
+}
+
+/// Ties a key to whoever has just learnt its secret, where that one's right to it can end.
+fn store_keeper(act: &Act, key: Uuid, stored: Option<Uuid>, agent: &Agent) -> Result<()> {
+    let keeper = act.caller.as_keeper_of(agent);
+    if keeper != stored {
+        tables::require_updated()?;
+        sql::run("UPDATE ambit._keys SET keeper_id = $2 WHERE id = $1", &[&key, &keeper]);
+    }
+    Ok(())
 }
 
 fn new_secret() -> String {
@@ -168,6 +179,7 @@ fn rotate_key(act: Act, id: Uuid) -> Result<String> {
     if sql::run(statement, &[&id, &Bytes(secret::hash(&text))]) == 0 {
         return Err(invalid("a revoked key cannot be rotated"));
     }
+    store_keeper(&act, id, latest().key(id).and_then(|key| key.keeper), &agent)?;
     act.log(Entry::new("rotate_key").about(key.agent).with("key", id));
     Ok(text)
 }

@@ -11,7 +11,8 @@ use crate::model::facts::error::{Code, Error, Result, not_found};
 use crate::model::facts::names::Reference;
 use crate::model::facts::records::{Agent, AgentKind, ContextId, Issuer, KeyKind};
 use crate::model::facts::store::Store;
-use crate::model::identity::proof::{self, Identity, Proof, Way};
+use crate::model::identity::connection::DEFAULT_CONTEXT;
+use crate::model::identity::proof::{self, Proof, Way};
 use crate::model::identity::secret;
 use crate::model::identity::token::{Token, refused};
 use crate::model::place::groups::find_agent;
@@ -20,6 +21,7 @@ use crate::pg::report;
 use crate::pg::session::settings::{self, LOGIN, Until};
 use crate::pg::session::view::View;
 use crate::pg::store::snapshot::{Snapshot, with_own_writes};
+use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;
 use crate::pg::values::value::{Json, iso_time};
 
@@ -53,7 +55,10 @@ fn prove(store: &dyn Store, credential: &str) -> Result<Proof> {
     }
     // A context that does not exist has no issuers, which tells nobody whether it does.
     let context = addressed_context(store, &settings::connection()).unwrap_or_default();
-    let issuer = token.verify(store.issuers_of(context), now)?;
+    let issuer = token.verify(store.issuers_of(context), now).or_else(|refusal| {
+        let fallback = store.context_named(DEFAULT_CONTEXT).filter(|_| context_is_role_default());
+        fallback.and_then(|context| token.verify(store.issuers_of(context), now).ok()).ok_or(refusal)
+    })?;
     let subject = token.claims.subject().ok_or_else(|| refused("the token names no agent (sub)"))?;
     let agent =
         subject_of(store, &issuer, &subject).ok_or_else(|| refused("the token's subject is not an agent here"))?;
@@ -64,11 +69,17 @@ fn prove(store: &dyn Store, credential: &str) -> Result<Proof> {
 /// A key knows its context. The setting, where it is set, must agree.
 fn check_is_addressed(store: &dyn Store, context: ContextId) -> Result<()> {
     let addressed = settings::context();
-    if addressed.is_empty() || store.context_named(&addressed) == Some(context) {
+    if addressed.is_empty() || store.context_named(&addressed) == Some(context) || context_is_role_default() {
         Ok(())
     } else {
         Err(unknown_credential())
     }
+}
+
+/// Any role can store a default for itself, and so for every agent that connects as it. That must lock none out.
+fn context_is_role_default() -> bool {
+    let query = "SELECT to_json(source IN ('user', 'database user')) FROM pg_settings WHERE name = 'ambit.context'";
+    !settings::context().is_empty() && sql::query(query, &[]).pop().unwrap_or(false)
 }
 
 fn subject_of(store: &dyn Store, issuer: &Issuer, subject: &Reference) -> Option<Uuid> {
@@ -124,16 +135,12 @@ fn logout() -> Result<()> {
     Ok(())
 }
 
-fn identity(view: &View) -> Option<&Identity> {
-    view.any_caller()?.identity.as_ref()
-}
-
 fn agent_id(view: View) -> Result<Option<Uuid>> {
-    Ok(identity(&view).map(|identity| identity.agent.id))
+    Ok(view.identity().map(|identity| identity.agent.id))
 }
 
 fn agent_name(view: View) -> Result<Option<String>> {
-    Ok(identity(&view).map(|identity| identity.agent.name.clone()))
+    Ok(view.identity().map(|identity| identity.agent.name.clone()))
 }
 
 fn require_login(view: View) -> Result<()> {
@@ -151,7 +158,7 @@ fn require_key_kind(view: View, kinds: Vec<KeyKind>) -> Result<()> {
 }
 
 fn whoami(view: View) -> Result<Option<Json>> {
-    let (Some(caller), Some(identity)) = (view.logged_in(), identity(&view)) else { return Ok(None) };
+    let (Some(caller), Some(identity)) = (view.logged_in(), view.identity()) else { return Ok(None) };
     let (store, key) = (&view.store, identity.key.as_ref());
     Ok(Some(Json::of(json!({
         "agent": identity.agent.name,

@@ -9,7 +9,7 @@ use crate::model::facts::error::{Code, Result, not_found};
 use crate::model::facts::names::Reference;
 use crate::model::facts::records::{Agent, Grant, KeyKind};
 use crate::model::facts::store::Store;
-use crate::model::facts::time::{Instant, MICROS_PER_SECOND};
+use crate::model::facts::time::Instant;
 use crate::model::facts::verbs::Verbs;
 use crate::model::place::groups::{self, Subject};
 use crate::model::place::reach::Reach;
@@ -40,7 +40,7 @@ pub fn shown_path(store: &dyn Store, scope: Uuid) -> String {
 }
 
 pub fn shown_grant(store: &dyn Store, grant: &Grant) -> String {
-    let shown = |end: Instant| iso_time(Instant(end.0 - end.0.rem_euclid(MICROS_PER_SECOND)));
+    let shown = |end: Instant| iso_time(end.to_the_second());
     match grant.expires_at.finite() {
         Some(end) if store.clock().is_future(end) => format!("{grant} until {}", shown(end)),
         Some(end) => format!("{grant} expired {}", shown(end)),

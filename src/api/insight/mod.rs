@@ -2,5 +2,6 @@
 
 mod drawing;
 mod explain;
+mod mutations;
 mod setup;
 mod shape_filter;

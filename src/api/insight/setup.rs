@@ -5,6 +5,7 @@ use uuid::Uuid;
 
 use crate::api::act::{Operator, latest};
 use crate::api::tables::installation::{self, open_table};
+use crate::api::tables::policies::REVISION;
 use crate::api::tables::protected_table::ProtectedTable;
 use crate::model::facts::error::Result;
 use crate::model::facts::records::OnDenied;
@@ -37,6 +38,7 @@ fn describe_protection(ObjectId(oid): ObjectId) -> Result<Option<Json>> {
         "owner_column": table.columns.lists.as_ref().map(|lists| lists.owner.number),
         "triggers": table.create_triggers(&name, relation.holds_rows(), relation.rls()).len(),
         "missing_indexes": missing_indexes,
+        "outdated": relation.protection_revision() < REVISION,
     }))))
 }
 

@@ -6,7 +6,6 @@ use serde_json::json;
 use uuid::Uuid;
 
 use crate::api::tables::installation::open_table;
-use crate::api::tables::policies::POLICIES;
 use crate::api::tables::protected_table::ProtectedTable;
 use crate::model::caller::Caller;
 use crate::model::facts::definitions::{OWNER_ONLY, PUBLIC};
@@ -18,7 +17,7 @@ use crate::model::place::scope_set::{END_OF_CLAUSE, ScopeSet};
 use crate::model::tables::protection::Place;
 use crate::pg::calls::call::export;
 use crate::pg::quote::literal;
-use crate::pg::relation::{Column, Kind};
+use crate::pg::relation::{Column, Kind, POLICIES};
 use crate::pg::session::settings;
 use crate::pg::session::view::View;
 use crate::pg::store::sql;

@@ -19,7 +19,7 @@ use crate::pg::store::locks::ContextLock;
 use crate::pg::store::sql;
 
 export!(create_agent, create_bot, disable_agent, enable_agent, delete_agent, add_member, remove_member);
-export!(sees_agent, name_of_agent);
+export!(sees_agent, visible_agents, name_of_agent);
 
 pub fn new_agent(context: ContextId, name: String, kind: AgentKind, id: Option<Uuid>) -> Agent {
     let id = id.unwrap_or_else(Uuid::new_v4);
@@ -161,14 +161,21 @@ fn remove_member(Manager(mut act): Manager, group: Reference, member: Reference)
     Ok(())
 }
 
-/// A manager sees its context's agents. Others see themselves, their groups and the bots whose keys they manage.
+fn visible_agent(view: &View, id: Uuid) -> Option<Agent> {
+    view.store.agent(id).filter(|agent| view.any_caller().is_some_and(|caller| caller.sees_agent(&view.store, agent)))
+}
+
 fn sees_agent(PolicyView(view): PolicyView, id: Uuid) -> Result<bool> {
-    let (Some(caller), Some(agent)) = (view.any_caller(), view.store.agent(id)) else { return Ok(false) };
-    let is_own = || caller.reach(&view.store).subjects().iter().any(|subject| subject.id == id);
-    Ok(agent.context == caller.context && (is_own() || caller.looks_after(&view.store, &agent)))
+    Ok(visible_agent(&view, id).is_some())
+}
+
+/// The values of the index condition that the planner derives from `sees_agent`.
+fn visible_agents(view: View) -> Result<Vec<Uuid>> {
+    let Some(caller) = view.any_caller() else { return Ok(Vec::new()) };
+    let visible = view.store.agents_of(caller.context).filter(|agent| caller.sees_agent(&view.store, agent));
+    Ok(visible.map(|agent| agent.id).collect())
 }
 
 fn name_of_agent(view: View, id: Uuid) -> Result<Option<String>> {
-    let in_context = |agent: &Agent| view.any_caller().is_some_and(|caller| caller.context == agent.context);
-    Ok(view.store.agent(id).filter(in_context).map(|agent| agent.name))
+    Ok(visible_agent(&view, id).map(|agent| agent.name))
 }

@@ -2,14 +2,13 @@
 
 use uuid::Uuid;
 
-use crate::model::facts::error::{Code, Error, Result, invalid};
+use crate::model::facts::error::{Result, invalid};
 use crate::model::facts::names::Reference;
-use crate::model::facts::records::Scope;
-use crate::model::facts::store::Store;
 use crate::model::facts::verbs::{Action, Mode, Verbs};
 use crate::model::place::groups::find_agent;
 use crate::model::place::reach::Reach;
 use crate::model::place::standings::Limits;
+use crate::model::rows::out_of_scope;
 use crate::pg::calls::call::{PolicyView, Verdict, export};
 use crate::pg::session::view::View;
 use crate::pg::values::value::IsStored;
@@ -33,13 +32,6 @@ fn require(view: View, verb: Option<Verbs>, scope: Option<Reference>) -> Result<
     view.require_login()?;
     let needed = verb.ok_or_else(|| invalid("the argument verb cannot be NULL"))?;
     if can(view, verb, scope)?.allowed { Ok(()) } else { Err(out_of_scope(needed)) }
-}
-
-/// It says the same whether or not the scope exists.
-pub fn out_of_scope(need: Verbs) -> Error {
-    Code::OutOfScope
-        .error(format!("the caller does not have {need} on that scope"))
-        .with("required_verbs", need.names())
 }
 
 /// `None` where the caller may not ask.
@@ -75,7 +67,7 @@ fn holds(view: View, mode: String, scope: Option<Uuid>) -> Result<Verdict> {
 
 /// RETURNING checks a new row of a tree table before it has a scope, so its parent answers for it.
 ///
-/// A parent that is no scope may be a row of the same statement. If not, the insert itself is refused.
+/// A parent that the caller does not see may be a row of the same statement. If not, the insert itself is refused.
 fn reads_tree_row(
     view: View,
     mode: String,
@@ -87,10 +79,9 @@ fn reads_tree_row(
     let own = verdict(&view, need, id);
     let (IsStored(false), Some(caller)) = (stored, view.logged_in()) else { return Ok(own) };
     let (store, reach) = (&view.store, caller.reach(&view.store));
-    let is_inner = |parent: &Scope| parent.context == caller.context && !parent.is_root();
-    match parent.and_then(|parent| store.scope(parent)).filter(is_inner) {
+    match parent.filter(|parent| *parent != caller.context && reach.sees(store, *parent)) {
         _ if own.allowed => {}
-        Some(parent) if reach.allows(store, need, parent.id) => {}
+        Some(parent) if reach.allows(store, need, parent) => {}
         None if reach.limits().verbs.contains(need) => {}
         // PostgreSQL would raise for a new row too, but without saying why.
         _ => {

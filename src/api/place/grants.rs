@@ -81,12 +81,12 @@ pub fn write(act: &Act, change: Change, grantor: Option<Uuid>) -> Result<()> {
             &[&change.agent, &change.scope],
         ),
     };
-    settle(act, &before, change)
+    admins::check_grant(&before, &latest(), change.agent, change.scope)?;
+    log(act, change);
+    Ok(())
 }
 
-/// What follows every change to a permission row: the last-admin guard and the log.
-pub fn settle(act: &Act, before: &dyn Store, change: Change) -> Result<()> {
-    admins::check_grant(before, &latest(), change.agent, change.scope)?;
+pub fn log(act: &Act, change: Change) {
     let entry = match change.grant {
         Some(grant) => Entry::new("grant")
             .with("mode", grant.mode.map(Mode::number))
@@ -96,7 +96,6 @@ pub fn settle(act: &Act, before: &dyn Store, change: Change) -> Result<()> {
         None => Entry::new("revoke"),
     };
     act.log(entry.on(change.scope).about(change.agent));
-    Ok(())
 }
 
 fn mode_to_string(mode: Mode) -> Result<String> {

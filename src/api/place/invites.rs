@@ -13,14 +13,15 @@ use crate::model::facts::store::Store;
 use crate::model::facts::time::Instant;
 use crate::model::facts::verbs::{Mode, Verbs};
 use crate::model::guards::ceiling::{Ceiling, Change};
-use crate::model::identity::secret;
+use crate::model::identity::token::KeyClaim;
+use crate::model::identity::{proof, secret};
 use crate::model::place::reach::Reach;
 use crate::model::place::standings::Limits;
 use crate::model::place::tree::Lineage;
 use crate::model::place::walk::Walk;
 use crate::pg::calls::call::{HandlesSecret, export};
 use crate::pg::session::view::View;
-use crate::pg::store::sql;
+use crate::pg::store::{sql, tables};
 use crate::pg::values::value::{Bytes, Json, iso_time};
 use crate::pg::{random_bytes, report};
 
@@ -43,13 +44,16 @@ fn create_invite(
     act.ceiling().check_grants(&act.store, &[Grant::of_mode(newcomer, scope, mode).into()])?;
 
     let (id, token) = (Uuid::new_v4(), secret::encode(secret::INVITE_PREFIX, &random_bytes()));
-    let key = act.caller.identity.as_ref().and_then(|identity| identity.key.as_ref()).map(|key| key.id);
+    let key = act.caller.identity.as_ref().and_then(|identity| identity.key.as_ref()).map(KeyClaim::from);
+    let (key, generation) = (key.map(|key| key.id), key.map(|key| key.generation));
+    tables::require_updated()?;
     let (inviter, by_manager, hash) = (act.caller.agent_id(), act.caller.is_manager(), Bytes(secret::hash(&token)));
     sql::run(
         "INSERT INTO ambit._invites
-             (id, context_id, scope_id, mode, inviter_id, inviter_key_id, by_manager, expires_at, max_uses, hash)
-         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",
-        &[&id, &act.context(), &scope, &mode, &inviter, &key, &by_manager, &expires_at, &max_uses, &hash],
+             (id, context_id, scope_id, mode, inviter_id, inviter_key_id, by_manager, expires_at, max_uses, hash,
+              inviter_key_generation)
+         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
+        &[&id, &act.context(), &scope, &mode, &inviter, &key, &by_manager, &expires_at, &max_uses, &hash, &generation],
     );
     act.log(Entry::new("create_invite").on(scope).with("invite", id).with("mode", mode.number()));
     Ok(token)
@@ -66,10 +70,27 @@ fn standing_invite(store: &dyn Store, token: Option<&str>) -> Result<Invite> {
     let stands = |invite: &Invite| {
         !invite.revoked
             && store.clock().is_future(invite.expires_at)
-            && invite.inviter_key.is_none_or(|id| store.key(id).is_some_and(|key| !key.revoked))
+            && invite.inviter_key.is_none_or(|key| key_stands(store, invite, key))
             && Lineage::of(store, invite.scope).is_live()
     };
     store.invite_by_hash(&secret::hash(token.trim())).filter(stands).ok_or_else(unusable)
+}
+
+fn key_stands(store: &dyn Store, invite: &Invite, id: Uuid) -> bool {
+    // For an invite from version 0.1.0, the log tells how often the key had been rotated by then.
+    let by_log = || match store.key(id)?.generation {
+        1 => Some(1),
+        _ => sql::query(
+            "SELECT to_json(1 + count(*)) FROM ambit._mutations rotation
+             WHERE context_id = $1 AND action = 'rotate_key' AND detail ->> 'key' = $2::text AND id < (
+                 SELECT min(id) FROM ambit._mutations
+                 WHERE context_id = $1 AND action = 'create_invite' AND detail ->> 'invite' = $3::text)",
+            &[&invite.context, &id, &invite.id],
+        )
+        .pop(),
+    };
+    let generation = invite.key_generation.or_else(by_log);
+    generation.is_some_and(|generation| proof::standing_key(store, KeyClaim { id, generation }).is_some())
 }
 
 fn invite_info(secret: HandlesSecret, view: View, token: Option<String>) -> Result<Json> {

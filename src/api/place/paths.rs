@@ -7,11 +7,15 @@ use crate::model::facts::names::Reference;
 use crate::model::facts::path::Path;
 use crate::model::facts::verbs::Verbs;
 use crate::model::place::tree;
-use crate::pg::calls::call::export;
+use crate::pg::calls::call::{PolicyView, export};
 use crate::pg::session::view::View;
 use crate::pg::values::value::Json;
 
-export!(scope_id, scope_path, path_of, region_covers, caller_covers);
+export!(sees_scope, scope_id, scope_path, path_of, region_covers, caller_covers);
+
+fn sees_scope(PolicyView(view): PolicyView, id: Uuid) -> Result<bool> {
+    Ok(view.any_caller().is_some_and(|caller| caller.reach(&view.store).sees(&view.store, id)))
+}
 
 fn scope_id(view: View, path: Option<Reference>) -> Result<Option<Uuid>> {
     let (Some(caller), Some(path)) = (view.any_caller(), path) else { return Ok(None) };

@@ -3,19 +3,20 @@
 use uuid::Uuid;
 
 use super::grants;
-use crate::api::act::{Act, Purpose, Rights, latest};
+use crate::api::act::{self, Act, Purpose, Rights, latest};
+use crate::api::log;
+use crate::model::caller::Caller;
 use crate::model::facts::error::{Result, invalid};
 use crate::model::facts::names::Reference;
 use crate::model::facts::records::Grant;
+use crate::model::facts::store::Store;
 use crate::model::facts::time::Instant;
 use crate::model::facts::verbs::Verbs;
 use crate::model::guards::ceiling::Change;
 use crate::pg::calls::call::{PolicyView, export};
 use crate::pg::calls::trigger::{Trigger, Tuple};
-use crate::pg::session::settings;
-use crate::pg::store::snapshot::Snapshot;
-use crate::pg::store::sql;
-use crate::pg::store::tables::Tables;
+use crate::pg::session::restore;
+use crate::pg::store::{batch, sql};
 
 export!(manages, is_own_grant, before_permission, after_permission);
 
@@ -31,9 +32,9 @@ fn manages(PolicyView(view): PolicyView, scope: Option<Uuid>) -> Result<bool> {
 }
 
 fn is_own_grant(PolicyView(view): PolicyView, agent: Uuid, scope: Uuid) -> Result<bool> {
-    Ok(view
-        .logged_in()
-        .is_some_and(|caller| caller.agent_id() == Some(agent) && caller.floor_reaches(&view.store, scope)))
+    let is_own = |caller: &Caller| caller.agent_id() == Some(agent) && caller.floor_reaches(&view.store, scope);
+    // Anybody can call this. Without a row to go by, it would tell which hidden scopes lie in the floor.
+    Ok(view.logged_in().is_some_and(is_own) && view.store.grant(agent, scope).is_some())
 }
 
 /// The ceiling is checked before the row exists. A function in RETURNING could use the row, and tell what it saw.
@@ -58,28 +59,30 @@ fn before_permission(mut trigger: Trigger) -> Result<Trigger> {
         }
     }
     act.ceiling().check_grants(&current, &changes)?;
+    changes.iter().for_each(|change| batch::add(change.agent, change.scope, current.grant(change.agent, change.scope)));
     Ok(trigger)
 }
 
 /// The last-admin guard looks at the whole statement, so that one statement can hand a scope over.
 fn after_permission(trigger: Trigger) -> Result<Trigger> {
     if let Some((act, changes)) = client_changes(&trigger)? {
-        let before = Tables::new(Snapshot::latest_before_statement());
-        changes.into_iter().try_for_each(|change| grants::settle(&act, &before, change))?;
+        act::settle_batch()?;
+        changes.into_iter().for_each(|change| grants::log(&act, change));
     }
     Ok(trigger)
 }
 
-/// `None` for Ambit's own writes, which have been checked, and for the rows of a dump, which were.
+/// `None` for Ambit's own writes, which have been checked, and for replayed rows, which were.
 fn client_changes(trigger: &Trigger) -> Result<Option<(Act, Vec<Change>)>> {
-    if sql::is_internal() || (trigger.old.is_none() && settings::is_restoring()) {
+    if sql::is_internal() || restore::is_subscriber() || (trigger.old.is_none() && restore::replays_grant()) {
         return Ok(None);
     }
     let [old, new] = [&trigger.old, &trigger.new].map(|tuple| tuple.as_ref().map(grant_in).transpose());
     let (old, new) = (old?, new?);
     let vacated = old.filter(|old| new.is_none_or(|new| (new.agent, new.scope) != (old.agent, old.scope)));
     let removal = vacated.map(|old| Change { grant: None, ..old.into() });
-    let act = Act::on_row(&trigger.table, Rights::AtStatementStart, old.or(new).map(|grant| grant.scope))?;
+    let act = Act::on_row(&trigger.table, Rights::BeforeBatch, old.or(new).map(|grant| grant.scope))?;
+    log::require_same_writer(act.caller.identity.as_ref())?;
     Ok(Some((act, removal.into_iter().chain(new.map(Change::from)).collect())))
 }
 

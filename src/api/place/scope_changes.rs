@@ -5,7 +5,7 @@
 use uuid::Uuid;
 
 use super::scopes;
-use crate::api::act::{self, Act, Purpose, latest};
+use crate::api::act::{Act, Purpose, latest};
 use crate::api::log::Entry;
 use crate::model::caller::lacks;
 use crate::model::facts::error::{Code, Result, invalid, not_found};
@@ -23,22 +23,41 @@ export!(set_inherit);
 /// Moves the scope that a reference names. Returns its id, and its new parent unless that is the root.
 pub fn move_named(act: &mut Act, scope: &Reference, new_parent: &Reference) -> Result<(Uuid, Option<Uuid>)> {
     let (id, parent) = (below_root(act.scope(scope)?)?.id, act.scope(new_parent)?);
-    reparent(act, id, parent.id, Verbs::SCOPE_CREATE)?;
+    reparent(act, Route::Function, id, parent.id)?;
     Ok((id, Some(parent.id).filter(|_| !parent.is_root())))
 }
 
-/// Moves a scope for a caller that has `x` on it and `need` on the new parent.
-pub fn reparent(act: &mut Act, id: Uuid, parent: Uuid, need: Verbs) -> Result<()> {
+/// How a change comes to a scope.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Route {
+    Function,
+    /// An UPDATE of the scope's row in a tree table, which needs whole bits of a mode.
+    Row,
+}
+
+/// An UPDATE may have deleted a scope above this one a moment ago, and the order of its rows must not matter.
+fn require_on_changed(act: &Act, route: Route, need: Verbs, id: Uuid) -> Result<()> {
+    let (store, reach) = (&act.store, act.caller.reach(&act.store));
+    let held = match route {
+        Route::Function => reach.held_if_restored(store, &stored(store, id)?),
+        Route::Row => reach.held_if_all_restored(store, id),
+    };
+    if held.contains(need) || act.caller.governs(store, id) { Ok(()) } else { Err(lacks(need)) }
+}
+
+pub fn reparent(act: &mut Act, route: Route, id: Uuid, parent: Uuid) -> Result<()> {
     act.lock_houses(Purpose::Move, &[id, parent])?;
-    if !act.caller.governs(&act.store, id) {
-        act.caller.require_held(&act.store, Verbs::X, id)?;
-    }
+    require_on_changed(act, route, Verbs::X, id)?;
     let before = latest();
     let (scope, lineage) = (stored(&before, id)?, Lineage::of(&before, parent));
     if scope.parent == Some(parent) {
         return Ok(());
     }
-    act.caller.require_may_create_under(&act.store, need, parent)?;
+    act.caller.require_may_create_under(
+        &act.store,
+        if route == Route::Row { Verbs::W } else { Verbs::SCOPE_CREATE },
+        parent,
+    )?;
     if lineage.contains(id) {
         return Err(Code::Cycle.error("a scope cannot move below itself"));
     }
@@ -69,7 +88,6 @@ fn set_inherit(mut act: Act, scope: Reference, inherit: bool) -> Result<()> {
 }
 
 fn check_reshape(act: &Act, before: &dyn Store, after: &dyn Store, id: Uuid) -> Result<()> {
-    act::note_reshape();
     act.ceiling().check_new_ancestors(before, after, id)?;
     admins::check_subtrees(before, after, vec![id])
 }
@@ -80,18 +98,14 @@ pub fn set_named_deleted(act: &mut Act, reference: &Reference, deleted: bool) ->
     let is_known = |scope: &Scope| scope.is_root() || !reach.held_if_restored(&act.store, scope).is_empty();
     let scope = tree::find(&act.store, act.context(), reference)?.filter(is_known);
     let id = below_root(scope.ok_or_else(|| not_found("scope", &reference.to_string()))?)?.id;
-    set_deleted(act, id, deleted, Verbs::SCOPE_DELETE).map(|()| id)
+    set_deleted(act, Route::Function, id, deleted).map(|()| id)
 }
 
-/// Deletes or restores a scope for a caller that has `need` on it, or would have if it were live.
-pub fn set_deleted(act: &mut Act, id: Uuid, deleted: bool, need: Verbs) -> Result<()> {
+pub fn set_deleted(act: &mut Act, route: Route, id: Uuid, deleted: bool) -> Result<()> {
     act.lock_houses(Purpose::Change, &[id])?;
+    require_on_changed(act, route, if route == Route::Row { Verbs::X } else { Verbs::SCOPE_DELETE }, id)?;
     let current = latest();
     let scope = stored(&current, id)?;
-    let held = act.caller.reach(&act.store).held_if_restored(&act.store, &scope);
-    if !held.contains(need) && !act.caller.governs(&current, id) {
-        return Err(lacks(need));
-    }
     if scope.deleted == deleted {
         return Ok(());
     }

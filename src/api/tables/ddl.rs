@@ -1,40 +1,47 @@
-//! Keeping tables protected through other people's DDL.
+//! Keeping tables protected through other people's DDL and TRUNCATE.
 
+use super::audit::log_write;
 use super::installation::{self, Settings, open_table};
-use super::policies::POLICIES;
-use crate::api::act::latest;
+use super::protected_table::ProtectedTable;
+use super::tree_tables;
+use crate::api::act::{latest, operators_only};
+use crate::api::log::Entry;
 use crate::model::caller::addressed_context;
 use crate::model::facts::error::{Code, Result};
 use crate::model::identity::proof::is_operator;
 use crate::pg::calls::call::export;
-use crate::pg::relation::SETTINGS_TRIGGER;
+use crate::pg::calls::command::Command;
+use crate::pg::calls::trigger::Trigger;
+use crate::pg::relation::{POLICIES, SETTINGS_TRIGGER};
 use crate::pg::report;
-use crate::pg::session::settings;
-use crate::pg::store::sql;
+use crate::pg::session::view::View;
+use crate::pg::session::{restore, settings};
+use crate::pg::store::{snapshot, sql};
 
-export!(cover_children, guard_triggers, close_undone);
+export!(cover_children, guard_triggers, close_undone, guard_truncate, refuse_write, settings_marker);
 
-/// A dump brings each table's protection with it, and Ambit's own DDL needs no follow-up.
+/// pg_restore brings each table's protection with it, and Ambit's own DDL needs no follow-up.
 fn needs_no_care() -> bool {
-    sql::is_internal() || settings::is_restoring()
+    sql::is_internal() || restore::is_pg_restore()
 }
 
 /// Gives a new partition or child the protection of its parent.
-fn cover_children() -> Result<()> {
-    if needs_no_care() {
+///
+/// A plain dump needs no exception: it attaches partitions before it creates any table's settings.
+fn cover_children(command: Command) -> Result<()> {
+    if needs_no_care() || !matches!(command, Command::Adopts) {
         return Ok(());
     }
-    let uncovered: Vec<(u32, u32)> = sql::query(
-        "SELECT DISTINCT jsonb_build_array(inhparent::bigint, inhrelid::bigint)
-         FROM pg_event_trigger_ddl_commands() command
-         JOIN pg_inherits ON command.objid IN (inhparent, inhrelid)
+    let recent: Vec<(u32, u32, u32)> = sql::query(
+        "SELECT jsonb_build_array(inhparent::bigint, inhrelid::bigint, link.xmin::text::bigint)
+         FROM pg_inherits link
          JOIN ambit._protected_tables parent ON parent.oid = inhparent
          LEFT JOIN ambit._protected_tables child ON child.oid = inhrelid
-         WHERE command.classid = 'pg_class'::regclass AND parent.settings IS NOT NULL
-           AND child.settings IS DISTINCT FROM parent.settings",
+         WHERE age(link.xmin) <= 0 AND parent.settings IS NOT NULL AND child.settings IS DISTINCT FROM parent.settings",
         &[],
     );
-    for (parent, child) in uncovered {
+    let uncovered = recent.into_iter().filter(|(.., made_by)| snapshot::is_own_transaction(*made_by));
+    for (parent, child, _) in uncovered {
         let inherited = Settings::of(&open_table(parent)?)?;
         installation::install(child, &inherited, addressed_context(&latest(), &settings::connection())?)?;
     }
@@ -42,16 +49,17 @@ fn cover_children() -> Result<()> {
 }
 
 /// `GRANT ALL` includes TRIGGER, with which a role could replace Ambit's triggers or watch other agents' writes.
-fn guard_triggers() -> Result<()> {
-    if needs_no_care() {
-        return Ok(());
-    }
-    let tables: Vec<u32> = sql::query(
-        "SELECT to_json(tgrelid::bigint) FROM pg_event_trigger_ddl_commands() JOIN pg_trigger t ON t.oid = objid
-         WHERE classid = 'pg_trigger'::regclass AND tgrelid IN (SELECT oid FROM ambit._protected_tables)",
-        &[],
+fn guard_triggers(command: Command) -> Result<()> {
+    let (Command::CreateTrigger(name), false) = (command, sql::is_internal()) else { return Ok(()) };
+    // A table is known by its policies too, in case this very command has replaced its last trigger.
+    let tables: Vec<(u32, u32)> = sql::query(
+        "SELECT jsonb_build_array(tgrelid::bigint, xmin::text::bigint) FROM pg_trigger
+         WHERE tgname = $1 AND age(xmin) <= 0
+           AND (tgrelid IN (SELECT oid FROM ambit._protected_tables)
+                OR tgrelid IN (SELECT polrelid FROM pg_policy WHERE polname = ANY ($2)))",
+        &[&name, &POLICIES.map(String::from).to_vec()],
     );
-    for oid in tables {
+    for (oid, _) in tables.into_iter().filter(|(_, made_by)| snapshot::is_own_transaction(*made_by)) {
         let table = open_table(oid)?;
         if !table.caller_owns() && !is_operator(&latest(), settings::connection().outer_role) {
             let refusal =
@@ -67,13 +75,23 @@ fn close_undone() -> Result<()> {
     if needs_no_care() {
         return Ok(());
     }
+    // Any role with the TRIGGER privilege can give a trigger that name, but only an owner can make a policy.
+    // A dump with --clean drops the policies first and the trigger later, and is left alone.
+    let [policy, ..] = POLICIES;
     let undone: Vec<u32> = sql::query(
-        "SELECT to_json(to_regclass(format('%I.%I', address_names[1], address_names[2]))::bigint)
-         FROM pg_event_trigger_dropped_objects() WHERE object_type = 'trigger' AND address_names[3] = $1",
-        &[&SETTINGS_TRIGGER],
+        "WITH dropped AS (
+             SELECT object_type, address_names[3] AS name, original,
+                    to_regclass(format('%I.%I', address_names[1], address_names[2])) AS tbl
+             FROM pg_event_trigger_dropped_objects() WHERE object_type IN ('trigger', 'policy'))
+         SELECT to_json(tbl::bigint) FROM dropped
+         WHERE object_type = 'trigger' AND name = $1
+           AND (tbl IN (SELECT tbl FROM dropped WHERE object_type = 'policy' AND name = $2)
+                OR tbl IN (SELECT polrelid FROM pg_policy WHERE polname = $2)
+                OR (NOT original AND tbl IN (SELECT oid FROM ambit._protected_tables)))",
+        &[&SETTINGS_TRIGGER, &policy],
     );
     for oid in undone {
-        let (name, [policy, ..]) = (open_table(oid)?.name(), POLICIES);
+        let name = open_table(oid)?.name();
         sql::run_ddl(&format!(
             "SET LOCAL client_min_messages = warning; DROP POLICY IF EXISTS {policy} ON {name};
              CREATE POLICY {policy} ON {name} AS RESTRICTIVE USING (false)"
@@ -83,4 +101,37 @@ fn close_undone() -> Result<()> {
         ));
     }
     Ok(())
+}
+
+fn guard_truncate(trigger: Trigger) -> Result<Trigger> {
+    if restore::is_subscriber() {
+        return Ok(trigger);
+    }
+    if View::current().any_caller().is_none_or(|caller| caller.identity.is_some()) {
+        let mut refusal = operators_only();
+        refusal.message = format!("only an operator can truncate {}, which is protected", trigger.table.name());
+        return Err(refusal);
+    }
+    if let Ok(table) = ProtectedTable::of(&trigger.table) {
+        if table.protection.is_tree() {
+            tree_tables::purge_all(&trigger.table, &table);
+        }
+        if table.protection.audit || table.protection.is_tree() {
+            log_write(&trigger.table, &table.protection, Entry::new(trigger.operation()), None)?;
+        }
+    }
+    Ok(trigger)
+}
+
+/// `pg_write_all_data` gives its members privileges on Ambit's own tables and views, which no REVOKE takes away.
+fn refuse_write(trigger: Trigger) -> Result<Trigger> {
+    if trigger.table.holds_rows() && (trigger.table.caller_owns() || restore::is_subscriber()) {
+        return Ok(trigger);
+    }
+    Err(Code::Forbidden.error(format!("{} cannot be written", trigger.table.name())).hint("Use Ambit's functions."))
+}
+
+/// The function of the trigger that carries a table's settings. That trigger's condition is `false`.
+fn settings_marker(trigger: Trigger) -> Result<Trigger> {
+    Ok(trigger)
 }

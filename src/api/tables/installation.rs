@@ -1,14 +1,17 @@
 //! Putting a protection on a table and on all its partitions and children, and taking it off.
 
-use super::policies::{Index, POLICIES};
+use super::policies::Index;
 use super::protected_table::ProtectedTable;
 use super::tree_tables;
 use crate::model::facts::error::{Result, invalid, not_found};
 use crate::model::facts::records::ContextId;
 use crate::model::tables::protection::{Columns, Protection};
-use crate::pg::relation::Relation;
-use crate::pg::store::sql;
+use crate::pg::calls::call::export;
+use crate::pg::relation::{POLICIES, Relation};
+use crate::pg::store::{sql, tables};
 use crate::pg::values::value::ObjectId;
+
+export!(renew_protection);
 
 /// Columns go by name here, since a partition may number them differently.
 pub struct Settings {
@@ -57,25 +60,41 @@ fn family(oid: u32) -> Vec<u32> {
 
 /// A tree table's rows that have no parent become houses of `context`.
 pub fn install(top: u32, settings: &Settings, context: ContextId) -> Result<()> {
+    tables::require_updated()?;
     for oid in family(top) {
         let table = open_table(oid)?;
-        let (protected, name, holds_rows, rls) =
-            (settings.on(&table)?, table.name(), table.holds_rows(), table.rls_unprotected());
+        let (protected, name) = (settings.on(&table)?, table.name());
         let indexes_before = ProtectedTable::of(&table).map(|before| before.indexes()).unwrap_or_default();
-        drop(table);
-
-        strip(oid, &name);
+        replace_guards(table, &protected);
         drop_indexes(oid, indexes_before.iter().filter(|index| !protected.indexes().contains(index)));
-        let permissive: Vec<bool> =
-            sql::query("SELECT to_json(true) FROM pg_policy WHERE polrelid = $1 AND polpermissive", &[&ObjectId(oid)]);
-        let statements = [format!("ALTER TABLE ONLY {name} ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY")]
-            .into_iter()
-            .chain(protected.create_policies(&name, permissive.is_empty()))
-            .chain(protected.create_triggers(&name, holds_rows, rls))
-            .chain(missing_indexes(oid, &protected).into_iter().map(|index| index.create(&name)));
-        statements.for_each(|statement| sql::run_ddl(&statement));
+        sql::run_ddl(&format!("ALTER TABLE ONLY {name} ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY"));
+        missing_indexes(oid, &protected).iter().for_each(|index| sql::run_ddl(&index.create(&name)));
     }
     tree_tables::adopt(&open_table(top)?, context)
+}
+
+/// Gives one table the policies and triggers of a protection, in place of those that it has.
+fn replace_guards(table: Relation, protected: &ProtectedTable) {
+    let (oid, name, holds_rows, rls) = (table.oid(), table.name(), table.holds_rows(), table.rls_unprotected());
+    // PostgreSQL will not alter a table that is open.
+    drop(table);
+    strip(oid, &name);
+    let permissive: Vec<bool> =
+        sql::query("SELECT to_json(true) FROM pg_policy WHERE polrelid = $1 AND polpermissive", &[&ObjectId(oid)]);
+    let policies = protected.create_policies(&name, permissive.is_empty());
+    policies
+        .iter()
+        .chain(&protected.create_triggers(&name, holds_rows, rls))
+        .for_each(|statement| sql::run_ddl(statement));
+}
+
+/// For an upgrade script: gives a table this release's policies and triggers, and changes nothing else.
+fn renew_protection(ObjectId(oid): ObjectId) -> Result<()> {
+    let table = open_table(oid)?;
+    if let Ok(protected) = ProtectedTable::of(&table) {
+        replace_guards(table, &protected);
+    }
+    Ok(())
 }
 
 /// False if there was nothing to remove.

@@ -6,58 +6,89 @@ use crate::api::act::Act;
 use crate::api::place::scope_changes;
 use crate::model::facts::error::Result;
 use crate::model::facts::names::Reference;
+use crate::model::facts::verbs::Action;
+use crate::model::tables::adoption::TreeRow;
 use crate::pg::calls::call::export;
-use crate::pg::relation::{Kind, Relation};
+use crate::pg::relation::{Column, Kind, Relation};
 use crate::pg::store::sql;
+use crate::pg::values::value::ToValue;
 use uuid::Uuid;
 
 export!(move_scope, delete_scope, restore_scope);
 
 fn move_scope(mut act: Act, scope: Reference, new_parent: Reference) -> Result<()> {
-    scope_changes::move_named(&mut act, &scope, &new_parent).map(|(id, parent)| mirror_parent(id, parent))
+    let (id, parent) = scope_changes::move_named(&mut act, &scope, &new_parent)?;
+    for found in rows_of(id) {
+        found.require_capability(&act, Action::Write)?;
+        if let Some(column) = found.protected.columns.parent.as_ref().filter(|_| found.row.parent != parent) {
+            found.set(column, "$2", &parent);
+        }
+    }
+    Ok(())
 }
 
-fn delete_scope(mut act: Act, scope: Reference) -> Result<()> {
-    scope_changes::set_named_deleted(&mut act, &scope, true).map(|id| mirror_deletion(id, true))
+fn delete_scope(act: Act, scope: Reference) -> Result<()> {
+    set_deleted(act, &scope, true)
 }
 
-fn restore_scope(mut act: Act, scope: Reference) -> Result<()> {
-    scope_changes::set_named_deleted(&mut act, &scope, false).map(|id| mirror_deletion(id, false))
+fn restore_scope(act: Act, scope: Reference) -> Result<()> {
+    set_deleted(act, &scope, false)
 }
 
-fn mirror_parent(id: Uuid, parent: Option<Uuid>) {
-    mirror(|table, columns| {
-        let (parent_column, id_column) = (columns.parent.quoted(), columns.id.quoted());
-        let statement = format!(
-            "UPDATE ONLY {} SET {parent_column} = $2 WHERE {id_column} = $1 AND {parent_column} IS DISTINCT FROM $2",
-            table.name()
-        );
-        sql::as_owner::<()>(table, &statement, &[&id, &parent]);
-    });
+fn set_deleted(mut act: Act, scope: &Reference, deleted: bool) -> Result<()> {
+    let id = scope_changes::set_named_deleted(&mut act, scope, deleted)?;
+    for found in rows_of(id) {
+        // With no column to mark it, the row is gone for everybody, as if by DELETE.
+        let action = if deleted && found.protected.columns.deleted.is_none() { Action::Delete } else { Action::Write };
+        found.require_capability(&act, action)?;
+        if let Some(column) = found.protected.columns.deleted.as_ref().filter(|_| found.row.deleted != deleted) {
+            found.set(
+                column,
+                if column.kind() == Kind::Flag { "$2" } else { "CASE WHEN $2 THEN pg_catalog.now() END" },
+                &deleted,
+            );
+        }
+    }
+    Ok(())
 }
 
-fn mirror_deletion(id: Uuid, deleted: bool) {
-    mirror(|table, columns| {
-        let Some(column) = columns.deleted else { return };
-        let value = if column.kind() == Kind::Flag { "$2" } else { "CASE WHEN $2 THEN now() END" };
-        let (target, id_column, is_deleted) = (column.quoted(), columns.id.quoted(), columns.is_deleted());
-        let statement = format!(
-            "UPDATE ONLY {} SET {target} = {value} WHERE {id_column} = $1 AND ({is_deleted}) <> $2",
-            table.name()
-        );
-        sql::as_owner::<()>(table, &statement, &[&id, &deleted]);
-    });
+/// A scope's row in a tree table.
+struct Found {
+    table: Relation,
+    protected: ProtectedTable,
+    row: TreeRow,
 }
 
-/// Carries a change that a function made to a scope over to its row, in whichever tree table has one.
-fn mirror(update: impl Fn(&Relation, &TreeColumns)) {
+fn rows_of(id: Uuid) -> Vec<Found> {
     let tables = sql::query(
         "SELECT to_json(tgrelid::bigint) FROM pg_trigger WHERE tgfoid = 'ambit._after_tree_row'::regproc",
         &[],
     );
-    for table in tables.into_iter().filter_map(Relation::open) {
-        if let Some(columns) = ProtectedTable::of(&table).ok().as_ref().and_then(TreeColumns::of) {
-            update(&table, &columns);
+    let find = |table: Relation| {
+        let protected = ProtectedTable::of(&table).ok()?;
+        let row = TreeColumns::of(&protected)?.rows_with_id(&table, id).pop()?;
+        Some(Found { table, protected, row })
+    };
+    tables.into_iter().filter_map(Relation::open).filter_map(find).collect()
+}
+
+impl Found {
+    /// The functions change the row, so they need what the same change by DML would.
+    fn require_capability(&self, act: &Act, action: Action) -> Result<()> {
+        match self.protected.resource().filter(|_| act.caller.identity.is_some()) {
+            Some(resource) => act.caller.capabilities(&act.store).require_action(resource, action),
+            None => Ok(()),
         }
+    }
+
+    /// `value` is SQL, in which `$2` is the parameter.
+    fn set(&self, column: &Column, value: &str, parameter: &dyn ToValue) {
+        let id = self.protected.columns.scope.as_ref().map(Column::quoted).unwrap_or_default();
+        let statement = format!(
+            "UPDATE ONLY {} SET {} = {value} WHERE {id} OPERATOR(pg_catalog.=) $1",
+            self.table.name(),
+            column.quoted()
+        );
+        sql::write_as_owner(&self.table, &statement, &[&self.row.id, parameter]);
     }
 }

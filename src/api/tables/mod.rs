@@ -1,5 +1,6 @@
 //! Protecting users' tables, and what their policies and triggers call.
 
+mod audit;
 mod ddl;
 pub mod installation;
 mod mirror;

@@ -4,11 +4,18 @@ use super::protected_table::ProtectedTable;
 use crate::model::facts::records::OnDenied;
 use crate::model::facts::verbs::Action;
 use crate::model::tables::protection::Place;
-use crate::pg::quote::literal;
-use crate::pg::relation::SETTINGS_TRIGGER;
+use crate::pg::quote::{identifier, literal};
+use crate::pg::relation::{POLICIES, SETTINGS_TRIGGER};
 use crate::pg::values::value::Json;
 
-pub const POLICIES: [&str; 5] = ["ambit_select", "ambit_insert", "ambit_update", "ambit_delete", "ambit_permit"];
+/// Rises whenever tables need other policies or triggers than the release before gave them.
+pub const REVISION: u32 = 2;
+
+pub struct RowTrigger {
+    pub name: &'static str,
+    when: &'static str,
+    function: &'static str,
+}
 
 impl ProtectedTable {
     fn scope_column(&self) -> String {
@@ -61,19 +68,38 @@ impl ProtectedTable {
         }
     }
 
+    fn is_guarded_test(is_needed: bool) -> Option<String> {
+        is_needed.then(|| "ambit._guarded(tableoid)".into())
+    }
+
+    /// The test of what a write does to the deciding columns. It also makes sure that the triggers fire.
+    fn change_test(&self, is_update: bool) -> Option<String> {
+        let columns: Vec<String> = self.columns.in_order().map(|column| column.quoted()).collect();
+        if columns.is_empty() || !(is_update || self.columns.lists.is_some()) {
+            let loudly = is_update && self.protection.on_denied == OnDenied::Error;
+            return Self::is_guarded_test(loudly || self.protection.audit || self.protection.is_tree());
+        }
+        Some(format!("ambit._accepts_row({is_update}, tableoid, {})", columns.join(", ")))
+    }
+
     /// The test of a new row, where the layer that refuses says so.
-    fn accepts(&self, place_test: String) -> String {
+    fn accepts(&self, place_test: String, is_update: bool) -> String {
         let or_refuse = |test: String, layer: &str, resource: Option<&String>| {
             format!(
                 "({test} OR ambit._refuse_row('{layer}', {}))",
                 resource.map_or("NULL".into(), |name| literal(name))
             )
         };
+        // The rules about an owner say more than a refusal by the lists would, so they go first.
+        let change = self.change_test(is_update);
+        let (first, last) = if self.columns.lists.is_some() { (change, None) } else { (None, change) };
         all([
+            first,
             self.capability_test(Action::Write)
                 .map(|test| or_refuse(test, "capability", self.protection.resource.as_ref())),
             Some(or_refuse(place_test, "place", None)),
             self.lists_test(Action::Write).map(|test| or_refuse(test, "lists", None)),
+            last,
         ])
     }
 
@@ -83,11 +109,22 @@ impl ProtectedTable {
         let (read, write) = (self.allows(Action::Read), self.place_test(Action::Write));
         // A tree table's trigger checks the parent, which may be a row of the same statement.
         let insertable = if self.protection.is_tree() { "ambit.agent_id() IS NOT NULL".into() } else { write.clone() };
+        let deletion_is_guarded =
+            Self::is_guarded_test(self.row_triggers().any(|trigger| trigger.when.contains("DELETE")));
         let restrictive = [
             (select, format!("SELECT USING ({read})")),
-            (insert, format!("INSERT WITH CHECK ({})", self.accepts(insertable))),
-            (update, format!("UPDATE USING ({}) WITH CHECK ({})", self.reaches(Action::Write), self.accepts(write))),
-            (delete, format!("DELETE USING ({})", self.reaches(Action::Delete))),
+            (insert, format!("INSERT WITH CHECK ({})", self.accepts(insertable, false))),
+            (
+                update,
+                format!("UPDATE USING ({}) WITH CHECK ({})", self.reaches(Action::Write), self.accepts(write, true)),
+            ),
+            (
+                delete,
+                format!(
+                    "DELETE USING ({})",
+                    all([Some(format!("({})", self.reaches(Action::Delete))), deletion_is_guarded])
+                ),
+            ),
         ];
         // The planner folds this to true. Naming the test makes a CASCADE that drops the others drop this one too.
         let permissive = needs_permissive.then(|| format!("CREATE POLICY {permit} ON {table} USING (true OR {read})"));
@@ -95,32 +132,46 @@ impl ProtectedTable {
         restrictive.into_iter().map(create).chain(permissive).collect()
     }
 
-    /// Triggers fire in the order of their names: refusals and scopes come before the table's own, and the
-    /// guard of the access columns after them. Row triggers go only on tables that hold rows.
+    /// Triggers fire in the order of their names: refusals and scopes come before the table's own triggers, and
+    /// the look at the deciding columns after them.
+    pub fn row_triggers(&self) -> impl Iterator<Item = RowTrigger> {
+        let (is_tree, has_lists) = (self.protection.is_tree(), self.columns.lists.is_some());
+        let every_write = "AFTER INSERT OR UPDATE OR DELETE";
+        [
+            (self.protection.on_denied == OnDenied::Error, "0_ambit_denied", "BEFORE UPDATE OR DELETE", "_deny_loudly"),
+            (has_lists, "zz_ambit_lists", "BEFORE INSERT OR UPDATE", "_before_row"),
+            (is_tree, "zz_ambit_tree", "BEFORE INSERT OR UPDATE", "_before_row"),
+            (self.columns.scope.is_some() && !has_lists && !is_tree, "zz_ambit_scope", "BEFORE UPDATE", "_before_row"),
+            (is_tree, "_ambit_tree", every_write, "_after_tree_row"),
+            (self.protection.audit, "ambit_audit", every_write, "_audit_row"),
+        ]
+        .into_iter()
+        .filter_map(|(wanted, name, when, function)| wanted.then_some(RowTrigger { name, when, function }))
+    }
+
+    /// Row triggers go only on tables that hold rows. All fire under `session_replication_role = replica` too.
     pub fn create_triggers(&self, table: &str, holds_rows: bool, rls_unprotected: (bool, bool)) -> Vec<String> {
-        let protection = &self.protection;
         let columns: Vec<String> = self.columns.in_order().map(|column| column.quoted()).collect();
         let of_columns = if columns.is_empty() { String::new() } else { format!("OF {}", columns.join(", ")) };
-        let arguments = [Json::of(protection), Json::of(rls_unprotected)].map(|json| literal(&json.0)).join(", ");
+        let arguments = [Json::of(&self.protection), Json::of(rls_unprotected), Json::of(REVISION)];
+        let arguments = arguments.map(|json| literal(&json.0)).join(", ");
         let per_statement = [
-            format!(
-                "{SETTINGS_TRIGGER} AFTER UPDATE {of_columns} ON {table} WHEN (false)
-                 EXECUTE FUNCTION ambit._settings_marker({arguments})"
+            (
+                SETTINGS_TRIGGER,
+                format!(
+                    "AFTER UPDATE {of_columns} ON {table} WHEN (false) EXECUTE FUNCTION ambit._settings_marker({arguments})"
+                ),
             ),
-            format!("ambit_truncate BEFORE TRUNCATE ON {table} EXECUTE FUNCTION ambit._guard_truncate()"),
+            ("ambit_truncate", format!("BEFORE TRUNCATE ON {table} EXECUTE FUNCTION ambit._guard_truncate()")),
         ];
-        let per_row = [
-            (protection.on_denied == OnDenied::Error, "\"0_ambit_denied\" BEFORE UPDATE OR DELETE", "_deny_loudly"),
-            (self.columns.lists.is_some(), "zz_ambit_lists BEFORE INSERT OR UPDATE", "_guard_lists"),
-            (protection.is_tree(), "zz_ambit_tree BEFORE INSERT", "_before_tree_row"),
-            (protection.is_tree(), "_ambit_tree AFTER INSERT OR UPDATE OR DELETE", "_after_tree_row"),
-            (protection.audit, "ambit_audit AFTER INSERT OR UPDATE OR DELETE", "_audit_row"),
-        ];
-        let per_row = per_row
-            .into_iter()
-            .filter(|(wanted, ..)| *wanted && holds_rows)
-            .map(|(_, when, function)| format!("{when} ON {table} FOR EACH ROW EXECUTE FUNCTION ambit.{function}()"));
-        per_statement.into_iter().chain(per_row).map(|trigger| format!("CREATE TRIGGER {trigger}")).collect()
+        let per_row = self.row_triggers().filter(|_| holds_rows).map(|RowTrigger { name, when, function }| {
+            (name, format!("{when} ON {table} FOR EACH ROW EXECUTE FUNCTION ambit.{function}()"))
+        });
+        let create = |(name, definition): (&str, String)| {
+            let name = identifier(name);
+            format!("CREATE TRIGGER {name} {definition}; ALTER TABLE ONLY {table} ENABLE ALWAYS TRIGGER {name}")
+        };
+        per_statement.into_iter().chain(per_row).map(create).collect()
     }
 
     pub fn indexes(&self) -> Vec<Index> {
@@ -135,7 +186,7 @@ impl ProtectedTable {
     }
 }
 
-fn all(tests: [Option<String>; 3]) -> String {
+fn all<const N: usize>(tests: [Option<String>; N]) -> String {
     tests.into_iter().flatten().collect::<Vec<_>>().join(" AND ")
 }
 

@@ -14,7 +14,7 @@ use crate::model::facts::verbs::Action;
 use crate::model::place::scope_set::END_OF_CLAUSE;
 use crate::model::tables::protection::{Columns, ListColumns, Place, Protection};
 use crate::pg::calls::call::{arguments, export};
-use crate::pg::relation::{Column, Kind, Relation};
+use crate::pg::relation::{Column, Generated, Kind, Relation};
 use crate::pg::report;
 use crate::pg::store::sql;
 use crate::pg::values::value::ObjectId;
@@ -127,6 +127,10 @@ fn column(table: &Relation, name: &str, kinds: &[Kind], types: &str) -> Result<C
             column.type_name()
         )));
     }
+    if column.generated == Generated::Virtual {
+        return Err(invalid(format!("the column {} is virtual, so triggers cannot see it", quoted(name)))
+            .hint("Make it STORED."));
+    }
     Ok(column)
 }
 
@@ -175,7 +179,7 @@ fn report_unplaced_rows(table: &Relation) -> Result<()> {
         END_OF_CLAUSE,
         table.name()
     );
-    let groups: Vec<(Vec<Option<Uuid>>, u64)> = sql::as_owner(table, &query, &[]);
+    let groups: Vec<(Vec<Option<Uuid>>, u64)> = sql::read_as_owner(table, &query, &[]);
     let store = latest();
     let is_placed = |scopes: &[Option<Uuid>]| {
         !scopes.is_empty() && scopes.iter().all(|id| id.is_some_and(|id| store.scope(id).is_some()))

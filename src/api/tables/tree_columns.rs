@@ -6,7 +6,8 @@ use super::protected_table::ProtectedTable;
 use crate::model::facts::error::{Result, invalid};
 use crate::model::tables::adoption::TreeRow;
 use crate::pg::calls::trigger::Tuple;
-use crate::pg::relation::{Column, Kind};
+use crate::pg::relation::{Column, Kind, Relation};
+use crate::pg::store::sql;
 
 pub struct TreeColumns<'a> {
     pub id: &'a Column,
@@ -36,6 +37,12 @@ impl<'a> TreeColumns<'a> {
         self.deleted.map_or("false".into(), |column| {
             format!("{} {}", column.quoted(), if column.kind() == Kind::Flag { "IS TRUE" } else { "IS NOT NULL" })
         })
+    }
+
+    /// The rows of the table itself, as they are now. There is one, unless the id column is not unique.
+    pub fn rows_with_id(&self, table: &Relation, id: Uuid) -> Vec<TreeRow> {
+        let query = format!("{} WHERE {} = $1", self.select(&format!("ONLY {}", table.name())), self.id.quoted());
+        sql::read_as_owner(table, &query, &[&id])
     }
 
     /// Rows with no id come back with the nil id, which no scope can have.

@@ -1,45 +1,49 @@
 //! Tables whose rows are the tree: a change to a row is made to its scope. `mirror` goes the other way.
 
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
 use uuid::Uuid;
 
-use super::protected_table::{ProtectedTable, log_write};
+use super::audit::log_write;
+use super::protected_table::ProtectedTable;
 use super::tree_columns::TreeColumns;
 use crate::api::act::{Act, Purpose, Rights, latest};
 use crate::api::log::Entry;
-use crate::api::place::{scope_changes, scopes};
-use crate::model::facts::error::{Code, Result, invalid};
+use crate::api::place::scope_changes::{self, Route};
+use crate::api::place::scopes;
+use crate::model::facts::error::{Code, Error, Result, invalid};
 use crate::model::facts::path;
 use crate::model::facts::records::{ContextId, Scope};
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Verbs;
 use crate::model::place::tree::Lineage;
 use crate::model::tables::adoption::{self, ROW_SEGMENT_BYTES, TreeRow};
-use crate::pg::calls::call::export;
-use crate::pg::calls::trigger::{Trigger, Tuple};
+use crate::pg::calls::call::{Memo, export};
+use crate::pg::calls::trigger::Trigger;
 use crate::pg::relation::Relation;
-use crate::pg::session::settings;
+use crate::pg::session::{restore, view};
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::sql;
-use crate::pg::store::tables::Tables;
 
-export!(before_tree_row, after_tree_row);
+export!(after_tree_row);
 
-/// The SELECT policy tells a new row by its having no `ctid`, but one copied straight from a table keeps that table's.
-fn before_tree_row(mut trigger: Trigger) -> Result<Trigger> {
-    trigger.new.iter_mut().for_each(Tuple::forget_origin);
-    Ok(trigger)
+thread_local! {
+    /// Rows that got their scope before their own trigger fired, each with its transaction.
+    static MADE_EARLY: RefCell<BTreeSet<(u64, Uuid)>> = const { RefCell::new(BTreeSet::new()) };
 }
 
 /// Scopes change only here, after the row has, so a row that ON CONFLICT skips changes nothing.
-fn after_tree_row(trigger: Trigger) -> Result<Trigger> {
-    let table = ProtectedTable::of(&trigger.table)?;
-    let Some(columns) = TreeColumns::of(&table).filter(|_| !settings::is_restoring()) else { return Ok(trigger) };
+fn after_tree_row(memo: Memo<Rc<ProtectedTable>>, trigger: Trigger) -> Result<Trigger> {
+    let table = ProtectedTable::remembered(memo, &trigger.table)?;
+    let is_replayed = restore::is_subscriber() || (trigger.old.is_none() && restore::replays_row());
+    let Some(columns) = TreeColumns::of(&table).filter(|_| !is_replayed) else { return Ok(trigger) };
     let [old, new] =
         [&trigger.old, &trigger.new].map(|tuple| tuple.as_ref().map(|tuple| columns.read(tuple)).transpose());
     match (old?, new?) {
         (None, Some(new)) => insert(&trigger.table, &columns, new, &mut Vec::new())?,
-        (Some(old), Some(new)) => update(&trigger.table, old, new)?,
+        (Some(old), Some(new)) => update(&trigger.table, &columns, old, new)?,
         // The policy has allowed this, or a foreign key cascades from a delete that it allowed.
         (Some(old), None) if purge(vec![old.id]) > 0 => {
             log_write(&trigger.table, &table.protection, Entry::new("delete_scope").on(old.id), Some(old.id))?;
@@ -51,9 +55,10 @@ fn after_tree_row(trigger: Trigger) -> Result<Trigger> {
 
 fn insert(table: &Relation, columns: &TreeColumns, row: TreeRow, waiting: &mut Vec<Uuid>) -> Result<()> {
     if let Some(scope) = latest().scope(row.id) {
-        let made_for_a_child = Tables::new(Snapshot::latest_before_statement()).scope(row.id).is_none()
-            && latest().scope_name(row.id) == Some(row.id.to_string());
-        return if made_for_a_child && row.is_under_parent_of(&scope) { Ok(()) } else { Err(scopes::id_taken(row.id)) };
+        // The scope was made a moment ago for a child that came first, or a dump of this table brings the row back.
+        let is_own = MADE_EARLY.with_borrow_mut(|made| made.remove(&(view::transaction(), row.id)))
+            || restore::has_dump_settings();
+        return if is_own && row.is_under_parent_of(&scope) { Ok(()) } else { Err(scopes::id_taken(row.id)) };
     }
     if waiting.contains(&row.id) {
         return Err(Code::Cycle.error("the new rows are their own ancestors"));
@@ -63,8 +68,13 @@ fn insert(table: &Relation, columns: &TreeColumns, row: TreeRow, waiting: &mut V
         waiting.push(row.id);
         path::check_size(waiting.len(), 0)?;
         let query = format!("{} WHERE {} = $1 AND age(xmin) <= 0", columns.select(&table.name()), columns.id.quoted());
-        if let Some(parent) = sql::as_owner(table, &query, &[&parent]).pop() {
+        if let Some(parent) = sql::read_as_owner(table, &query, &[&parent]).pop() {
             insert(table, columns, parent, waiting)?;
+            let transaction = view::transaction();
+            MADE_EARLY.with_borrow_mut(|made| {
+                *made = made.split_off(&(transaction, Uuid::nil()));
+                made.insert((transaction, parent.id));
+            });
         }
     }
 
@@ -87,23 +97,32 @@ fn insert(table: &Relation, columns: &TreeColumns, row: TreeRow, waiting: &mut V
     Ok(())
 }
 
-fn update(table: &Relation, old: TreeRow, new: TreeRow) -> Result<()> {
+pub fn id_is_fixed() -> Error {
+    invalid("the id of a row of a tree table cannot change")
+}
+
+fn update(table: &Relation, columns: &TreeColumns, old: TreeRow, new: TreeRow) -> Result<()> {
     if old.id != new.id {
-        return Err(invalid("the id of a row of a tree table cannot change"));
+        return Err(id_is_fixed());
     }
+    let (moved, toggled) = (old.parent != new.parent, old.deleted != new.deleted);
+    let Some(scope) = latest().scope(new.id).filter(|_| moved || toggled) else { return Ok(()) };
+    // The statement may have changed the row again before it ended, and the scope must follow the last change.
+    let row = match columns.rows_with_id(table, new.id).as_slice() {
+        [only] => *only,
+        _ => new,
+    };
     // A scope that already agrees was changed by a function, which checked the change.
-    let Some(scope) = latest().scope(new.id) else { return Ok(()) };
-    let moves = old.parent != new.parent && !new.is_under_parent_of(&scope);
-    let toggles = old.deleted != new.deleted && scope.deleted != new.deleted;
+    let (moves, toggles) = (moved && !row.is_under_parent_of(&scope), toggled && scope.deleted != row.deleted);
     if !moves && !toggles {
         return Ok(());
     }
-    let mut act = Act::on_row(table, Rights::AtStatementStart, Some(new.id))?;
+    let mut act = Act::on_row(table, Rights::Present, Some(row.id))?;
     if moves {
-        scope_changes::reparent(&mut act, new.id, new.parent.unwrap_or(scope.context), Verbs::W)?;
+        scope_changes::reparent(&mut act, Route::Row, row.id, row.parent.unwrap_or(scope.context))?;
     }
     if toggles {
-        scope_changes::set_deleted(&mut act, new.id, new.deleted, Verbs::X)?;
+        scope_changes::set_deleted(&mut act, Route::Row, row.id, row.deleted)?;
     }
     Ok(())
 }
@@ -118,7 +137,7 @@ fn purge(ids: Vec<Uuid>) -> usize {
 
 pub fn purge_all(table: &Relation, protected: &ProtectedTable) {
     if let Some(columns) = TreeColumns::of(protected).filter(|_| table.holds_rows()) {
-        let rows: Vec<TreeRow> = sql::as_owner(table, &columns.select(&format!("ONLY {}", table.name())), &[]);
+        let rows: Vec<TreeRow> = sql::read_as_owner(table, &columns.select(&format!("ONLY {}", table.name())), &[]);
         purge(rows.into_iter().map(|row| row.id).collect());
     }
 }
@@ -127,7 +146,7 @@ pub fn purge_all(table: &Relation, protected: &ProtectedTable) {
 pub fn adopt(table: &Relation, context: ContextId) -> Result<()> {
     let protected = ProtectedTable::of(table)?;
     let Some(columns) = TreeColumns::of(&protected) else { return Ok(()) };
-    let rows: Vec<TreeRow> = sql::as_owner(table, &columns.select(&table.name()), &[]);
+    let rows: Vec<TreeRow> = sql::read_as_owner(table, &columns.select(&table.name()), &[]);
     if rows.is_empty() {
         return Ok(());
     }

@@ -71,6 +71,11 @@ pub fn not_found(what: &str, name: &str) -> Error {
     Code::NotFound.error(format!("{what} {} was not found", quoted(name)))
 }
 
+/// For what the library can do and the installed version of the extension cannot.
+pub fn needs_update(message: impl Into<String>) -> Error {
+    invalid(message).hint("Run ALTER EXTENSION ambit UPDATE.")
+}
+
 pub fn unauthenticated() -> Error {
     Code::Unauthenticated
         .error("nobody is logged in, or the login has expired or was revoked")

@@ -58,6 +58,15 @@ impl Grant {
         self.over(Verbs::NONE)
     }
 
+    /// Whether it can take away a verb that comes from above.
+    pub fn restricts(&self) -> bool {
+        self.mode.is_some_and(|mode| mode.verbs() != Verbs::ALL)
+    }
+
+    pub fn makes_admin(&self) -> bool {
+        self.expires_at == Instant::NEVER && self.gives().contains(Verbs::GRANT_MANAGE)
+    }
+
     /// The row without some verbs, or `None` if it would say nothing. A broken bundle leaves its other verbs.
     pub fn without(self, verbs: Verbs) -> Option<Self> {
         let mode = self.mode.map(|mode| (mode.verbs() - verbs).mode());
@@ -135,6 +144,8 @@ pub struct Key {
     pub capabilities: Option<Vec<String>>,
     pub expires_at: Instant,
     pub revoked: bool,
+    /// Who made a bot's key only by holding `x` on its house. The key works only while that holds.
+    pub keeper: Option<Uuid>,
 }
 
 /// What a database role is trusted with.
@@ -177,8 +188,20 @@ pub struct Invite {
     /// `None` for an operator.
     pub inviter: Option<Uuid>,
     pub inviter_key: Option<Uuid>,
+    /// That key's generation at the time. Version 0.1.0 did not store it.
+    pub key_generation: Option<i32>,
     pub by_manager: bool,
     pub expires_at: Instant,
     pub uses_left: Option<i32>,
     pub revoked: bool,
+}
+
+/// Whom and what an entry of the log is about.
+#[derive(Clone, Copy, Debug)]
+pub struct Logged {
+    pub context: ContextId,
+    pub actor: Option<Uuid>,
+    pub key: Option<Uuid>,
+    pub scope: Option<Uuid>,
+    pub agent: Option<Uuid>,
 }

@@ -4,6 +4,9 @@ use std::cell::Cell;
 
 pub const MICROS_PER_SECOND: i64 = 1_000_000;
 const UNIX_SECONDS_AT_2000: i64 = 946_684_800;
+/// The range of a finite `timestamptz`.
+const FIRST_MICROS: i64 = -211_813_488_000_000_000;
+const END_MICROS: i64 = 9_223_371_331_200_000_000;
 
 /// Microseconds since 2000-01-01 UTC, like a `timestamptz`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
@@ -12,8 +15,24 @@ pub struct Instant(pub i64);
 impl Instant {
     pub const NEVER: Self = Self(i64::MAX);
 
+    const ALWAYS_PAST: Self = Self(i64::MIN);
+
+    /// A time that a `timestamptz` cannot hold becomes the infinity on its side.
+    fn clamped(micros: i64) -> Self {
+        match micros {
+            ..FIRST_MICROS => Self::ALWAYS_PAST,
+            END_MICROS.. => Self::NEVER,
+            _ => Self(micros),
+        }
+    }
+
     pub fn from_unix(seconds: f64) -> Self {
-        Self(((seconds - UNIX_SECONDS_AT_2000 as f64) * MICROS_PER_SECOND as f64) as i64)
+        Self::clamped(((seconds - UNIX_SECONDS_AT_2000 as f64) * MICROS_PER_SECOND as f64) as i64)
+    }
+
+    /// Without its part of a second.
+    pub fn to_the_second(self) -> Self {
+        Self::clamped(self.0.saturating_sub(self.0.rem_euclid(MICROS_PER_SECOND)))
     }
 
     pub fn unix_seconds(self) -> i64 {
@@ -21,7 +40,7 @@ impl Instant {
     }
 
     pub fn after(self, span: Span) -> Self {
-        Self(self.0.saturating_add(span.0))
+        Self::clamped(self.0.saturating_add(span.0))
     }
 
     /// `None` for never.
@@ -76,6 +95,14 @@ impl Clock {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn times_stay_within_what_postgresql_can_show() {
+        assert_eq!(Instant::ALWAYS_PAST.to_the_second(), Instant::ALWAYS_PAST);
+        assert_eq!(Instant(-1).to_the_second(), Instant(-MICROS_PER_SECOND));
+        assert_eq!(Instant(END_MICROS - 1).after(Span(1)), Instant::NEVER);
+        assert_eq!(Instant::from_unix(-1e12), Instant::ALWAYS_PAST);
+    }
 
     #[test]
     fn a_clock_stops_at_the_first_expiry_it_relied_on() {

@@ -8,6 +8,8 @@ use crate::model::facts::records::{ContextId, RoleId, Trust, TrustKind};
 use crate::model::facts::store::Store;
 use crate::model::place::groups::find_agent;
 
+pub const DEFAULT_CONTEXT: &str = "default";
+
 /// Everything about a connection that can bear on who it is.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Connection {
@@ -35,7 +37,7 @@ pub enum Presented {
 
 impl Connection {
     pub fn context_name(&self) -> &str {
-        if self.context.is_empty() { "default" } else { &self.context }
+        if self.context.is_empty() { DEFAULT_CONTEXT } else { &self.context }
     }
 
     pub fn presented(&self, store: &dyn Store) -> Presented {

@@ -7,8 +7,9 @@ use super::token::{Claims, KeyClaim};
 use crate::model::facts::records::{Agent, ContextId, Key, KeyKind, RoleId, TrustKind};
 use crate::model::facts::store::Store;
 use crate::model::facts::time::Instant;
+use crate::model::facts::verbs::Verbs;
 use crate::model::place::groups::find_agent;
-use crate::model::place::standings::Limits;
+use crate::model::place::standings::{Limits, Standings};
 
 /// What was verified at login. It holds no secret, and is checked again under every snapshot.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -60,10 +61,7 @@ impl Identity {
     pub fn verify(store: &dyn Store, proof: Proof) -> Option<Self> {
         let (agent, key) = match &proof.way {
             Way::Key(claim) | Way::Minted(claim) => {
-                let mut key = store.key(claim.id).filter(|key| key.generation == claim.generation)?;
-                if key.revoked || !store.clock().is_future(key.expires_at) {
-                    return None;
-                }
+                let mut key = standing_key(store, *claim)?;
                 if matches!(proof.way, Way::Minted(_)) && key.kind == KeyKind::Management {
                     key.kind = KeyKind::Agent;
                 }
@@ -116,6 +114,20 @@ impl Identity {
             Way::ActAs { role, .. } | Way::BoundRole { role, .. } => format!("role:{role}"),
         }
     }
+}
+
+/// The key, unless it has been rotated or revoked, has expired, or has outlived the holding that it was made by.
+pub fn standing_key(store: &dyn Store, claim: KeyClaim) -> Option<Key> {
+    let key = store.key(claim.id).filter(|key| key.generation == claim.generation)?;
+    let is_kept = || key.keeper.is_none_or(|keeper| runs_house_of(store, keeper, key.agent));
+    (!key.revoked && store.clock().is_future(key.expires_at) && is_kept()).then_some(key)
+}
+
+fn runs_house_of(store: &dyn Store, keeper: Uuid, bot: Uuid) -> bool {
+    let known = store.agent(keeper).zip(store.agent(bot).and_then(|bot| bot.house));
+    known.is_some_and(|(keeper, house)| {
+        Standings::of_agent(store, &keeper, Limits::NONE, None).held(store, house).contains(Verbs::X)
+    })
 }
 
 pub fn is_operator(store: &dyn Store, role: RoleId) -> bool {

@@ -74,7 +74,7 @@ impl Reach {
             (Action::Read, None) => set.any_clause(allowed),
             (Action::Read, Some(lens)) => {
                 let general = |id| id == self.context() && allowed(id);
-                let readable = |id| general(id) || self.held(store, id).contains(Verbs::MEMORY_READ);
+                let readable = |id| self.could_read(store, id);
                 let standings = set.scopes().filter(|id| readable(*id)).filter_map(|id| self.standing(store, id));
                 let marks: Vec<Uuid> = standings.flat_map(|standing| standing.lens_marks.clone()).collect();
                 set.any_clause(general) || (set.any_clause(readable) && lens.any_clause(|id| marks.contains(&id)))

@@ -12,7 +12,8 @@ const MAX_TEXT_BYTES: usize = 8 << 20;
 pub const END_OF_CLAUSE: Uuid = Uuid::nil();
 
 /// Never empty, and no clause is.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(transparent)]
 pub struct ScopeSet {
     flat: Vec<Uuid>,
 }

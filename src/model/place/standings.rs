@@ -137,13 +137,31 @@ impl Standings {
         above.map_or(Verbs::NONE, |above| self.step(store, &above, scope).held)
     }
 
+    /// What would be held on a scope if neither it nor any scope above it were deleted.
+    pub fn held_if_all_restored(&self, store: &dyn Store, scope: Uuid) -> Verbs {
+        let lineage = Lineage::of(store, scope);
+        let from_root = lineage.scopes().iter().rev().filter(|scope| scope.context == self.context);
+        from_root.fold(Rc::default(), |above, scope| self.step(store, &above, scope)).held
+    }
+
+    /// Whether `memory:read` may be used on a scope once the lens is cleared.
+    pub fn could_read(&self, store: &dyn Store, scope: Uuid) -> bool {
+        let verbs = if scope == self.context { self.limits.verbs } else { self.held(store, scope) };
+        verbs.contains(Verbs::MEMORY_READ)
+    }
+
     /// Whether the scope exists, as far as the agent can tell.
     pub fn sees(&self, store: &dyn Store, scope: Uuid) -> bool {
         scope == self.context || self.standing(store, scope).is_some_and(|at| self.is_manager() || !at.held.is_empty())
     }
 
-    /// What `allowed` gives, if that has been worked out already.
+    /// What `allowed` gives, if that is known without a walk.
     pub(super) fn remembered(&self, scope: Uuid) -> Option<Verbs> {
+        // With no grant at all, there is nothing to look up but the root.
+        let grants = self.grants.borrow();
+        if scope != self.context && !self.is_manager() && grants.by_scope.is_empty() && grants.unread.is_empty() {
+            return Some(Verbs::NONE);
+        }
         let standings = self.standings.borrow();
         Some(standings.get(&scope)?.as_ref().map_or(Verbs::NONE, |standing| self.permitted(scope, standing)))
     }

@@ -2,4 +2,5 @@
 
 pub mod adoption;
 pub mod protection;
+pub mod row;
 pub mod row_lists;

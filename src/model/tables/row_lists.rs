@@ -9,7 +9,7 @@ use foldhash::{HashMap, HashSet};
 
 use crate::model::facts::definitions::{OWNER_ONLY, PUBLIC, Policy, Section};
 use crate::model::facts::names::MAX_BYTES;
-use crate::model::facts::records::ContextId;
+use crate::model::facts::records::{Agent, ContextId};
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::Action;
 use crate::model::place::reach::Reach;
@@ -31,6 +31,11 @@ pub enum Spelling {
 }
 
 impl Spelling {
+    /// An agent as a column of this spelling names it.
+    pub fn of(self, agent: &Agent) -> String {
+        if self == Self::Id { agent.id.to_string() } else { agent.name.clone() }
+    }
+
     fn key(self, principal: &str) -> String {
         [if self == Self::Name { "n:" } else { "i:" }, principal].concat()
     }

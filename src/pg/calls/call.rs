@@ -3,17 +3,19 @@
 //! `export!(f)` gives `f` the symbol `ambit_f`, which a declaration in `sql/` names. Arguments are converted
 //! by their actual SQL types, so overloads share one function, and NULL for anything but an `Option` is an error.
 
+use std::any::Any;
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 use uuid::Uuid;
 
 use super::shortcut::Shortcut;
-use crate::model::facts::error::{Error, Result, invalid};
+use crate::model::facts::error::{Error, Result, invalid, needs_update};
 use crate::model::place::region::Region;
 use crate::pg::session::view::{Pin, View};
 use crate::pg::values::value::{FromValue, ToValue, Value, split_nulls};
-use crate::pg::{nodes, owned_string, report};
+use crate::pg::{nodes, owned_string, report, rethrow};
 
 macro_rules! export {
     ($($function:ident),+ $(,)?) => {$(
@@ -38,6 +40,7 @@ pub(crate) use export;
 struct Site {
     shortcut: Option<Shortcut>,
     pin: Pin,
+    memo: Option<Rc<dyn Any>>,
     argument_types: Vec<Oid>,
     return_type: Oid,
     /// An expression over a table's columns lives for one run of one statement. Others can outlive it.
@@ -70,11 +73,7 @@ pub unsafe fn dispatch<Arguments>(fcinfo: FunctionCallInfo, function: impl Funct
 #[inline(never)]
 unsafe fn dispatch_guarded<Arguments>(fcinfo: FunctionCallInfo, function: impl Function<Arguments>) -> Datum {
     // SAFETY: this is the outermost Rust frame with anything to drop, as the guard requires.
-    unsafe {
-        pg_sys::panic::pgrx_extern_c_guard(|| {
-            function.call(&mut Call::new(fcinfo)).unwrap_or_else(|error| report::raise(error))
-        })
-    }
+    unsafe { rethrow::guard(|| function.call(&mut Call::new(fcinfo)).unwrap_or_else(|error| report::raise(error))) }
 }
 
 impl Call {
@@ -87,6 +86,7 @@ impl Call {
                 let site = Site {
                     shortcut: None,
                     pin: Pin::default(),
+                    memo: None,
                     argument_types: (0..(*fcinfo).nargs)
                         .map(|n| pg_sys::get_fn_expr_argtype(flinfo, n.into()))
                         .collect(),
@@ -105,7 +105,8 @@ impl Call {
         unsafe { &mut *self.site }
     }
 
-    fn argument(&mut self, index: usize) -> Result<Value<'_>> {
+    /// The value must not be kept past the call.
+    fn argument(&mut self, index: usize) -> Result<Value<'static>> {
         let type_oid = self.site().argument_types.get(index).copied();
         let type_oid = type_oid.ok_or_else(|| outdated("has too few arguments"))?;
         // SAFETY: there is a type for each argument of the call, and arguments live until it returns.
@@ -132,7 +133,7 @@ impl Call {
 }
 
 fn outdated(fault: &str) -> Error {
-    invalid(format!("the function's declaration {fault}")).hint("Run ALTER EXTENSION ambit UPDATE.")
+    needs_update(format!("the function's declaration {fault}"))
 }
 
 /// A parameter of an exported function: the next SQL argument, or something about the call.
@@ -165,6 +166,26 @@ pub struct PolicyView(pub View);
 impl FromCall for PolicyView {
     fn from_call(call: &mut Call) -> Result<Self> {
         Ok(Self(call.site().pin.view()))
+    }
+}
+
+/// A value that a policy's function or a trigger keeps from one row of a statement to the next.
+pub struct Memo<T>(pub Rc<RefCell<Option<T>>>);
+
+impl<T: 'static> FromCall for Memo<T> {
+    fn from_call(call: &mut Call) -> Result<Self> {
+        let kept = call.site().memo.get_or_insert_with(|| Rc::new(RefCell::new(None::<T>)));
+        Ok(Self(Rc::clone(kept).downcast().expect("a function has one memo")))
+    }
+}
+
+/// The SQL arguments that are left, of whatever types.
+pub struct Rest(pub Vec<Value<'static>>);
+
+impl FromCall for Rest {
+    fn from_call(call: &mut Call) -> Result<Self> {
+        let indexes = call.next_argument..call.site().argument_types.len();
+        indexes.map(|index| call.argument(index)).collect::<Result<_>>().map(Self)
     }
 }
 

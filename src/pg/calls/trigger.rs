@@ -1,5 +1,6 @@
 //! The call of a trigger function.
 
+use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, Datum, HeapTuple, NodeTag};
 
 use super::call::{Call, FromCall, Returned};
@@ -49,11 +50,12 @@ impl Tuple {
         }
     }
 
-    /// Sets a column from the text form of its type.
+    /// Sets a column from text, which must fit the column's type and length.
     pub fn set(&mut self, number: i16, text: Option<&str>) {
-        // SAFETY: the descriptor is valid.
-        let type_oid = unsafe { pg_sys::SPI_gettypeid(self.descriptor, number.into()) };
-        let datum = text.and_then(|text| from_text(text, type_oid).datum);
+        // SAFETY: the descriptor is valid, and this wrapper does not free it.
+        let descriptor = unsafe { PgTupleDesc::from_pg_unchecked(self.descriptor) };
+        let column = descriptor.get(number as usize - 1).expect("the table has the column");
+        let datum = text.and_then(|text| from_text(text, column.atttypid, column.atttypmod).datum);
         let (mut number, mut is_null, mut datum) = (number.into(), datum.is_none(), datum.unwrap_or(Datum::null()));
         // SAFETY: the datum has the column's type, and the result is a new tuple with the same descriptor.
         self.raw = unsafe {
@@ -91,5 +93,12 @@ impl FromCall for Trigger {
 impl Returned for Trigger {
     fn into_datum(self, _: &mut Call) -> Result<Datum> {
         Ok(self.new.or(self.old).map_or(Datum::null(), |tuple| tuple.raw.into()))
+    }
+}
+
+/// With `None`, a BEFORE trigger passes over the row.
+impl Returned for Option<Trigger> {
+    fn into_datum(self, call: &mut Call) -> Result<Datum> {
+        self.map_or(Ok(Datum::null()), |trigger| trigger.into_datum(call))
     }
 }

@@ -1,4 +1,96 @@
 //! What the planner is told about Ambit's predicates, and what it must not do with a caller's conditions.
+//!
+//! The hooks are in place in time, also for a connection's first statement: the planner simplifies a policy
+//! before it gets to any of them, and that calls a support function, which loads the library.
 
+mod costs;
+mod filters;
+mod own_tables;
 mod support;
 mod upsert;
+
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, RelOptInfo, UpperRelationKind};
+
+pub(super) fn install_hooks() {
+    // SAFETY: hooks are chained like this when a library loads, on the only thread.
+    unsafe {
+        PREVIOUS_TABLE_HOOK = (&raw mut pg_sys::get_relation_info_hook).replace(Some(meet_table));
+        PREVIOUS_SCANS_HOOK = (&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(finish_scans));
+        PREVIOUS_QUERY_HOOK = (&raw mut pg_sys::create_upper_paths_hook).replace(Some(finish_query));
+        PREVIOUS_STATISTICS_HOOK = (&raw mut pg_sys::get_relation_stats_hook).replace(Some(find_statistics));
+    }
+}
+
+static mut PREVIOUS_TABLE_HOOK: pg_sys::get_relation_info_hook_type = None;
+static mut PREVIOUS_SCANS_HOOK: pg_sys::set_rel_pathlist_hook_type = None;
+static mut PREVIOUS_QUERY_HOOK: pg_sys::create_upper_paths_hook_type = None;
+static mut PREVIOUS_STATISTICS_HOOK: pg_sys::get_relation_stats_hook_type = None;
+
+#[pg_guard]
+unsafe extern "C-unwind" fn meet_table(root: *mut PlannerInfo, table: Oid, is_parent: bool, rel: *mut RelOptInfo) {
+    // SAFETY: the arguments are the planner's, and the previous hook takes the same.
+    unsafe {
+        if let Some(hook) = PREVIOUS_TABLE_HOOK {
+            pg_sys::ffi::pg_guard_ffi_boundary(|| hook(root, table, is_parent, rel));
+        }
+        if own_tables::includes(table) {
+            own_tables::forbid_id_ranges(&mut *rel);
+        } else {
+            filters::put_policies_first(&mut *root, (*rel).relid);
+        }
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn finish_scans(
+    root: *mut PlannerInfo,
+    rel: *mut RelOptInfo,
+    index: u32,
+    entry: *mut RangeTblEntry,
+) {
+    // SAFETY: as above.
+    unsafe {
+        if let Some(hook) = PREVIOUS_SCANS_HOOK {
+            pg_sys::ffi::pg_guard_ffi_boundary(|| hook(root, rel, index, entry));
+        }
+        if (*root).qual_security_level > 0 || own_tables::includes((*entry).relid) {
+            filters::test_predicates_first(root, &*rel);
+        }
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn finish_query(
+    root: *mut PlannerInfo,
+    stage: UpperRelationKind::Type,
+    input: *mut RelOptInfo,
+    output: *mut RelOptInfo,
+    extra: *mut std::ffi::c_void,
+) {
+    // SAFETY: as above. By the final stage all of the query's expressions have been prepared.
+    unsafe {
+        if let Some(hook) = PREVIOUS_QUERY_HOOK {
+            pg_sys::ffi::pg_guard_ffi_boundary(|| hook(root, stage, input, output, extra));
+        }
+        if stage == UpperRelationKind::UPPERREL_FINAL {
+            upsert::guard_condition(&*(*root).parse);
+        }
+    }
+}
+
+/// True with nothing filled in tells the planner that there are no statistics.
+#[pg_guard]
+unsafe extern "C-unwind" fn find_statistics(
+    root: *mut PlannerInfo,
+    entry: *mut RangeTblEntry,
+    column: pg_sys::AttrNumber,
+    found: *mut pg_sys::VariableStatData,
+) -> bool {
+    // SAFETY: as above.
+    unsafe {
+        own_tables::includes((*entry).relid)
+            || PREVIOUS_STATISTICS_HOOK
+                .is_some_and(|hook| pg_sys::ffi::pg_guard_ffi_boundary(|| hook(root, entry, column, found)))
+    }
+}

@@ -8,13 +8,14 @@ use std::ffi::CStr;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Datum, List, Node, NodeTag, Oid};
 
+use super::costs;
 use crate::model::facts::error::Result;
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::pg::calls::call::{Call, FromCall, Returned, export};
+use crate::pg::nodes;
 use crate::pg::session::view::View;
 use crate::pg::store::tables;
 use crate::pg::values::value::Value;
-use crate::pg::{nodes, schema};
 
 const UUID_EQUALS: Oid = Oid::from_u32(2972);
 const ARRAYS_OVERLAP: Oid = Oid::from_u32(2750);
@@ -26,10 +27,10 @@ const LISTED_SHARE: f64 = 0.005;
 /// Loading a scope, sorting it and descending the index for it, in units of `cpu_operator_cost`.
 const COST_PER_SCOPE: f64 = 100.0;
 
-export!(scope_support, set_support, lists_support, constant_support);
+export!(scope_support, set_support, lists_support, constant_support, agents_support, loading_support, insert_support);
 
 /// A question from the planner, and then the answer: null for none.
-pub(in crate::pg) struct Request(pub *mut Node);
+struct Request(*mut Node);
 
 impl FromCall for Request {
     fn from_call(call: &mut Call) -> Result<Self> {
@@ -71,6 +72,35 @@ fn lists_support(request: Request) -> Result<Request> {
 
 fn constant_support(request: Request) -> Result<Request> {
     Ok(Predicate::Constant.answer(request))
+}
+
+/// For `_sees_agent(id)`: the index is asked for the visible agents, so a query meets no others.
+fn agents_support(Request(request): Request) -> Result<Request> {
+    // SAFETY: tags are checked before each cast, and the new nodes live in the planner's memory context.
+    unsafe {
+        let question =
+            nodes::downcast::<pg_sys::SupportRequestIndexCondition>(request, NodeTag::T_SupportRequestIndexCondition);
+        let condition =
+            question.filter(|question| pg_sys::op_in_opfamily(UUID_EQUALS, question.opfamily)).and_then(|question| {
+                let call = nodes::downcast::<pg_sys::FuncExpr>(question.node, NodeTag::T_FuncExpr)?;
+                let id = nodes::items::<Node>(call.args)
+                    .next()
+                    .filter(|_| (*question.index).relam == pg_sys::BTREE_AM_OID)?;
+                (question.lossy, (*question.index).amcanparallel) = (true, false);
+                Some(is_any_of(id, call_of(c"_visible_agents", None)))
+            });
+        Ok(Request(nodes::list_of(condition).cast()))
+    }
+}
+
+/// Answers nothing. Being called loads the library, and with it the planner's hooks.
+fn loading_support(_: Request) -> Result<Request> {
+    Ok(Request(std::ptr::null_mut()))
+}
+
+/// The name that version 0.1.0 knows it by.
+fn insert_support(request: Request) -> Result<Request> {
+    loading_support(request)
 }
 
 /// The arguments of a predicate whose first is a constant.
@@ -150,8 +180,7 @@ impl Predicate {
             Self::Lists => (pg_sys::GIN_AM_OID, ARRAYS_OVERLAP, c"_held_keys"),
             Self::Constant => return None,
         };
-        // SAFETY: as the caller promises. The new nodes live in the planner's memory context, and the
-        // planner calls the estimator with the signature that it has here.
+        // SAFETY: as the caller promises. The new nodes live in the planner's memory context.
         unsafe {
             let call = nodes::downcast::<pg_sys::FuncExpr>(question.node, NodeTag::T_FuncExpr)?;
             let Arguments { constant, need, subject } = self.arguments(call.args)?;
@@ -165,52 +194,58 @@ impl Predicate {
             }
             // Each worker would fetch its own list, and a shared scan needs them all to be the same.
             index.amcanparallel = false;
-            let estimator = estimate_index_cost as *const ();
-            (&raw mut index.amcostestimate).cast::<*const ()>().write(estimator);
+            costs::replace_estimator(index, estimate_index_cost);
             question.lossy = true;
 
-            let (args, opfuncid) = (nodes::list_of([subject, call_of(values, constant)]), pg_sys::get_opcode(operator));
-            let (opno, inputcollid, location) = (operator, question.indexcollation, -1);
-            Some(if self == Self::Scope {
-                let xpr = pg_sys::Expr { type_: NodeTag::T_ScalarArrayOpExpr };
-                nodes::allocate(pg_sys::ScalarArrayOpExpr {
-                    xpr,
-                    opno,
-                    opfuncid,
-                    useOr: true,
-                    args,
-                    location,
-                    ..Default::default()
-                })
-                .cast()
-            } else {
-                let (xpr, opresulttype) = (pg_sys::Expr { type_: NodeTag::T_OpExpr }, pg_sys::BOOLOID);
-                nodes::allocate(pg_sys::OpExpr {
-                    xpr,
-                    opno,
-                    opfuncid,
-                    opresulttype,
-                    inputcollid,
-                    args,
-                    location,
-                    ..Default::default()
-                })
-                .cast()
-            })
+            let values = call_of(values, Some(constant));
+            if self == Self::Scope {
+                return Some(is_any_of(subject, values));
+            }
+            let overlap = pg_sys::OpExpr {
+                xpr: pg_sys::Expr { type_: NodeTag::T_OpExpr },
+                opno: operator,
+                opfuncid: pg_sys::get_opcode(operator),
+                opresulttype: pg_sys::BOOLOID,
+                inputcollid: question.indexcollation,
+                args: nodes::list_of([subject, values]),
+                location: -1,
+                ..Default::default()
+            };
+            Some(nodes::allocate(overlap).cast())
         }
     }
 }
 
-/// A call of one of Ambit's functions of one text argument.
+/// `id = ANY (ids)`.
+///
+/// # Safety
+/// They are expressions of the types `uuid` and `uuid[]`.
+unsafe fn is_any_of(id: *mut Node, ids: *mut Node) -> *mut Node {
+    // SAFETY: as the caller promises, and the operator is built in.
+    let (opfuncid, args) = unsafe { (pg_sys::get_opcode(UUID_EQUALS), nodes::list_of([id, ids])) };
+    let xpr = pg_sys::Expr { type_: NodeTag::T_ScalarArrayOpExpr };
+    let test = pg_sys::ScalarArrayOpExpr {
+        xpr,
+        opno: UUID_EQUALS,
+        opfuncid,
+        useOr: true,
+        args,
+        location: -1,
+        ..Default::default()
+    };
+    nodes::allocate(test).cast()
+}
+
+/// A call of one of Ambit's functions that takes nothing, or one text argument.
 ///
 /// # Safety
 /// `argument` is an expression of type text.
-unsafe fn call_of(name: &CStr, argument: *mut Node) -> *mut Node {
+unsafe fn call_of(name: &CStr, argument: Option<*mut Node>) -> *mut Node {
     // SAFETY: the lookup raises if there is no such function, and everything is copied or newly allocated.
     unsafe {
         let qualified = nodes::list_of([c"ambit", name].map(|part| pg_sys::makeString(pg_sys::pstrdup(part.as_ptr()))));
-        let function = pg_sys::LookupFuncName(qualified, 1, [pg_sys::TEXTOID].as_ptr(), false);
-        let arguments = nodes::list_of([pg_sys::copyObjectImpl(argument.cast())]);
+        let function = pg_sys::LookupFuncName(qualified, argument.is_some().into(), [pg_sys::TEXTOID].as_ptr(), false);
+        let arguments = nodes::list_of(argument.map(|argument| pg_sys::copyObjectImpl(argument.cast())));
         let (result, form) = (pg_sys::get_func_rettype(function), pg_sys::CoercionForm::COERCE_EXPLICIT_CALL);
         pg_sys::makeFuncExpr(function, result, arguments, Oid::INVALID, Oid::INVALID, form).cast()
     }
@@ -244,16 +279,6 @@ unsafe fn is_lookup(root: *mut pg_sys::PlannerInfo, column: *mut Node) -> bool {
     }
 }
 
-/// # Safety
-/// The clause is the planner's.
-unsafe fn is_ambits(clause: *mut pg_sys::IndexClause) -> bool {
-    // SAFETY: as the caller promises; the tag is checked.
-    unsafe {
-        nodes::downcast::<pg_sys::FuncExpr>((*(*clause).rinfo).clause.cast(), NodeTag::T_FuncExpr)
-            .is_some_and(|call| pg_sys::get_func_namespace(call.funcid) == schema())
-    }
-}
-
 /// The index's own estimate, corrected: left alone, the planner takes any list that it cannot see for ten values.
 #[pg_guard]
 #[expect(clippy::too_many_arguments, reason = "PostgreSQL fixes the signature")]
@@ -271,7 +296,7 @@ unsafe extern "C-unwind" fn estimate_index_cost(
     // path stays in the scan's filter.
     unsafe {
         let clauses: Vec<_> = nodes::items::<pg_sys::IndexClause>((*path).indexclauses).collect();
-        let (mut ours, others): (Vec<_>, Vec<_>) = clauses.into_iter().partition(|clause| is_ambits(*clause));
+        let (mut ours, others): (Vec<_>, Vec<_>) = clauses.into_iter().partition(|clause| costs::is_derived(*clause));
         // The query names the scope itself, perhaps anew for each row of a join: listing all of them would only cost.
         let names_scope = |clause: &*mut pg_sys::IndexClause| {
             (**clause).indexcol == 0 && (*(*(**clause).rinfo).clause).type_ != NodeTag::T_NullTest
@@ -292,8 +317,7 @@ unsafe extern "C-unwind" fn estimate_index_cost(
             }
         }
 
-        let method = pg_sys::GetIndexAmRoutineByAmId((*(*path).indexinfo).relam, false);
-        let estimate = (*method).amcostestimate.expect("every index method estimates its cost");
+        let estimate = costs::own_estimator((*path).indexinfo);
         pg_sys::ffi::pg_guard_ffi_boundary(|| {
             estimate(root, path, loops, startup_cost, total_cost, selectivity, correlation, pages)
         });

@@ -1,4 +1,5 @@
 //! What a connection presents, and the caller that is worked out from it.
 
+pub mod restore;
 pub mod settings;
 pub mod view;

@@ -10,6 +10,7 @@ use pgrx::pg_sys::{self, GucAction, GucContext, GucSource};
 
 use crate::model::facts::records::RoleId;
 use crate::model::identity::connection::Connection;
+use crate::pg::store::sql;
 use crate::pg::{owned_string, set_option};
 
 pub struct Setting {
@@ -79,8 +80,23 @@ pub(in crate::pg) fn define() {
     let private = pg_sys::GUC_NO_SHOW_ALL | pg_sys::GUC_NOT_IN_SAMPLE | pg_sys::GUC_DISALLOW_IN_FILE;
     LOGIN.define(c"The verified login. Only ambit.login() can set it.", private, Some(check_writer));
     LENS.define(c"The lens. Only ambit.set_lens() can set it.", private, Some(check_writer));
-    CONTEXT.define(c"The context that an operator's calls and a login address.", 0, None);
     DEFINED.store(true, Relaxed);
+    define_context();
+}
+
+/// Defining a setting sets it again from its placeholder. In parallel mode that fails and loses the value,
+/// so there the placeholder serves until the mode ends. False while it does.
+fn define_context() -> bool {
+    // SAFETY: it only reads the transaction's state.
+    if CONTEXT.value.load(Relaxed).is_null() && !unsafe { pg_sys::IsInParallelMode() } {
+        CONTEXT.define(c"The context that an operator's calls and a login address.", 0, None);
+    }
+    !CONTEXT.value.load(Relaxed).is_null()
+}
+
+fn option(name: &CStr) -> String {
+    // SAFETY: the name is a C string, and the result is null or a C string.
+    unsafe { owned_string(pg_sys::GetConfigOption(name.as_ptr(), true, false)) }
 }
 
 /// A worker takes the leader's value, but not a placeholder that was set before the library loaded.
@@ -101,7 +117,7 @@ pub(in crate::pg) fn epoch() -> u64 {
 }
 
 pub fn context() -> String {
-    CONTEXT.get()
+    if define_context() { CONTEXT.get() } else { option(CONTEXT.name) }
 }
 
 pub fn session_role() -> RoleId {
@@ -114,20 +130,24 @@ pub fn current_role() -> RoleId {
     unsafe { pg_sys::GetUserId() }.into()
 }
 
-/// The session's role and the outer role, or no role at all while a table owner's code is run on their behalf.
-/// Else an index function would be an operator whenever a superuser or autovacuum analysed its table.
+/// The session's role and the outer role.
+///
+/// PostgreSQL sometimes runs a table owner's code inside another role's session: an index function when a
+/// superuser analyses the table, or a trigger when a foreign key cascades. That code gets neither role, or it
+/// would be an operator or a gateway. When Ambit itself acts as the owner, the session's role still says who is calling.
 fn roles() -> (RoleId, RoleId) {
+    const NO_ROLE: RoleId = 0;
     // SAFETY: these only read the backend's state.
     unsafe {
-        let for_an_owner = pg_sys::InSecurityRestrictedOperation() || pg_sys::InNoForceRLSOperation();
-        if for_an_owner { (0, 0) } else { (session_role(), pg_sys::GetOuterUserId().into()) }
+        if pg_sys::InSecurityRestrictedOperation() || sql::is_foreign_action() {
+            return (NO_ROLE, NO_ROLE);
+        }
+        (session_role(), if pg_sys::InNoForceRLSOperation() { NO_ROLE } else { pg_sys::GetOuterUserId().into() })
     }
 }
 
 pub fn connection() -> Connection {
     let login = LOGIN.get();
-    // SAFETY: the name is a C string, and the result is null or a C string.
-    let option = |name: &CStr| unsafe { owned_string(pg_sys::GetConfigOption(name.as_ptr(), true, false)) };
     let from_gateway = |name| if login.is_empty() { option(name) } else { String::new() };
     let (session_role, outer_role) = roles();
     Connection {
@@ -139,13 +159,4 @@ pub fn connection() -> Connection {
         session_role,
         outer_role,
     }
-}
-
-/// Whether a superuser is replaying a dump, which has no search path and turns row security off.
-pub fn is_restoring() -> bool {
-    // SAFETY: plain reads of the backend's state; the search path is a C string.
-    let (by_superuser, row_security, path) = unsafe {
-        (pg_sys::superuser_arg(roles().1.into()), pg_sys::row_security, owned_string(pg_sys::namespace_search_path))
-    };
-    by_superuser && !row_security && path.is_empty() && LOGIN.get().is_empty()
 }

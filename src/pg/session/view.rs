@@ -13,6 +13,7 @@ use crate::model::caller::Caller;
 use crate::model::facts::error::{Result, unauthenticated};
 use crate::model::facts::time::{Clock, Instant, Span};
 use crate::model::identity::connection::Connection;
+use crate::model::identity::proof::Identity;
 use crate::pg::now;
 use crate::pg::store::snapshot::{self, Horizon, Snapshot};
 use crate::pg::store::tables::{self, Tables};
@@ -112,6 +113,10 @@ impl View {
     /// The caller, if it has an identity. Protected rows need one, also from an operator.
     pub fn logged_in(&self) -> Option<&Caller> {
         self.any_caller().filter(|caller| caller.identity.is_some())
+    }
+
+    pub fn identity(&self) -> Option<&Identity> {
+        self.any_caller()?.identity.as_ref()
     }
 
     pub fn require_login(&self) -> Result<&Caller> {

@@ -1,5 +1,6 @@
 //! Reading and writing Ambit's own tables.
 
+pub mod batch;
 pub mod locks;
 mod scan;
 pub mod snapshot;

@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use uuid::Uuid;
 
 use super::snapshot::{Snapshot, is_serializable};
-use crate::model::facts::error::invalid;
+use crate::model::facts::error::needs_update;
 use crate::pg::values::value::{Bytes, FromValue, ToValue, Value};
 use crate::pg::{report, schema};
 
@@ -31,16 +31,17 @@ pub enum Equals<'a> {
     Text(&'a str),
     Bytes(&'a [u8]),
     Oid(u32),
+    Number(i64),
 }
 
-pub(in crate::pg) fn relation_oid(name: &CStr) -> Oid {
+pub(super) fn find_relation(name: &CStr) -> Option<Oid> {
     // SAFETY: the name is a C string.
-    let oid = unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema()) };
-    if oid == Oid::INVALID {
-        let missing = invalid(format!("the relation ambit.{} is missing", name.to_string_lossy()));
-        report::raise(missing.hint("Run ALTER EXTENSION ambit UPDATE."));
-    }
-    oid
+    Some(unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema()) }).filter(|oid| *oid != Oid::INVALID)
+}
+
+pub(super) fn relation_oid(name: &CStr) -> Oid {
+    let missing = || needs_update(format!("the relation ambit.{} is missing", name.to_string_lossy()));
+    find_relation(name).unwrap_or_else(|| report::raise(missing()))
 }
 
 /// An index scan that can be started again with other values.
@@ -107,6 +108,7 @@ impl OpenScan {
                 }
                 Equals::Text(text) => (pg_sys::F_TEXTEQ, text.to_value().datum),
                 Equals::Bytes(bytes) => (pg_sys::F_BYTEAEQ, Bytes(bytes.to_vec()).to_value().datum),
+                Equals::Number(number) => (pg_sys::F_INT8EQ, Some(number.into())),
                 Equals::Oid(oid) => (pg_sys::F_OIDEQ, Some(oid.into())),
             };
             let (equal, datum) = (pg_sys::BTEqualStrategyNumber as _, datum.expect("a key is not NULL"));
@@ -206,6 +208,11 @@ impl Row<'_> {
         // SAFETY: the datum has its column's type, and lives until the scan moves on.
         let value = unsafe { Value::new((!self.nulls[column]).then_some(self.datums[column]), self.types[column]) };
         value.get().unwrap_or_else(|error| report::raise(error))
+    }
+
+    /// For a column that the table lacks until `ALTER EXTENSION ambit UPDATE` has run.
+    pub fn get_added<T: FromValue>(&self, column: usize) -> Option<T> {
+        (column < self.types.len()).then(|| self.get(column)).flatten()
     }
 }
 

@@ -28,14 +28,6 @@ impl Snapshot {
         Self { raw, registered: true }
     }
 
-    /// Everything committed by now, without what the running statement has written.
-    pub fn latest_before_statement() -> Self {
-        let (latest, statement) = (Self::latest(), Self::active());
-        // SAFETY: `latest` is a private copy.
-        unsafe { (*latest.raw).curcid = (*statement.raw).curcid };
-        latest
-    }
-
     /// Identifies the running statement within its transaction.
     pub fn command() -> u32 {
         // SAFETY: the active snapshot is valid.
@@ -113,6 +105,12 @@ pub fn with_own_writes<T>(read: impl FnOnce() -> T) -> T {
         pg_sys::PopActiveSnapshot();
         result
     }
+}
+
+/// Whether this transaction, or a subtransaction of it that still stands, has that id.
+pub fn is_own_transaction(id: u32) -> bool {
+    // SAFETY: it only reads the transaction's state.
+    unsafe { pg_sys::TransactionIdIsCurrentTransactionId(id.into()) }
 }
 
 fn isolation() -> u32 {

@@ -11,21 +11,36 @@ use super::scan::relation_oid;
 use super::snapshot::{self, Snapshot};
 use crate::pg::quote::c_string;
 use crate::pg::relation::Relation;
-use crate::pg::values::value::{ToValue, Value, split_nulls};
-use crate::pg::{owned_string, set_option};
+use crate::pg::values::value::{ObjectId, ToValue, Value, split_nulls};
+use crate::pg::{owned_string, rethrow, set_option};
 
 const MAX_KEPT_PLANS: usize = 512;
+const PINNED_PATH: &CStr = c"pg_catalog, pg_temp";
 
 pub type Parameters<'a> = &'a [&'a dyn ToValue];
 
 thread_local! {
     static PLANS: RefCell<HashMap<(String, Vec<Oid>), pg_sys::SPIPlanPtr>> = RefCell::default();
-    static INTERNAL: Cell<bool> = const { Cell::new(false) };
+    static RUNS_AS: Cell<RunsAs> = const { Cell::new(RunsAs::Caller) };
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum RunsAs {
+    Caller,
+    Ambit,
+    /// A table's owner, at the caller's own request.
+    OwnerForCaller,
 }
 
 /// Whether the running statement is one of Ambit's own, which has been checked already.
 pub fn is_internal() -> bool {
-    INTERNAL.get()
+    RUNS_AS.get() == RunsAs::Ambit
+}
+
+/// Whether code runs as a table's owner without the caller having asked, as for a foreign key's action.
+pub(in crate::pg) fn is_foreign_action() -> bool {
+    // SAFETY: it only reads the backend's state.
+    RUNS_AS.get() != RunsAs::OwnerForCaller && unsafe { pg_sys::InNoForceRLSOperation() }
 }
 
 /// Changes Ambit's tables, and returns the number of rows.
@@ -44,17 +59,34 @@ pub fn query<T: DeserializeOwned>(query: &str, parameters: Parameters) -> Vec<T>
 
 pub fn run_ddl(statement: &str) {
     let _ambit = Role::ambit();
-    let _spi = Spi::connect();
+    let (_spi, statement) = (Spi::connect(), c_string(statement));
     // SAFETY: SPI is connected, and the statement is a C string.
-    let status = unsafe { pg_sys::SPI_execute(c_string(statement).as_ptr(), false, 0) };
+    let status = unsafe { rethrow::faithfully(|| rethrow::SPI_execute(statement.as_ptr(), false, 0)) };
     assert!(status > 0, "SPI failed with status {status}");
 }
 
-/// Reads or changes all rows of a user's table. Its triggers and functions run as its owner, never as Ambit.
-pub fn as_owner<T: DeserializeOwned>(table: &Relation, statement: &str, parameters: Parameters) -> Vec<T> {
-    let path = format!("pg_catalog, {}, pg_temp", table.schema_name());
-    let _owner = Role::switch(table.owner(), pg_sys::SECURITY_NOFORCE_RLS, &c_string(&path), false);
-    parse(execute(statement, parameters, Sees::Latest))
+/// Reads all rows of a user's table, as its owner and never as Ambit. The query has one column, of JSON.
+pub fn read_as_owner<T: DeserializeOwned>(table: &Relation, query: &str, parameters: Parameters) -> Vec<T> {
+    let _owner = Role::owner(table, PINNED_PATH);
+    parse(execute(query, parameters, Sees::Latest))
+}
+
+/// Changes rows of a user's table as its owner. The statement must qualify every name and operator.
+///
+/// The table's triggers then run as the owner too, and may expect their schema on the search path. It is left
+/// off if another role can create objects there, since a trigger could then call that role's function.
+pub fn write_as_owner(table: &Relation, statement: &str, parameters: Parameters) {
+    let other_creators: Vec<bool> = query(
+        "SELECT to_json(true)
+         FROM pg_namespace n, aclexplode(coalesce(nspacl, '{}') || acldefault('n', nspowner)), pg_database d
+         WHERE n.oid = $1 AND privilege_type = 'CREATE' AND datname = current_database()
+           AND CASE grantee WHEN 0 THEN true WHEN 'pg_database_owner'::regrole::oid THEN NOT pg_has_role(datdba, $2, 'MEMBER')
+                            ELSE NOT pg_has_role(grantee, $2, 'MEMBER') END",
+        &[&ObjectId(table.schema().into()), &ObjectId(table.owner().into())],
+    );
+    let with_schema = c_string(&format!("pg_catalog, {}, pg_temp", table.schema_name()));
+    let _owner = Role::owner(table, if other_creators.is_empty() { &with_schema } else { PINNED_PATH });
+    execute(statement, parameters, Sees::Latest);
 }
 
 /// Whether a query finds a row, with the caller's own rights and the running statement's snapshot.
@@ -84,22 +116,16 @@ fn execute(statement: &str, parameters: Parameters, sees: Sees) -> Vec<Option<St
     // SAFETY: SPI is connected, the plan was made for these parameters' types, and the result table,
     // where there is one, has `SPI_processed` rows.
     unsafe {
+        let (datums, nulls) = (datums.as_mut_ptr(), nulls.as_ptr());
         let status = if sees == Sees::Statement {
-            pg_sys::SPI_execute_plan(plan, datums.as_mut_ptr(), nulls.as_ptr(), true, 1)
+            rethrow::faithfully(|| rethrow::SPI_execute_plan(plan, datums, nulls, true, 1))
         } else {
             let repeatable = snapshot::is_repeatable();
             let latest = Snapshot::latest();
             let crosscheck = if repeatable { pg_sys::GetTransactionSnapshot() } else { std::ptr::null_mut() };
-            pg_sys::SPI_execute_snapshot(
-                plan,
-                datums.as_mut_ptr(),
-                nulls.as_ptr(),
-                latest.raw,
-                crosscheck,
-                false,
-                true,
-                0,
-            )
+            rethrow::faithfully(|| {
+                rethrow::SPI_execute_snapshot(plan, datums, nulls, latest.raw, crosscheck, false, true, 0)
+            })
         };
         assert!(status > 0, "SPI failed with status {status}");
         let result = pg_sys::SPI_tuptable.as_ref();
@@ -153,16 +179,21 @@ struct Role {
     user: Oid,
     flags: i32,
     settings_level: i32,
-    was_internal: bool,
+    ran_as: RunsAs,
 }
 
 impl Role {
     fn ambit() -> Self {
         let table = Relation::open(relation_oid(c"_scopes").into()).expect("the table was just found");
-        Self::switch(table.owner(), 0, c"pg_catalog, pg_temp", true)
+        Self::switch(table.owner(), 0, PINNED_PATH, RunsAs::Ambit)
     }
 
-    fn switch(role: Oid, extra_flags: u32, search_path: &CStr, internal: bool) -> Self {
+    fn owner(table: &Relation, search_path: &CStr) -> Self {
+        let runs_as = if is_foreign_action() { RunsAs::Caller } else { RunsAs::OwnerForCaller };
+        Self::switch(table.owner(), pg_sys::SECURITY_NOFORCE_RLS, search_path, runs_as)
+    }
+
+    fn switch(role: Oid, extra_flags: u32, search_path: &CStr, runs_as: RunsAs) -> Self {
         let (mut user, mut flags) = (Oid::INVALID, 0);
         // SAFETY: `drop` or an abort restores the user and the settings.
         let settings_level = unsafe {
@@ -170,7 +201,7 @@ impl Role {
             pg_sys::SetUserIdAndSecContext(role, flags | (pg_sys::SECURITY_LOCAL_USERID_CHANGE | extra_flags) as i32);
             pg_sys::NewGUCNestLevel()
         };
-        let guard = Self { user, flags, settings_level, was_internal: INTERNAL.replace(internal) };
+        let guard = Self { user, flags, settings_level, ran_as: RUNS_AS.replace(runs_as) };
         set_option(c"search_path", search_path, GucAction::GUC_ACTION_SAVE);
         set_option(c"jit", c"off", GucAction::GUC_ACTION_SAVE);
         guard
@@ -179,7 +210,7 @@ impl Role {
 
 impl Drop for Role {
     fn drop(&mut self) {
-        INTERNAL.set(self.was_internal);
+        RUNS_AS.set(self.ran_as);
         if !std::thread::panicking() {
             // SAFETY: these are the level and the user that `switch` saved.
             unsafe {

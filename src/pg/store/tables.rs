@@ -1,19 +1,25 @@
 //! The model's [`Store`], read from the tables of `sql/tables.sql`. Column numbers here follow that file.
 
+use std::cell::RefCell;
 use std::ffi::CStr;
 use std::rc::Rc;
 
 use uuid::Uuid;
 
-use super::scan::Equals::{self, Bytes, Id, Oid, Text};
+use super::batch::{self, EarlierRows};
+use super::scan::Equals::{self, Bytes, Id, Number, Oid, Text};
 use super::scan::{self, Index, Row, Scans};
 use super::snapshot::Snapshot;
 use crate::model::facts::definitions::Section;
-use crate::model::facts::records::{Agent, ContextId, Grant, Invite, Issuer, Key, RoleId, Scope, SigningKey, Trust};
+use crate::model::facts::error::{Result, needs_update};
+use crate::model::facts::records::{
+    Agent, ContextId, Grant, Invite, Issuer, Key, Logged, RoleId, Scope, SigningKey, Trust,
+};
 use crate::model::facts::store::{Rows, Store};
 use crate::model::facts::time::{Clock, Instant};
 use crate::model::facts::verbs::Verbs;
 use crate::pg::now;
+use crate::pg::values::value::Json;
 
 const fn index(table: &'static CStr, name: &'static CStr) -> Index {
     Index { table, name, index_only: false }
@@ -42,6 +48,7 @@ const INVITES_BY_HASH: Index = index(c"_invites", c"_invites_by_hash");
 const DEFINITIONS: Index = index(c"_definitions", c"_definitions_pkey");
 const ASSIGNMENTS: Index = index(c"_role_assignments", c"_role_assignments_pkey");
 const ELEVATIONS: Index = index(c"_elevations", c"_elevations_pkey");
+const LOG: Index = index(c"_mutations", c"_mutations_pkey");
 
 fn scope(row: &Row) -> Scope {
     Scope {
@@ -101,6 +108,7 @@ fn key(row: &Row) -> Key {
         capabilities: row.get(6),
         expires_at: expiry(row, 7),
         revoked: row.get::<Option<Instant>>(8).is_some(),
+        keeper: row.get_added(13),
     }
 }
 
@@ -124,6 +132,7 @@ fn invite(row: &Row) -> Invite {
         mode: row.get(3),
         inviter: row.get(4),
         inviter_key: row.get(5),
+        key_generation: row.get_added(13),
         by_manager: row.get(6),
         expires_at: expiry(row, 7),
         uses_left: row.get::<Option<i32>>(8).map(|max_uses| max_uses - row.get::<i32>(9)),
@@ -138,6 +147,8 @@ fn expiry(row: &Row, column: usize) -> Instant {
 pub struct Tables {
     scans: Scans,
     clock: Rc<Clock>,
+    /// Stands in for the rows of `ambit.permissions` that it has.
+    earlier: Option<Rc<RefCell<EarlierRows>>>,
 }
 
 impl Tables {
@@ -146,7 +157,23 @@ impl Tables {
     }
 
     pub(in crate::pg) fn with_clock(snapshot: Snapshot, clock: Rc<Clock>) -> Self {
-        Self { scans: Scans::new(snapshot), clock }
+        Self { scans: Scans::new(snapshot), clock, earlier: None }
+    }
+
+    /// The latest state, but with the rows of the open [`batch`] as they were before it.
+    pub fn before_batch() -> Self {
+        Self { earlier: Some(batch::earlier_rows()), ..Self::new(Snapshot::latest()) }
+    }
+
+    /// The grants of one agent or on one scope. `is_indexed` repeats the condition of a partial index.
+    fn grants(&self, index: &Index, of: Uuid, by_scope: bool, is_indexed: fn(&Grant) -> bool) -> Rows<'_, Grant> {
+        let stored = self.all(index, &[Id(of)], grant);
+        let Some(earlier) = &self.earlier else { return stored };
+        let rows = earlier.borrow();
+        let range = if by_scope { &rows.by_scope } else { &rows.by_agent }.range((of, Uuid::nil())..=(of, Uuid::max()));
+        let replaced: Vec<Grant> = range.filter_map(|(_, grant)| *grant).filter(is_indexed).collect();
+        let unchanged = stored.filter(|grant| !earlier.borrow().by_agent.contains_key(&(grant.agent, grant.scope)));
+        Box::new(unchanged.chain(replaced))
     }
 
     fn first<T>(&self, index: &Index, values: &[Equals], read: impl Fn(&Row) -> T) -> Option<T> {
@@ -161,6 +188,30 @@ impl Tables {
     pub fn is_purged(&self, scope: Uuid) -> bool {
         self.first(&SCOPES, &[Id(scope)], |row| row.get(6)).unwrap_or(false)
     }
+
+    pub fn logged(&self, id: i64) -> Option<Logged> {
+        self.first(&LOG, &[Number(id)], |row| Logged {
+            context: row.get(2),
+            actor: row.get(3),
+            key: row.get(4),
+            scope: row.get(7),
+            agent: row.get(8),
+        })
+    }
+
+    /// An entry's detail and, for a write to an audited table, who could read the row.
+    pub fn logged_row(&self, id: i64) -> Option<(Json, Option<Json>)> {
+        self.first(&LOG, &[Number(id)], |row| (row.get(9), row.get_added(10)))
+    }
+}
+
+/// False between installing this library and `ALTER EXTENSION ambit UPDATE`.
+pub fn is_updated() -> bool {
+    scan::find_relation(c"_mutations_by_context").is_some()
+}
+
+pub fn require_updated() -> Result<()> {
+    if is_updated() { Ok(()) } else { Err(needs_update("the extension is older than its library")) }
 }
 
 pub(in crate::pg) fn estimated_scopes() -> f64 {
@@ -202,23 +253,24 @@ impl Store for Tables {
     }
 
     fn grant(&self, agent: Uuid, scope: Uuid) -> Option<Grant> {
-        self.first(&GRANTS, &[Id(agent), Id(scope)], grant)
+        let earlier = self.earlier.as_ref().and_then(|rows| rows.borrow().by_agent.get(&(agent, scope)).copied());
+        earlier.unwrap_or_else(|| self.first(&GRANTS, &[Id(agent), Id(scope)], grant))
     }
 
     fn grants_of(&self, agent: Uuid) -> Rows<'_, Grant> {
-        self.all(&GRANTS, &[Id(agent)], grant)
+        self.grants(&GRANTS, agent, false, |_| true)
     }
 
     fn restrictions_of(&self, agent: Uuid) -> Rows<'_, Grant> {
-        self.all(&RESTRICTING_GRANTS, &[Id(agent)], grant)
+        self.grants(&RESTRICTING_GRANTS, agent, false, Grant::restricts)
     }
 
     fn grants_on(&self, scope: Uuid) -> Rows<'_, Grant> {
-        self.all(&GRANTS_BY_SCOPE, &[Id(scope)], grant)
+        self.grants(&GRANTS_BY_SCOPE, scope, true, |_| true)
     }
 
     fn admin_grants_on(&self, scope: Uuid) -> Rows<'_, Grant> {
-        self.all(&ADMIN_GRANTS, &[Id(scope)], grant)
+        self.grants(&ADMIN_GRANTS, scope, true, Grant::makes_admin)
     }
 
     fn agent(&self, id: Uuid) -> Option<Agent> {

@@ -12,10 +12,12 @@ use crate::model::facts::records::{AgentKind, KeyKind, OnDenied, TrustKind};
 use crate::model::facts::time::{Instant, MICROS_PER_SECOND, Span};
 use crate::model::facts::verbs::{Action, Mode, Verbs};
 use crate::model::tables::row_lists::{Principals, Spelling};
-use crate::pg::owned_string;
+use crate::pg::{owned_string, rethrow};
 
 /// Rust aborts the process when memory runs out, and PostgreSQL then restarts. So nothing huge is copied in.
 const MAX_BYTES: usize = 16 << 20;
+
+const NO_MODIFIER: i32 = -1;
 
 fn check_bytes(bytes: usize) -> Result<()> {
     check_limit(bytes, MAX_BYTES, "bytes in a value")
@@ -147,7 +149,7 @@ impl Json {
 /// Any value, as its type prints it.
 pub struct Printed(pub String);
 
-/// A `regrole` or a `regclass`.
+/// An `oid`, a `regrole` or a `regclass`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ObjectId(pub u32);
 
@@ -178,7 +180,8 @@ macro_rules! from_value {
 from_value! {
     bool = |value| Ok(value.datum_of(&[pg_sys::BOOLOID])?.value() != 0);
     i32 = |value| Ok(value.datum_of(&[pg_sys::INT4OID])?.value() as i32);
-    ObjectId = |value| Ok(Self(value.datum_of(&[pg_sys::REGCLASSOID, pg_sys::REGROLEOID])?.value() as u32));
+    i64 = |value| Ok(value.datum_of(&[pg_sys::INT8OID])?.value() as i64);
+    ObjectId = |value| Ok(Self(value.datum_of(&[pg_sys::OIDOID, pg_sys::REGCLASSOID, pg_sys::REGROLEOID])?.value() as u32));
     Instant = |value| Ok(Self(value.datum_of(&[pg_sys::TIMESTAMPTZOID])?.value() as i64));
     Bytes = |value| Ok(Self(value.bytes(&[pg_sys::BYTEAOID])?.to_vec()));
     String = |value| match str::from_utf8(value.bytes(&[pg_sys::TEXTOID, pg_sys::VARCHAROID, pg_sys::JSONOID])?) {
@@ -259,17 +262,21 @@ impl FromValue for Principals {
 }
 
 fn text_array(literal: &str) -> Result<Vec<String>> {
-    from_text(literal, pg_sys::TEXTARRAYOID).get()
+    from_text(literal, pg_sys::TEXTARRAYOID, NO_MODIFIER).get()
 }
 
-/// Runs a type's input function.
-pub(in crate::pg) fn from_text(text: &str, type_oid: Oid) -> Value<'static> {
+/// Runs a type's input function. The modifier is a column's, such as the 5 of `varchar(5)`.
+pub(in crate::pg) fn from_text(text: &str, type_oid: Oid, modifier: i32) -> Value<'static> {
     let text = std::ffi::CString::new(text.replace('\0', "")).unwrap_or_default();
     let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
     // SAFETY: an input function reads a C string, and returns a new datum of its type or raises.
     unsafe {
         pg_sys::getTypeInputInfo(type_oid, &mut function, &mut parameter);
-        Value::new(Some(pg_sys::OidInputFunctionCall(function, text.as_ptr().cast_mut(), parameter, -1)), type_oid)
+        let text = text.as_ptr().cast_mut();
+        Value::new(
+            Some(rethrow::faithfully(|| rethrow::OidInputFunctionCall(function, text, parameter, modifier))),
+            type_oid,
+        )
     }
 }
 
@@ -308,7 +315,7 @@ to_value! {
     &str as TEXTOID = |value| pgrx::IntoDatum::into_datum(*value);
     String as TEXTOID = |value| pgrx::IntoDatum::into_datum(value.as_str());
     Bytes as BYTEAOID = |value| pgrx::IntoDatum::into_datum(value.0.as_slice());
-    Json as JSONBOID = |value| from_text(&value.0, pg_sys::JSONBOID).datum;
+    Json as JSONBOID = |value| from_text(&value.0, pg_sys::JSONBOID, NO_MODIFIER).datum;
     Verbs as TEXTARRAYOID = |value| value.names().to_value().datum;
     Vec<String> as TEXTARRAYOID = |values| {
         array(values.iter().filter_map(|text| text.to_value().datum), pg_sys::TEXTOID)

@@ -1,0 +1,66 @@
+//! What the view `ambit.mutations` shows of the log.
+//!
+//! Anybody can call these functions, so each takes an entry's id and looks the entry up itself.
+
+use uuid::Uuid;
+
+use crate::model::caller::Caller;
+use crate::model::facts::error::Result;
+use crate::model::facts::records::Logged;
+use crate::model::facts::store::Store;
+use crate::model::tables::protection::Place;
+use crate::model::tables::row::{Readership, RowPlace};
+use crate::pg::calls::call::{PolicyView, export};
+use crate::pg::relation::Relation;
+use crate::pg::session::view::View;
+use crate::pg::values::value::Json;
+
+export!(sees_logged, logged_name, shows_logged_key, sees_entry);
+
+fn visible(view: &View, id: i64) -> Option<(&Caller, Logged)> {
+    view.any_caller().zip(view.store.logged(id)).filter(|(caller, entry)| caller.sees_logged(&view.store, entry))
+}
+
+fn sees_logged(PolicyView(view): PolicyView, id: i64) -> Result<bool> {
+    Ok(visible(&view, id).is_some())
+}
+
+/// The name of an entry's actor, or of the agent that it is about.
+fn logged_name(PolicyView(view): PolicyView, id: i64, agent: Uuid) -> Result<Option<String>> {
+    let is_named = visible(&view, id).is_some_and(|(_, entry)| [entry.actor, entry.agent].contains(&Some(agent)));
+    Ok(view.store.agent(agent).filter(|_| is_named).map(|agent| agent.name))
+}
+
+/// A primary key is a value of its row, so it is for those who could read the row, and for managers.
+fn shows_logged_key(PolicyView(view): PolicyView, id: i64) -> Result<bool> {
+    let Some((caller, entry)) = visible(&view, id) else { return Ok(false) };
+    let readership = || match view.store.logged_row(id)? {
+        (_, Some(Json(stored))) => serde_json::from_str(&stored).ok(),
+        (Json(detail), None) => by_present_settings(&entry, &serde_json::from_str(&detail).ok()?),
+    };
+    Ok(caller.is_manager() || readership().is_some_and(|row| caller.could_read(&view.store, &row)))
+}
+
+/// Version 0.1.0 logged a row's scope and nothing of its lists or scope set, so `None` for a table that has those.
+fn by_present_settings(entry: &Logged, detail: &serde_json::Value) -> Option<Readership> {
+    let protection = Relation::named(detail.get("table")?.as_str()?)?.protection()?;
+    let place = match protection.place {
+        Place::Context(context) => RowPlace::Context(context),
+        Place::Scope => RowPlace::Scope(entry.scope),
+        Place::Tree { .. } => RowPlace::Tree(entry.scope),
+        Place::ScopeSet => return None,
+    };
+    protection.default_policy.is_none().then_some(Readership { resource: protection.resource, place, keys: None })
+}
+
+/// The filter of version 0.1.0's view, which stays until `ALTER EXTENSION ambit UPDATE`.
+fn sees_entry(
+    PolicyView(view): PolicyView,
+    context: Uuid,
+    actor: Option<Uuid>,
+    key: Option<Uuid>,
+    scope: Option<Uuid>,
+) -> Result<bool> {
+    let entry = Logged { context, actor, key, scope, agent: None };
+    Ok(view.any_caller().is_some_and(|caller| caller.sees_logged(&view.store, &entry)))
+}

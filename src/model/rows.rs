@@ -1,0 +1,95 @@
+//! What a caller may do to one row of a protected table, with the reason for a refusal.
+
+use super::caller::Caller;
+use crate::model::facts::error::{Code, Error, Result};
+use crate::model::facts::store::Store;
+use crate::model::facts::verbs::{Action, Verbs};
+use crate::model::tables::row::{Readership, RowAccess, RowPlace};
+use crate::model::tables::row_lists::RowLists;
+
+impl Caller {
+    /// What the table's policy for an action decides.
+    pub fn require_row(
+        &self,
+        store: &dyn Store,
+        resource: Option<&str>,
+        action: Action,
+        row: &RowAccess,
+    ) -> Result<()> {
+        if let Some(resource) = resource {
+            self.capabilities(store).require_action(resource, action)?;
+        }
+        let reach = self.reach(store);
+        let need = if matches!(row.place, RowPlace::Tree(_)) { action.bundle() } else { action.verb() };
+        let in_place = match &row.place {
+            RowPlace::Context(context) => self.allows_unscoped(store, action, *context),
+            RowPlace::Set(set) => set.as_ref().is_some_and(|set| reach.allows_set(store, action, set)),
+            RowPlace::Scope(scope) | RowPlace::Tree(scope) => {
+                scope.is_some_and(|scope| reach.allows(store, need, scope))
+            }
+        };
+        if !in_place {
+            return Err(out_of_scope(need));
+        }
+        match &row.lists {
+            Some(lists) if !self.memberships(store).admit(store, &lists.keys(action)) => {
+                Err(Code::Forbidden.error(format!("the row's lists do not let the caller {} it", action.name())))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether the place and the capability let the caller read a row there, whatever its lens.
+    pub fn could_read_in(&self, store: &dyn Store, resource: Option<&str>, place: &RowPlace) -> bool {
+        let reach = self.reach(store);
+        let in_place = match place {
+            RowPlace::Context(context) => self.reaches_unscoped(store, Action::Read, *context),
+            RowPlace::Scope(scope) => scope.is_some_and(|scope| reach.could_read(store, scope)),
+            RowPlace::Set(set) => {
+                set.as_ref().is_some_and(|set| set.any_clause(|scope| reach.could_read(store, scope)))
+            }
+            // Deleting such a row deletes its scope, and the log of that is for those who could read it.
+            RowPlace::Tree(scope) => {
+                scope.is_some_and(|scope| reach.held_if_all_restored(store, scope).contains(Verbs::R))
+            }
+        };
+        in_place && resource.is_none_or(|resource| self.capabilities(store).allows(resource, Action::Read))
+    }
+
+    pub fn could_read(&self, store: &dyn Store, row: &Readership) -> bool {
+        self.could_read_in(store, row.resource.as_deref(), &row.place)
+            && row.keys.as_ref().is_none_or(|keys| self.memberships(store).admit(store, keys))
+    }
+
+    /// Moving a row takes it to other readers, so only a caller that could read it may do that.
+    pub fn may_move(&self, store: &dyn Store, resource: Option<&str>, old: &RowPlace, new: &RowPlace) -> bool {
+        old == new || self.could_read_in(store, resource, old)
+    }
+
+    /// Only a manager names another owner, and only the owner changes the lists and the policy.
+    pub fn require_may_set_lists(&self, store: &dyn Store, old: Option<&RowLists>, new: &RowLists) -> Result<()> {
+        let agent = &self.require_identity()?.agent;
+        if self.is_manager() {
+            return Ok(());
+        }
+        let owner_is_right = match old {
+            Some(old) => old.owner == new.owner,
+            None => new.owner.entries == [new.owner.spelling.of(agent)],
+        };
+        if !owner_is_right {
+            return Err(Code::Forbidden.error("only a manager can name another owner"));
+        }
+        let is_owner = || self.memberships(store).admit(store, &new.keys(Action::Delete));
+        if old.is_some_and(|old| !old.admits_like(new)) && !is_owner() {
+            return Err(Code::Forbidden.error("only a row's owner can change its readers, writers or policy"));
+        }
+        Ok(())
+    }
+}
+
+/// It says the same whether or not the scope exists.
+pub fn out_of_scope(need: Verbs) -> Error {
+    Code::OutOfScope
+        .error(format!("the caller does not have {need} on that scope"))
+        .with("required_verbs", need.names())
+}

@@ -1,0 +1,77 @@
+//! Keeps callers from listing the ids in Ambit's own tables.
+//!
+//! Every role can query `ambit.permissions` and Ambit's views. A range of ids could then be halved again and
+//! again, by counting what an index finds in it or by reading the planner's estimate for it. So these tables
+//! show the planner no statistics, and their indexes serve a range only within ids that are named whole.
+
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, Node, NodeTag, Oid};
+
+use super::costs;
+use crate::pg::{nodes, schema};
+
+pub(super) fn includes(table: Oid) -> bool {
+    // SAFETY: it only reads the catalogue.
+    u32::from(table) >= pg_sys::FirstNormalObjectId && unsafe { pg_sys::get_rel_namespace(table) } == schema()
+}
+
+/// # Safety
+/// The planner has just filled in `rel`.
+pub(super) unsafe fn forbid_id_ranges(rel: &mut pg_sys::RelOptInfo) {
+    // SAFETY: the list holds the table's indexes.
+    unsafe {
+        nodes::items::<pg_sys::IndexOptInfo>(rel.indexlist).for_each(|index| costs::replace_estimator(index, estimate));
+    }
+}
+
+/// A clause that is dropped from the path is tested in the scan's filter instead. The log's serial numbers
+/// are no secret, so their ranges stay.
+#[pg_guard]
+#[expect(clippy::too_many_arguments, reason = "PostgreSQL fixes the signature")]
+unsafe extern "C-unwind" fn estimate(
+    root: *mut pg_sys::PlannerInfo,
+    path: *mut pg_sys::IndexPath,
+    loops: f64,
+    startup_cost: *mut f64,
+    total_cost: *mut f64,
+    selectivity: *mut f64,
+    correlation: *mut f64,
+    pages: *mut f64,
+) {
+    // SAFETY: the arguments are the planner's, and a clause's column is one of the index's.
+    unsafe {
+        let types = (*(*path).indexinfo).opcintype;
+        let clauses: Vec<_> = nodes::items::<pg_sys::IndexClause>((*path).indexclauses).collect();
+        let names_values = |clause: *mut pg_sys::IndexClause| {
+            nodes::items::<pg_sys::RestrictInfo>((*clause).indexquals).all(|test| is_equality((*test).clause.cast()))
+        };
+        let kept = clauses.iter().copied().filter(|clause| {
+            let mut naming =
+                clauses.iter().filter(|other| (***other).indexcol == (**clause).indexcol && names_values(**other));
+            if costs::is_derived(*clause) {
+                // Listing all that the caller sees would only cost, where the query names the id itself.
+                return naming.all(|other| costs::is_derived(*other));
+            }
+            // A row comparison goes on to the columns after this one.
+            let is_within_named = (**clause).indexcols.is_null() && naming.next().is_some();
+            is_within_named || *types.add((**clause).indexcol as usize) == pg_sys::INT8OID
+        });
+        (*path).indexclauses = nodes::list_of(kept);
+        let own = costs::own_estimator((*path).indexinfo);
+        pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            own(root, path, loops, startup_cost, total_cost, selectivity, correlation, pages)
+        });
+    }
+}
+
+/// # Safety
+/// It is an expression of the planner's.
+unsafe fn is_equality(test: *mut Node) -> bool {
+    // SAFETY: tags are checked before each cast.
+    unsafe {
+        let of_one = nodes::downcast::<pg_sys::OpExpr>(test, NodeTag::T_OpExpr).map(|test| test.opno);
+        let of_any =
+            nodes::downcast::<pg_sys::ScalarArrayOpExpr>(test, NodeTag::T_ScalarArrayOpExpr).map(|test| test.opno);
+        of_one.or(of_any).is_some_and(|operator| u32::from(pg_sys::get_oprrest(operator)) == pg_sys::F_EQSEL)
+    }
+}

@@ -1,0 +1,59 @@
+//! Telling rows that a dump or a subscription replays from new ones.
+//!
+//! Replayed rows were checked, logged and given their scopes where they were first written. A dump's settings
+//! alone do not prove a restore: they stay on the connection, which may go on to run a migration.
+
+use pgrx::pg_sys;
+
+use super::settings;
+use crate::pg::owned_string;
+use crate::pg::store::{sql, tables};
+
+/// Whether a superuser that is not logged in has emptied the search path, as every dump does.
+pub fn has_dump_settings() -> bool {
+    // SAFETY: the search path is a C string.
+    if unsafe { *pg_sys::namespace_search_path } != 0 {
+        return false;
+    }
+    let connection = settings::connection();
+    connection.login.is_empty() && tables::is_superuser(connection.outer_role)
+}
+
+/// pg_restore's connections end with the restore.
+pub fn is_pg_restore() -> bool {
+    // SAFETY: the name is null or a C string.
+    has_dump_settings() && unsafe { owned_string(pg_sys::application_name) } == "pg_restore"
+}
+
+pub fn is_subscriber() -> bool {
+    // SAFETY: it only reads the backend's state.
+    unsafe { pg_sys::IsLogicalWorker() }
+}
+
+fn is_copy() -> bool {
+    // SAFETY: the portal is null or the one that is running.
+    unsafe { pg_sys::ActivePortal.as_ref() }.is_some_and(|portal| portal.commandTag == pg_sys::CommandTag::CMDTAG_COPY)
+}
+
+/// A plain dump sets the log's sequence after its last row, and any change that Ambit makes uses it too.
+/// So until then the database is still being loaded.
+fn is_loading() -> bool {
+    let loading: Vec<bool> = sql::query(
+        "SELECT to_json(true) FROM ambit._mutations_id_seq
+         WHERE NOT is_called AND ($1 OR EXISTS (SELECT FROM ambit._mutations)
+                                     OR EXISTS (SELECT FROM ambit._scopes WHERE parent_id IS NOT NULL)
+                                     OR EXISTS (SELECT FROM ambit._agents WHERE name <> '*'))",
+        &[&is_copy()],
+    );
+    !loading.is_empty()
+}
+
+/// Whether the row that is being inserted is a replayed one.
+pub fn replays_row() -> bool {
+    is_subscriber() || is_pg_restore() || (has_dump_settings() && is_loading())
+}
+
+/// The same for `ambit.permissions`, whose triggers exist from the start of any restore, a parallel one too.
+pub fn replays_grant() -> bool {
+    (is_copy() && has_dump_settings()) || replays_row()
+}

@@ -1,0 +1,126 @@
+//! The rows of `ambit.permissions` that plain DML has changed, and that the last-admin guard has yet to judge.
+//!
+//! One statement may hand a scope over, so its rows are judged together, against what they were before.
+//! A snapshot of the statement's start cannot stand for "before": the caller's own code may change access in
+//! the middle of the statement. So each row's earlier value is kept here, and follows savepoints.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, SubTransactionId, SubXactEvent, XactEvent};
+use uuid::Uuid;
+
+use crate::model::facts::records::Grant;
+
+thread_local! {
+    static CHANGES: RefCell<Vec<Change>> = const { RefCell::new(Vec::new()) };
+    /// What follows from the changes that are not settled.
+    static EARLIER: Rc<RefCell<EarlierRows>> = Rc::default();
+}
+
+struct Change {
+    row: (Uuid, Uuid),
+    earlier: Option<Grant>,
+    made_in: SubTransactionId,
+    /// If this subtransaction rolls back, what made up for the change may be gone, and it is judged again.
+    settled_in: Option<SubTransactionId>,
+}
+
+#[derive(Default)]
+pub(super) struct EarlierRows {
+    /// By agent and scope. `None` where there was no row.
+    pub by_agent: BTreeMap<(Uuid, Uuid), Option<Grant>>,
+    /// By scope and agent.
+    pub by_scope: BTreeMap<(Uuid, Uuid), Option<Grant>>,
+}
+
+impl EarlierRows {
+    /// False if an older value of the row is kept already.
+    fn add(&mut self, (agent, scope): (Uuid, Uuid), earlier: Option<Grant>) -> bool {
+        let is_first = !self.by_agent.contains_key(&(agent, scope));
+        if is_first {
+            self.by_agent.insert((agent, scope), earlier);
+            self.by_scope.insert((scope, agent), earlier);
+        }
+        is_first
+    }
+}
+
+pub(super) fn earlier_rows() -> Rc<RefCell<EarlierRows>> {
+    EARLIER.with(Rc::clone)
+}
+
+fn subtransaction() -> SubTransactionId {
+    // SAFETY: it only reads the transaction's state.
+    unsafe { pg_sys::GetCurrentSubTransactionId() }
+}
+
+/// Notes that an agent's row on a scope is about to change.
+pub fn add(agent: Uuid, scope: Uuid, earlier: Option<Grant>) {
+    if earlier_rows().borrow_mut().add((agent, scope), earlier) {
+        let change = Change { row: (agent, scope), earlier, made_in: subtransaction(), settled_in: None };
+        CHANGES.with_borrow_mut(|changes| changes.push(change));
+    }
+}
+
+/// The agent and the scope of each row.
+pub fn rows() -> Vec<(Uuid, Uuid)> {
+    earlier_rows().borrow().by_agent.keys().copied().collect()
+}
+
+/// Ends the batch, which has passed the guard.
+pub fn close() {
+    let current = subtransaction();
+    earlier_rows().take();
+    CHANGES.with_borrow_mut(|changes| {
+        changes.retain(|change| change.made_in < current);
+        changes.iter_mut().for_each(|change| _ = change.settled_in.get_or_insert(current));
+    });
+}
+
+/// Undoes what happened in a subtransaction and in those that it started, which have higher ids.
+fn roll_back(aborted: SubTransactionId) {
+    // A backend that is exiting aborts from wherever it was, perhaps with these borrowed.
+    // SAFETY: a plain read of a global of this thread.
+    if unsafe { pg_sys::proc_exit_inprogress } {
+        return;
+    }
+    let mut reopened = EarlierRows::default();
+    CHANGES.with_borrow_mut(|changes| {
+        changes.retain(|change| change.made_in < aborted);
+        for change in changes.iter_mut().filter(|change| change.settled_in.is_none_or(|id| id >= aborted)) {
+            change.settled_in = None;
+            reopened.add(change.row, change.earlier);
+        }
+        changes.shrink_to_fit();
+    });
+    earlier_rows().replace(reopened);
+}
+
+pub(in crate::pg) fn watch_transactions() {
+    // SAFETY: the callbacks are static, and take no argument.
+    unsafe {
+        pg_sys::RegisterXactCallback(Some(end_transaction), std::ptr::null_mut());
+        pg_sys::RegisterSubXactCallback(Some(end_subtransaction), std::ptr::null_mut());
+    }
+}
+
+#[pgrx::pg_guard]
+extern "C-unwind" fn end_transaction(event: XactEvent::Type, _argument: *mut std::ffi::c_void) {
+    if matches!(event, XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_ABORT | XactEvent::XACT_EVENT_PREPARE) {
+        roll_back(0);
+    }
+}
+
+#[pgrx::pg_guard]
+extern "C-unwind" fn end_subtransaction(
+    event: SubXactEvent::Type,
+    ended: SubTransactionId,
+    _parent: SubTransactionId,
+    _argument: *mut std::ffi::c_void,
+) {
+    if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
+        roll_back(ended);
+    }
+}
