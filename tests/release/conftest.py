@@ -3,7 +3,8 @@
 import pytest
 
 from checkout import Checkout
-from harness import REPO, locations, programs
+from harness import locations
+from upgrade.releases import RELEASES
 
 
 def pytest_addoption(parser):
@@ -11,20 +12,18 @@ def pytest_addoption(parser):
         "--upgrade-from",
         metavar="COMMIT",
         action="append",
-        help="an earlier commit to test ALTER EXTENSION ambit UPDATE from (default: each v* tag)",
+        help="an earlier commit to test ALTER EXTENSION ambit UPDATE from (default: each release)",
     )
 
 
 def pytest_generate_tests(metafunc):
     if "upgrade_from" in metafunc.fixturenames:
-        releases = programs.run("git", "tag", "--list", "v*", "--merged", cwd=REPO).stdout.split()
-        # Before the first release, the last commit stands in for an earlier one.
-        commits = metafunc.config.getoption("upgrade_from") or releases or ["HEAD"]
+        commits = metafunc.config.getoption("upgrade_from") or list(RELEASES.values())
         metafunc.parametrize("upgrade_from", commits)
 
 
 @pytest.fixture(scope="session")
 def clone():
-    """Clones a commit from a git URL. The clones share one target directory, empty at first."""
+    """Clones the last commit from a git URL. The clones share a new target directory."""
     target = locations.scratch_directory("target")
-    return lambda commit="HEAD": Checkout(commit, target)
+    return lambda: Checkout("HEAD", target)

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from comparison import BeforeUpgrade
-from harness import Cluster, locations, programs, servers
+from harness import locations, servers
+from upgrade import releases
+from upgrade.comparison import BeforeUpgrade
 
 SCRATCH_VERSION = "999.0.0"
 SCRATCH_CHANGES = [
@@ -18,27 +19,20 @@ SCRATCH_CHANGES = [
 ]
 
 
-def install(bundle, bindir):
-    unpacked = locations.scratch_directory("bundle")
-    programs.run("tar", "-xf", bundle, cwd=unpacked)
-    programs.run(unpacked / "install.sh", "--pg-config", bindir / "pg_config")
-
-
 def check_update(earlier, later, replacement_script=None):
-    bindir = servers.copy_server(locations.scratch_directory("server"), earlier)
-    with Cluster(bindir=bindir) as cluster:
+    with releases.cluster_with(earlier) as cluster:
         before = BeforeUpgrade(cluster)
-        install(later, bindir)
+        releases.install(later, cluster)
         if replacement_script is not None:
-            sharedir = Path(servers.pg_config_value(bindir, "--sharedir"))
+            sharedir = Path(servers.pg_config_value(cluster.bindir, "--sharedir"))
             (script,) = sharedir.glob(f"extension/ambit--*--{SCRATCH_VERSION}.sql")
             script.write_text("\n".join(replacement_script))
         cluster.psql("ALTER EXTENSION ambit UPDATE")
         before.assert_survived_in(cluster)
 
 
-def test_update_from_the_earlier_commit(clone, upgrade_from):
-    check_update(clone(upgrade_from).build(), locations.bundle())
+def test_update_from_the_earlier_commit(upgrade_from):
+    check_update(releases.bundle_of(upgrade_from), locations.bundle())
 
 
 @pytest.fixture(scope="module")

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from comparison import BeforeUpgrade
 from harness import REPO, locations, programs, servers
+from upgrade.comparison import BeforeUpgrade
 
 
 def script_output(name, argument):

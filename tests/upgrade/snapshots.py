@@ -10,8 +10,10 @@ Data = dict[str, list[dict[str, Any]]]
 _UUID = r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}"
 
 # What pg_dump --binary-upgrade says about OIDs, transaction ids and files, and its random key.
+# It also says where sequences stand, which is data.
 _INCIDENTAL = re.compile(
-    r"$|--|\\(un)?restrict |SELECT pg_catalog\.binary_upgrade_|SET relfrozenxid|WHERE oid = '\d"
+    r"$|--|\\(un)?restrict |SELECT pg_catalog\.(binary_upgrade_|setval)|SET relfrozenxid"
+    r"|WHERE oid = '\d"
 )
 
 
@@ -40,8 +42,31 @@ def assert_data_kept(before: Data, after: Data) -> None:
         assert now == was, f"the rows of {name} changed"
 
 
-def row_counts(rows: Data) -> dict[str, int]:
-    return {name: len(found) for name, found in rows.items()}
+def row_counts(cluster: Cluster) -> dict[str, int]:
+    return {name: len(rows) for name, rows in data(cluster).items()}
+
+
+def findings(cluster: Cluster) -> list[tuple[str, ...]]:
+    """What check_setup finds, and where."""
+    with cluster.connect() as op:
+        found = op.rows("SELECT finding, object FROM ambit.check_setup()")
+    return sorted((finding, re.sub(_UUID, "<id>", where)) for finding, where in found)
+
+
+def protections(cluster: Cluster) -> dict[str, list[str]]:
+    """The policies and triggers of each of the user's tables."""
+    with cluster.connect() as op:
+        return dict(
+            op.rows("""
+                SELECT name, array_agg(definition ORDER BY definition) FROM (
+                    SELECT tablename::text, p::text FROM pg_policies p WHERE schemaname = 'public'
+                    UNION ALL
+                    SELECT relname, concat_ws(' ', pg_get_triggerdef(t.oid), tgenabled)
+                    FROM pg_trigger t JOIN pg_class c ON c.oid = tgrelid
+                    WHERE relnamespace = 'public'::regnamespace AND NOT tgisinternal
+                ) parts (name, definition) GROUP BY name
+            """)
+        )
 
 
 def catalogue(cluster: Cluster) -> set[str]:

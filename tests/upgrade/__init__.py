@@ -1,0 +1,1 @@
+"""Upgrades from each earlier release. tests/release uses the same workload and comparisons."""

@@ -1,0 +1,42 @@
+"""The released versions of Ambit, and servers that run them."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from harness import REPO, Cluster, locations, programs, servers
+
+# Each release's commit. The build under test has to upgrade from all of them.
+RELEASES = {
+    "0.1.0": "e7a7e4e768f25b7c53489b9dd2faca3899c10df8",
+}
+
+
+def bundle_of(commit: str) -> Path:
+    """Builds the commit for the server under test, unless an earlier run has."""
+    options = [] if os.environ["AMBIT_TEST_MAY_BUILD"] == "true" else ["--no-build"]
+    # The private copy's path is new on each run, which would make pgrx compile afresh.
+    original = os.environ["AMBIT_TEST_PG_CONFIG"]
+    built = programs.run(REPO / "scripts/build-commit.sh", *options, commit, original)
+    return Path(built.stdout.strip())
+
+
+@contextmanager
+def cluster_with(bundle: Path, standby_of: Cluster | None = None) -> Iterator[Cluster]:
+    """A running cluster on a server of its own, into which another build can be installed."""
+    server = locations.scratch_directory("server")
+    try:
+        with Cluster(bindir=servers.copy_server(server, bundle), standby_of=standby_of) as cluster:
+            yield cluster
+    finally:
+        shutil.rmtree(server)
+
+
+def install(bundle: Path, cluster: Cluster) -> None:
+    """Replaces Ambit's files under a running cluster. New connections load the new library."""
+    unpacked = locations.scratch_directory("bundle")
+    programs.run("tar", "-xf", bundle, cwd=unpacked)
+    programs.run(unpacked / "install.sh", "--pg-config", cluster.bindir / "pg_config")
+    shutil.rmtree(unpacked)
