@@ -1,5 +1,7 @@
 """./pgrx-install.sh, with a real build, in a clone of the last commit."""
 
+import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -25,14 +27,19 @@ def users_pgrx_home():
 
 @pytest.fixture(scope="module")
 def install(checkout, bindir, users_pgrx_home):
-    """Runs the script again, after a first run that installed Ambit."""
+    """Runs the script again, after a first run that installed Ambit. cargo-pgrx would fail."""
+    unusable = locations.scratch_directory("bin")
+    (unusable / "cargo-pgrx").symlink_to(shutil.which("false"))
 
     def run(*arguments):
         command = ["./pgrx-install.sh", "--pg-config", bindir / "pg_config", *arguments]
-        return checkout.run(*command, PGRX_HOME=str(users_pgrx_home))
+        path = f"{unusable}:{os.environ['PATH']}"
+        return checkout.run(*command, PGRX_HOME=str(users_pgrx_home), PATH=path)
 
     assert not servers.has_ambit(bindir)
-    assert "Compiling ambit" in run().stderr
+    progress = run().stderr
+    assert "Compiling ambit" in progress
+    assert "cargo-pgrx" not in progress
     return run
 
 
