@@ -230,12 +230,13 @@ def test_a_long_loop_stops_part_way(cluster, large_database, loop, interruption)
                 connection.run("SELECT ambit.act_as(%s)", agent)
                 connection.run("SET LOCAL ROLE app")
             before = connection.value(WORK_DONE)
-            with (
-                suppress(psycopg.errors.QueryCanceled),
-                connection.raw.transaction(force_rollback=True),
-            ):
-                with interruption(connection, op, milliseconds):
-                    rows = connection.rows(statement)
+            connection.run("SAVEPOINT attempt")
+            with suppress(psycopg.errors.QueryCanceled), interruption(connection, op, milliseconds):
+                rows = connection.rows(statement)
+            # An interruption that just misses the statement hits the next one.
+            with suppress(psycopg.errors.QueryCanceled):
+                connection.run("ROLLBACK TO attempt")
+            connection.run("ROLLBACK TO attempt")
             return connection.value(WORK_DONE) - before, rows
 
     with cluster.connect(large_database) as connection, cluster.connect() as op:
