@@ -67,6 +67,7 @@ def in_parallel(work):
 def test_random_changes_replay_in_the_model_in_commit_order(op, connect, make_role, isolation):
     gateway = make_role("gateway")
     comparison = Comparison(Server(op, connect(), connect(gateway)), seed=len(isolation))
+    comparison.populate()
     start, committed, outcomes = comparison.world, {}, Counter()
     op.run("CREATE SEQUENCE turns; GRANT ALL ON turns TO PUBLIC")
 

@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import replace
 from random import Random
 
-from reference import invariants, operations
+from reference import invariants, operations, views
 from reference import world as model
 from reference.changes import Change, Refused
 from reference.changes.rows import check_lens
@@ -14,7 +14,7 @@ from reference.server import PLANS
 from reference.world import NOBODY, OPERATOR, TABLES, Caller, Key, World
 
 MAX_KEYS_IN_USE = 6
-ROW_CHANGES = (rows.insert_row, rows.update_row, rows.delete_row)
+ROW_CHANGES = (rows.insert_row, rows.update_row, rows.update_row_unseen, rows.delete_row)
 FIRST_MANAGER = Caller("human1", "key0")
 
 
@@ -44,13 +44,12 @@ class Comparison:
         self.server, self.random, self.world = server, Random(seed), World()
         self.stored = server.stored_world()
         self.decisions, self.outcomes = Counter(), Counter()
-        self._populate()
 
     def _draw(self, caller):
         return Draw(self.random, self.world, self.server, caller)
 
-    def _populate(self):
-        """Starts from a world with enough in it for the rules to meet each other."""
+    def populate(self):
+        """Fills the world with enough for the rules to meet each other."""
         for kind in ["human"] * 4 + ["group"] * 2:
             self.perform(OPERATOR, agents.create_agent(self._draw(OPERATOR), kind))
         self.server.fill_attic()
@@ -76,8 +75,11 @@ class Comparison:
         }
         for kind in Counter(seeds).elements():
             self.try_one(kind, FIRST_MANAGER)
-        for number in range(8):
-            self.try_one(invites.create_invite, Caller(f"human{number % 4 + 1}"))
+        for number in range(4):
+            self.try_one(agents.create_bot, Caller(f"human{number + 1}"))
+            self.try_one(keys.create_key, Caller(f"human{4 - number}"))
+        for caller in self.callers()[1:] * 2:
+            self.try_one(invites.create_invite, caller)
 
     def callers(self):
         world = self.world
@@ -103,9 +105,10 @@ class Comparison:
 
         def influence(caller):
             held = [self.world.held(caller, scope) for scope in self.world.scopes]
-            return 3 + (kind is not invites.claim_invite) * sum(
-                "grant:manage" in verbs for verbs in held
-            )
+            if kind is rows.update_row_unseen:
+                return 1 + sum("memory:write" in v and "memory:read" not in v for v in held)
+            managed = sum("grant:manage" in verbs for verbs in held)
+            return 3 + (kind is not invites.claim_invite) * managed
 
         return self.random.choices(callers, [influence(caller) for caller in callers])[0]
 
@@ -122,6 +125,7 @@ class Comparison:
         if self.random.random() < 0.3:
             observer = self.random.choice(self.callers())
             self.observe(observer, *rows.lens(self._draw(observer)))
+        self.read_views(self.random.choice(self.callers()))
 
     def try_one(self, kind, caller):
         operation = self._draw(caller).operation(kind)
@@ -144,7 +148,9 @@ class Comparison:
         self.decisions["outcomes"] += 1
 
         try:
-            with self.server.transaction(caller) as connection:
+            with operation.setting(), self.server.transaction(caller) as connection:
+                if operation.preparation:
+                    connection.run(operation.preparation)
                 is_call = operation.sql.startswith("SELECT")
                 run = connection.value if is_call else connection.run
                 result = run(operation.sql, *operation.parameters)
@@ -211,6 +217,17 @@ class Comparison:
             assert refusal.codes <= allowed_refusals, f"{who}: expected {allowed_refusals}"
         if lens:
             self.outcomes["set_lens", "out_of_scope" if allowed_refusals else "accepted"] += 1
+
+    def read_views(self, caller):
+        if caller.agent and not self.world.logs_in(caller):
+            return
+        with self.server.transaction(caller) as connection:
+            shown = views.shown(self.server, connection)
+        for relation, expected in views.expected(self.server, self.world, caller).items():
+            assert shown[relation] == expected, (
+                f"{relation} differs in {shown[relation] ^ expected} for {caller}"
+            )
+            self.decisions["relations"] += 1
 
     def _compare_rows(self, connection, caller, lens, who):
         world = self.world

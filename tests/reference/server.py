@@ -40,11 +40,25 @@ SCHEMA = """
     RESET ambit.context;
 
     SELECT ambit.define_capability(name) FROM unnest('{%s}'::text[]) name;
-    SELECT ambit.protect('notes', 'scope');
-    SELECT ambit.protect('facts', 'scope', resource => 'memories');
-    SELECT ambit.protect('letters', acl => true);
-    SELECT ambit.protect('files', 'scope', resource => 'files', acl => true);
-    ANALYZE;
+"""
+
+# A view's condition picks one row, yet does not count as the caller's reading of it.
+CHOSEN_ROW = """
+    CREATE VIEW chosen_{0} WITH (security_invoker) AS
+        SELECT * FROM {0} WHERE id = current_setting('model.chosen')::int;
+    GRANT ALL ON chosen_{0} TO PUBLIC
+"""
+
+# What `operations.nesting` needs to run one statement in the middle of another.
+RUNNERS = """
+    CREATE TABLE ticks ();
+    GRANT INSERT ON ticks TO PUBLIC;
+    CREATE FUNCTION run(statement text) RETURNS void LANGUAGE plpgsql AS $$
+        BEGIN EXECUTE statement; END $$;
+    CREATE FUNCTION run_or_carry_on(statement text) RETURNS void LANGUAGE plpgsql AS $$
+        BEGIN EXECUTE statement; EXCEPTION WHEN OTHERS THEN END $$;
+    CREATE FUNCTION run_and_undo(statement text) RETURNS void LANGUAGE plpgsql AS $$
+        BEGIN EXECUTE statement; RAISE 'undo'; EXCEPTION WHEN OTHERS THEN END $$;
 """
 
 # The server reads the grants of a subject that has very many in another way. These put two
@@ -121,6 +135,11 @@ class Server:
     def __init__(self, op, app, gateway):
         self.op, self.app, self.gateway = op, app, gateway
         op.run(SCHEMA % ",".join(model.CATALOGUE))
+        op.run(RUNNERS)
+        for table in TABLES:
+            self._protect(table)
+            op.run(CHOSEN_ROW.format(table.name))
+        op.run("ANALYZE")
         op.run("SELECT ambit.trust_gateway(%s)", gateway.value("SELECT session_user"))
         for alias, capabilities in model.ALIASES.items():
             op.run("SELECT ambit.define_alias(%s, %s::text[])", alias, list(capabilities))
@@ -129,6 +148,30 @@ class Server:
         self.scope_ids = {ROOT: op.value("SELECT ambit.scope_id('')::text")}
         self.agent_ids = {model.EVERYBODY: self.scope_ids[ROOT]}
         self.key_ids, self.credentials, self.invite_ids, self.invite_tokens = {}, {}, {}, {}
+
+    def _protect(self, table, on_denied="skip"):
+        self.op.run(
+            "SELECT ambit.protect(%s, %s, resource => %s, acl => %s, audit => %s, on_denied => %s)",
+            *(table.name, table.place and "scope", table.resource, bool(table.principals)),
+            *(table.audit, on_denied),
+        )
+
+    @contextmanager
+    def denying(self, table, on_denied):
+        """Gives the table that setting for a while."""
+        self._protect(table, on_denied)
+        try:
+            yield
+        finally:
+            self._protect(table)
+
+    def render(self, sql, *parameters):
+        """The SQL with its parameters as literals."""
+        return psycopg.ClientCursor(self.op.raw).mogrify(sql, parameters)
+
+    def stored_place(self, table, clauses):
+        ids = [[self.scope_ids[scope] for scope in clause] for clause in clauses]
+        return ids[0][0] if table.place == "scope" else json.dumps(ids)
 
     def fill_attic(self):
         self.op.run(ATTIC)

@@ -73,6 +73,8 @@ class Key:
     expires: int = NEVER
     revoked: bool = False
     generation: int = 1
+    sponsor: str | None = None
+    """Who made or last rotated a bot's key, if it could only because it held x on the house."""
 
 
 @dataclass(frozen=True)
@@ -106,12 +108,13 @@ class Table:
     place: str | None
     resource: str | None = None
     principals: str | None = None
+    audit: bool = True
 
 
 TABLES = (
     Table("notes", "scope"),
     Table("facts", "scope set", resource="memories"),
-    Table("letters", None, principals="text"),
+    Table("letters", None, principals="text", audit=False),
     Table("files", "scope", resource="files", principals="uuid"),
 )
 
@@ -127,6 +130,14 @@ class Row:
     policy: str | None = None
 
 
+@dataclass(frozen=True)
+class LoggedWrite:
+    table: Table
+    number: int
+    row: Row
+    writer: Caller
+
+
 @dataclass
 class World:
     scopes: dict = field(default_factory=lambda: {ROOT: Scope(None, "")})
@@ -140,6 +151,7 @@ class World:
     elevated: set = field(default_factory=set)  # (agent, key, generation)
     policies: dict = field(default_factory=dict)  # (readers, writers) by name
     rows: dict = field(default_factory=dict)  # by (table, id)
+    logged_writes: list = field(default_factory=list)
     open_houses: bool = True
     write_implies_read: bool = False
     empty_means_all: bool = False
@@ -214,10 +226,17 @@ class World:
         """A caller with no key is as free as one with an agent key that has no limits."""
         return self.keys.get(caller.key, Key(caller.agent))
 
-    def logs_in(self, caller):
+    def key_works(self, caller):
+        """Whether the secret that the caller has still stands, whatever became of its agent."""
         key = self.key_of(caller)
-        works = not key.revoked and key.expires > NOW and key.generation == caller.generation
-        return caller.agent is not None and self.is_active(caller.agent) and works
+        if key.sponsor:
+            house = self.agents[key.agent].house
+            if not (self.is_live(house) and verbs_of(1) <= self.held_by_agent(key.sponsor, house)):
+                return False
+        return not key.revoked and key.expires > NOW and key.generation == caller.generation
+
+    def logs_in(self, caller):
+        return caller.agent is not None and self.is_active(caller.agent) and self.key_works(caller)
 
     def is_manager(self, caller):
         return caller.operator or (self.key_of(caller).kind == "management" and not caller.minted)
@@ -227,10 +246,12 @@ class World:
         verbs = VERBS if key.verbs is None else key.verbs
         return verbs & BUNDLES[4] if key.kind == "supervisor" else verbs
 
-    def key_allows(self, caller, scope):
+    def floor_reaches(self, caller, scope):
         floor = self.key_of(caller).floor
-        is_inside = floor is None or set(floor) & set(self.lineage(scope))
-        return self.key_verbs(caller) if is_inside else frozenset()
+        return floor is None or bool(set(floor) & set(self.lineage(scope)))
+
+    def key_allows(self, caller, scope):
+        return self.key_verbs(caller) if self.floor_reaches(caller, scope) else frozenset()
 
     def held(self, caller, scope, moment=NOW):
         """The caller's verbs within its key, whether or not the scope is deleted."""
@@ -242,6 +263,16 @@ class World:
 
     def sees(self, caller, scope):
         return self.is_live(scope) and (scope == ROOT or bool(self.held(caller, scope)))
+
+    def manages(self, caller, scope):
+        holds = "grant:manage" in self.held(caller, scope)
+        return self.is_manager(caller) or (holds and self.is_live(scope))
+
+    def looks_after(self, caller, name):
+        """Whether the agent is the caller, or one whose keys are the caller's business."""
+        author, house = self.agents[name].author, self.agents[name].house
+        runs_house = house and self.is_live(house) and verbs_of(1) <= self.held(caller, house)
+        return self.is_manager(caller) or caller.agent in (name, author) or bool(runs_house)
 
     def usable(self, caller, scope):
         """The verbs for which `can` is true, with no lens."""
@@ -305,6 +336,11 @@ class World:
         if needed not in CATALOGUE:
             needed = f"{table.resource}:write"
         return needed in self.capabilities(caller)
+
+    def reads_place(self, caller, table, row):
+        """Whether the caller could read the row, but for its lists and for a lens."""
+        in_place = self.place_allows(caller, "read", table, row, None)
+        return in_place and self.capability_allows(caller, "read", table)
 
     def lists_allow(self, caller, action, table, row):
         if table.principals is None or self.is_manager(caller):

@@ -56,8 +56,7 @@ class Change:
         self.object_if(self.before.agents[name].deleted, "not_found")
 
     def manages(self, scope):
-        holds = "grant:manage" in self.before.held(self.caller, scope)
-        return self.is_manager or (holds and self.before.is_live(scope))
+        return self.before.manages(self.caller, scope)
 
     def guard(self, grantor=None):
         self.settle()

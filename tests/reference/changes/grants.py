@@ -45,6 +45,7 @@ def revoke_access(change, agent, scope):
 
 
 def let_time_pass(change):
-    for row, grant in change.before.grants.items():
-        expires = {SOON: EXPIRED, LATER: SOON}.get(grant.expires, grant.expires)
-        change.after.grants[row] = replace(grant, expires=expires)
+    for table in (change.after.grants, change.after.keys):
+        for at, record in table.items():
+            expires = {SOON: EXPIRED, LATER: SOON}.get(record.expires, record.expires)
+            table[at] = replace(record, expires=expires)

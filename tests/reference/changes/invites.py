@@ -36,11 +36,11 @@ def _raised(change, old, invite):
 
 def claim_invite(change, label):
     before, claimant, invite = change.before, change.caller.agent, change.before.invites[label]
-    scope, offered, key = invite.scope, verbs_of(invite.mode), before.key_of(invite.inviter)
+    scope, offered = invite.scope, verbs_of(invite.mode)
     change.object_if(claimant is None, "unauthenticated")
     change.settle()
     change.need_writer()
-    is_void = invite.revoked or invite.expires == EXPIRED or key.revoked
+    is_void = invite.revoked or invite.expires == EXPIRED or not before.key_works(invite.inviter)
     change.object_if(is_void or not before.is_live(scope), "invalid_invite")
     change.settle()
     if offered <= before.held_by_agent(claimant, scope):

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from reference.world import ELEVATION_ROLE, verbs_of
+from reference.world import ELEVATION_ADDS, ELEVATION_ROLE
 
 
 def _need_keeper_of(change, name):
@@ -10,15 +10,12 @@ def _need_keeper_of(change, name):
     if change.is_manager:
         return
     change.object_if(change.caller.key, "wrong_key_kind")
-    agent, me = change.before.agents[name], change.caller.agent
-    runs_its_house = (
-        agent.house is not None
-        and change.before.is_live(agent.house)
-        and verbs_of(1) <= change.before.held(change.caller, agent.house)
-    )
-    change.object_if(
-        me not in (name, agent.author) and not runs_its_house, "forbidden", "not_found"
-    )
+    change.object_if(not change.before.looks_after(change.caller, name), "forbidden", "not_found")
+
+
+def _sponsor(change, key):
+    me, author = change.caller.agent, change.before.agents[key.agent].author
+    return None if change.is_manager or me in (key.agent, author) else me
 
 
 def _need_capabilities_of(change, key):
@@ -30,9 +27,12 @@ def _need_capabilities_of(change, key):
     if not is_unrestricted:
         wanted = before.expand(key.capabilities)
     else:
-        wanted = before.role_capabilities(key.agent)
-        may_elevate = [ELEVATION_ROLE in before.roles_of(agent) for agent in (key.agent, me)]
-        change.object_if(may_elevate == [True, False], "forbidden", "missing_scope")
+        # The key will follow its agent's roles, also if that agent is disabled today.
+        enabled = before.copy()
+        enabled.agents[key.agent] = replace(before.agents[key.agent], enabled=True)
+        wanted = enabled.role_capabilities(key.agent)
+        if key.agent != me and ELEVATION_ROLE in enabled.roles_of(key.agent):
+            wanted |= before.expand(ELEVATION_ADDS)
     change.object_if(not wanted <= before.role_capabilities(me), "forbidden", "missing_scope")
 
 
@@ -45,7 +45,7 @@ def create_key(change, label, key):
     for scope in key.floor or ():
         change.object_if(not change.before.sees(change.caller, scope), "not_found")
     change.settle()
-    change.after.keys[label] = replace(key, floor=key.floor or None)
+    change.after.keys[label] = replace(key, floor=key.floor or None, sponsor=_sponsor(change, key))
 
 
 def revoke_key(change, label):
@@ -62,7 +62,9 @@ def rotate_key(change, label):
     _need_capabilities_of(change, key)
     change.object_if(key.revoked, "invalid_argument", "not_found")
     change.settle()
-    change.after.keys[label] = replace(key, generation=key.generation + 1)
+    change.after.keys[label] = replace(
+        key, generation=key.generation + 1, sponsor=_sponsor(change, key)
+    )
 
 
 def set_key_capabilities(change, label, capabilities):

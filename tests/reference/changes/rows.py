@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from reference.changes.change import POLICY_VIOLATION, Refused
+from reference.world import LoggedWrite
 
 
 def define_policy(change, name, readers, writers):
@@ -38,6 +39,11 @@ def _reaches(change, action, table, row):
     return all(change.before.allows(change.caller, a, table, row) for a in ("read", action))
 
 
+def _log(change, table, number, row):
+    if table.audit:
+        change.after.logged_writes.append(LoggedWrite(table, number, row, change.caller))
+
+
 def insert_row(change, table, number, row):
     _need_writable(change, table, row)
     if table.principals:
@@ -46,6 +52,22 @@ def insert_row(change, table, number, row):
         change.object_if(row.owner != change.caller.agent and not change.is_manager, "forbidden")
     change.settle()
     change.after.rows[table, number] = row
+    _log(change, table, number, row)
+    return 1
+
+
+def _update(change, table, number, new):
+    old = change.before.rows[table, number]
+    _need_writable(change, table, new)
+    if table.principals and not change.is_manager:
+        is_owner = old.owner in change.before.subjects(change.caller.agent)
+        change.object_if(replace(new, clauses=old.clauses) != old and not is_owner, "forbidden")
+        change.object_if(new.owner != old.owner, "forbidden")
+    change.settle()
+    change.after.rows[table, number] = new
+    _log(change, table, number, new)
+    if table.place == "scope" and new.clauses != old.clauses:
+        _log(change, table, number, old)  # For the admins of the scope that it left.
     return 1
 
 
@@ -54,19 +76,30 @@ def update_row(change, table, number, columns):
     if not _reaches(change, "write", table, old):
         return 0
     new = replace(old, **columns)
-    _need_writable(change, table, new)
-    if table.principals and not change.is_manager:
-        is_owner = old.owner in change.before.subjects(change.caller.agent)
-        change.object_if(replace(new, clauses=old.clauses) != old and not is_owner, "forbidden")
-        change.object_if(new.owner != old.owner, "forbidden")
     change.object_if(not change.before.allows(change.caller, "read", table, new), POLICY_VIOLATION)
-    change.settle()
-    change.after.rows[table, number] = new
-    return 1
+    return _update(change, table, number, new)
+
+
+def update_row_unseen(change, table, number, columns, on_denied):
+    """An UPDATE that reads no column, so that the SELECT policy has no say."""
+    before, caller, old = change.before, change.caller, change.before.rows[table, number]
+    may_write = before.allows(caller, "write", table, old)
+    if on_denied == "error":
+        change.object_if(caller.agent is None, "unauthenticated")
+        change.settle()
+        change.object_if(not before.capability_allows(caller, "write", table), "missing_scope")
+        change.settle()
+        is_visible = before.allows(caller, "read", table, old)
+        change.object_if(is_visible and not may_write, "out_of_scope", "forbidden")
+        change.settle()
+    new = replace(old, **columns)
+    if not may_write or (new.clauses != old.clauses and not before.reads_place(caller, table, old)):
+        return 0
+    return _update(change, table, number, new)
 
 
 def delete_row(change, table, number):
     if not _reaches(change, "delete", table, change.before.rows[table, number]):
         return 0
-    del change.after.rows[table, number]
+    _log(change, table, number, change.after.rows.pop((table, number)))
     return 1

@@ -9,6 +9,7 @@ from reference.operations import (
     grants,
     invites,
     keys,
+    nesting,
     permissions,
     rows,
     scopes,
@@ -24,6 +25,7 @@ BY_ANYBODY = {
     permissions.update_permissions: 6,
     permissions.redirect_permission: 3,
     permissions.delete_permissions: 5,
+    nesting.nest_in_permissions: 20,
     scopes.create_scope: 5,
     scopes.move_scope: 8,
     scopes.set_inherit: 7,
@@ -36,10 +38,11 @@ BY_ANYBODY = {
     capabilities.set_elevated: 2,
     keys.create_key: 5,
     keys.revoke_key: 1,
-    keys.rotate_key: 1,
+    keys.rotate_key: 3,
     keys.set_key_capabilities: 1,
     rows.insert_row: 7,
     rows.update_row: 9,
+    rows.update_row_unseen: 7,
     rows.delete_row: 6,
 }
 BY_MANAGERS = {

@@ -1,6 +1,7 @@
 """What every random operation is made from."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 from reference import world as model
@@ -19,6 +20,10 @@ class Operation:
     parameters: tuple = ()
     on_success: Callable | None = None
     """Receives the server's result, where that is a secret to be used later."""
+    preparation: str | None = None
+    """SQL that the caller runs first, in the same transaction."""
+    setting: Callable = nullcontext
+    """A context manager, for what the operator sets up for this operation alone."""
 
     @property
     def name(self):

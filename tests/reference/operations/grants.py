@@ -35,11 +35,15 @@ def revoke_access(draw):
 
 
 def let_time_pass(draw):
-    """The server's clock cannot be moved, so the grants are aged, with their triggers off."""
-    sql = f"""
-        SET LOCAL session_replication_role = replica;
-        UPDATE ambit.permissions SET expires_at = CASE expires_at
-            WHEN '{TIMES[SOON]}' THEN '{TIMES[EXPIRED]}'
-            WHEN '{TIMES[LATER]}' THEN '{TIMES[SOON]}' ELSE expires_at END
+    """The server's clock cannot be moved, so grants and keys are aged, with their triggers off."""
+    age = f"""
+        SET expires_at = CASE expires_at
+            WHEN '{TIMES[SOON]}' THEN '{TIMES[EXPIRED]}'::timestamptz ELSE '{TIMES[SOON]}' END
+        WHERE expires_at IN ('{TIMES[SOON]}', '{TIMES[LATER]}')
     """
-    return Operation(rules.let_time_pass, (), sql)
+    return Operation(
+        rules.let_time_pass,
+        (),
+        f"UPDATE ambit.permissions {age}; UPDATE ambit._keys {age}",
+        preparation="SET LOCAL session_replication_role = replica",
+    )

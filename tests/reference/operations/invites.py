@@ -24,6 +24,7 @@ def claim_invite(draw):
         invite = world.invites[label]
         offered = model.verbs_of(invite.mode)
         is_stale = not offered | {"grant:manage"} <= world.held(invite.inviter, invite.scope)
+        is_stale |= not world.key_works(invite.inviter)
         return is_stale == wants_stale and not offered <= world.held(draw.caller, invite.scope)
 
     label = draw.pick(world.invites, is_worth_trying)

@@ -7,20 +7,31 @@ from reference.server import TIMES
 from reference.world import Caller, Key
 
 
-def _remember_secret(draw, label, key):
+def remember_secret(draw, label, key):
     holder = Caller(key.agent, label, key.generation)
     return lambda secret: draw.server.credentials.update({holder: secret})
 
 
+def _is_kept_bot(draw, name):
+    return draw.world.agents[name].house and draw.world.looks_after(draw.caller, name)
+
+
 def _key(draw):
-    keys, me = draw.world.keys, draw.caller.agent
-    return draw.pick(keys, lambda label: me in (None, keys[label].agent))
+    """Mostly a key of the caller's, of one of its bots, or for a manager one that made invites."""
+    world, me = draw.world, draw.caller.agent
+    if world.is_manager(draw.caller):
+        inviting = {invite.inviter.key for invite in world.invites.values()}
+        return draw.pick(world.keys, lambda k: k in inviting and world.keys[k].kind == "agent")
+    owners = {label: key.agent for label, key in world.keys.items()}
+    return draw.pick(owners, lambda k: owners[k] == me or _is_kept_bot(draw, owners[k]))
 
 
 def _random_key(draw):
     agent = draw.agent(["human", "bot"])
     if draw.caller.agent and draw.chance(0.5):
         agent = draw.caller.agent
+    if (bots := [n for n in draw.world.agents if _is_kept_bot(draw, n)]) and draw.chance(0.5):
+        agent = draw.pick(bots)
     kind = draw.random.choice(("management", "supervisor", *["agent"] * 6))
     floor = verbs = capabilities = None
     if draw.chance(0.1 if kind == "management" else 0.5):
@@ -40,7 +51,7 @@ def create_key(draw, key=None):
         (label, key),
         "SELECT ambit.create_key(%s, %s, %s, %s, %s, %s::text[], %s)",
         (key.agent, label, key.kind, *limits, TIMES[key.expires]),
-        on_success=_remember_secret(draw, label, key),
+        on_success=remember_secret(draw, label, key),
     )
 
 
@@ -53,7 +64,7 @@ def revoke_key(draw):
 def rotate_key(draw):
     label = _key(draw)
     key = draw.world.keys[label]
-    remember = _remember_secret(draw, label, Key(key.agent, generation=key.generation + 1))
+    remember = remember_secret(draw, label, Key(key.agent, generation=key.generation + 1))
     sql = call("rotate_key", draw.server.key_ids[label])
     return Operation(rules.rotate_key, (label,), *sql, on_success=remember)
 

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import partial
 
 from reference.changes import rows as rules
 from reference.operations.draw import Operation, array, call
@@ -41,12 +42,10 @@ def lens(draw):
 def _row_fields(draw, table):
     """Random values for the table's fields, each as (in the model, column, in SQL)."""
     fields = {}
-    if table.place == "scope":
-        scope = draw.scope("memory:write")
-        fields["clauses"] = ((scope,),), "scope", draw.server.scope_ids[scope]
-    if table.place == "scope set":
-        clauses = _clauses(draw, "memory:write")
-        fields["clauses"] = clauses, "scope", _as_json(draw, clauses)
+    if table.place:
+        is_set = table.place == "scope set"
+        clauses = _clauses(draw, "memory:write") if is_set else ((draw.scope("memory:write"),),)
+        fields["clauses"] = clauses, "scope", draw.server.stored_place(table, clauses)
     if table.principals:
         stored = draw.server.agent_ids.get if table.principals == "uuid" else str
         for column in ("readers", "writers"):
@@ -88,6 +87,45 @@ def update_row(draw):
     sql = f"UPDATE {table.name} SET {column} = %s WHERE id = %s"
     arguments = table, number, {name: new} if name else {}
     return Operation(rules.update_row, arguments, sql, (value, number))
+
+
+def unseen_update(server, table, number, clauses, on_denied="skip", lens_json=None):
+    """Moves the row to the clauses, or with none changes only another column."""
+    column, value, columns = "edits", 2, {}
+    if clauses:
+        column, value, columns = "scope", server.stored_place(table, clauses), {"clauses": clauses}
+    preparation = f"SET LOCAL model.chosen = {number}"
+    if lens_json:
+        preparation += server.render("; SELECT ambit.set_lens(%s)", lens_json)
+    return Operation(
+        rules.update_row_unseen,
+        (table, number, columns, on_denied),
+        f"UPDATE chosen_{table.name} SET {column} = %s",
+        (value,),
+        preparation=preparation,
+        setting=partial(server.denying, table, on_denied),
+    )
+
+
+def update_row_unseen(draw):
+    world, caller, wants_hidden = draw.world, draw.caller, draw.chance(0.6)
+
+    def is_worth_trying(at):
+        table, row = at[0], world.rows[at]
+        is_hidden = not world.reads_place(caller, table, row)
+        return world.allows(caller, "write", table, row) and is_hidden >= wants_hidden
+
+    table, number = draw.pick([at for at in world.rows if at[0].place], is_worth_trying)
+    old, new = world.rows[table, number].clauses, _clauses(draw, "memory:write")
+    if table.place == "scope":
+        new = (new[0][:1],)
+    # Nothing says whether the same set in another order is another place.
+    if set(map(frozenset, new)) == set(map(frozenset, old)):
+        new = old
+    new = draw.random.choice([new] * 6 + [old, None])
+    readable = [scope for scope in world.scopes if draw.holds("memory:read", scope)]
+    lens_json = _as_json(draw, [[draw.pick(readable)]]) if readable and draw.chance(0.3) else None
+    return unseen_update(draw.server, table, number, new, draw.pick(["skip", "error"]), lens_json)
 
 
 def delete_row(draw):
