@@ -88,7 +88,7 @@ _TABLES = """
     CREATE POLICY both_ends ON links USING (ambit.readable('memories', memory));
 
     SELECT ambit.delete_scope('acme/old');
-    GRANT ALL ON ALL TABLES IN SCHEMA public TO PUBLIC;
+    GRANT SELECT, INSERT, UPDATE, DELETE, TRUNCATE ON ALL TABLES IN SCHEMA public TO PUBLIC;
     GRANT ALL ON ALL SEQUENCES IN SCHEMA public TO PUBLIC;
 """
 
