@@ -10,6 +10,14 @@ CREATE FUNCTION ambit.set_open_houses(open boolean) RETURNS void
 COMMENT ON FUNCTION ambit.set_open_houses IS
     'Whether any logged-in agent of the context may create a house. For operators.';
 
+CREATE FUNCTION ambit.set_context_rules(
+    grants_to_everyone boolean DEFAULT true,
+    max_scopes_per_agent integer DEFAULT NULL
+) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_set_context_rules';
+COMMENT ON FUNCTION ambit.set_context_rules IS
+    'Sets whether agents may address everybody, and how many live scopes each may make. For managers.';
+
 CREATE FUNCTION ambit._context() RETURNS uuid
     STABLE PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_context';
 
@@ -42,14 +50,11 @@ CREATE FUNCTION ambit.delete_agent(agent text) RETURNS void
 COMMENT ON FUNCTION ambit.delete_agent IS
     'Removes an agent with its grants, keys and invites. Its name is never reused. For managers.';
 
-CREATE FUNCTION ambit._agents_support(internal) RETURNS internal
-    STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_agents_support';
-
 CREATE FUNCTION ambit._visible_agents() RETURNS uuid[]
     PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_visible_agents';
 
 CREATE FUNCTION ambit._sees_agent(id uuid) RETURNS boolean
-    STABLE PARALLEL SAFE COST 50 SUPPORT ambit._agents_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_sees_agent';
+    STABLE PARALLEL SAFE COST 50 SUPPORT ambit._listing_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_sees_agent';
 
 -- Views work names out, after their own filter. A condition on a stored name would reach its index, and EXPLAIN
 -- ANALYZE would then count the hidden names in any range.

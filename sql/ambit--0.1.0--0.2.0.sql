@@ -4,12 +4,27 @@
 ALTER TABLE ambit._invites ADD inviter_key_generation integer;
 ALTER TABLE ambit._keys ADD keeper_id uuid;
 ALTER TABLE ambit._mutations ADD readership jsonb;
+ALTER TABLE ambit._scopes ADD maker_id uuid;
 
 -- As in tables.sql.
 CREATE INDEX _scopes_by_context ON ambit._scopes (context_id);
+CREATE INDEX _scopes_by_maker ON ambit._scopes (maker_id) WHERE maker_id IS NOT NULL AND deleted_at = 'infinity';
+CREATE INDEX _invites_by_context ON ambit._invites (context_id);
+CREATE INDEX _keys_by_context ON ambit._keys (context_id);
+
+CREATE TABLE ambit._allowances (
+    role regrole NOT NULL,
+    relation regclass,
+    function text COLLATE "C"
+);
+CREATE UNIQUE INDEX _allowances_by_role ON ambit._allowances (role, relation, function) NULLS NOT DISTINCT;
+ALTER TABLE ambit._allowances REPLICA IDENTITY FULL;
 CREATE INDEX _mutations_by_context ON ambit._mutations (context_id, id);
 
 -- As in checks.sql.
+
+CREATE FUNCTION ambit._listing_support(internal) RETURNS internal
+    STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_listing_support';
 
 CREATE FUNCTION ambit._loading_support(internal) RETURNS internal
     STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_loading_support';
@@ -20,19 +35,24 @@ CREATE OR REPLACE FUNCTION ambit._refuse_row(layer text, resource text) RETURNS 
 CREATE FUNCTION ambit._guarded(tbl oid) RETURNS boolean
     STABLE COST 100 SUPPORT ambit._constant_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_guarded';
 
-CREATE FUNCTION ambit._accepts_row(is_update boolean, tbl oid, VARIADIC deciding_columns "any") RETURNS boolean
+CREATE FUNCTION ambit._accepts_row(is_update boolean, VARIADIC table_and_columns "any") RETURNS boolean
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_accepts_row';
 
 -- As in agents.sql.
 
-CREATE FUNCTION ambit._agents_support(internal) RETURNS internal
-    STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_agents_support';
+CREATE FUNCTION ambit.set_context_rules(
+    grants_to_everyone boolean DEFAULT true,
+    max_scopes_per_agent integer DEFAULT NULL
+) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_set_context_rules';
+COMMENT ON FUNCTION ambit.set_context_rules IS
+    'Sets whether agents may address everybody, and how many live scopes each may make. For managers.';
 
 CREATE FUNCTION ambit._visible_agents() RETURNS uuid[]
     PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_visible_agents';
 
 CREATE OR REPLACE FUNCTION ambit._sees_agent(id uuid) RETURNS boolean
-    STABLE PARALLEL SAFE COST 50 SUPPORT ambit._agents_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_sees_agent';
+    STABLE PARALLEL SAFE COST 50 SUPPORT ambit._listing_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_sees_agent';
 
 CREATE OR REPLACE VIEW ambit.agents WITH (security_barrier) AS
 SELECT id, ambit._agent_name(id) AS name, kind, enabled, author_id, house_id
@@ -54,10 +74,16 @@ WHERE context_id = ambit._context() AND ambit._sees_scope(id);
 -- As in grants.sql.
 
 CREATE OR REPLACE FUNCTION ambit._manages(scope uuid) RETURNS boolean
-    STABLE PARALLEL SAFE SUPPORT ambit._loading_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_manages';
+    STABLE PARALLEL SAFE COST 50 SUPPORT ambit._listing_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_manages';
 
 CREATE OR REPLACE FUNCTION ambit._is_own_grant(agent uuid, scope uuid) RETURNS boolean
-    STABLE PARALLEL SAFE SUPPORT ambit._loading_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_is_own_grant';
+    STABLE PARALLEL SAFE COST 50 SUPPORT ambit._listing_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_is_own_grant';
+
+CREATE FUNCTION ambit._managed_scopes() RETURNS uuid[]
+    PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_managed_scopes';
+
+CREATE FUNCTION ambit._own_ids() RETURNS uuid[]
+    PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_own_ids';
 ALTER TABLE ambit.permissions ENABLE ALWAYS TRIGGER ceiling, ENABLE ALWAYS TRIGGER last_admin;
 
 -- As in invites.sql.
@@ -65,10 +91,24 @@ ALTER TABLE ambit.permissions ENABLE ALWAYS TRIGGER ceiling, ENABLE ALWAYS TRIGG
 CREATE OR REPLACE FUNCTION ambit.invite_info(token text) RETURNS jsonb
     STABLE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_invite_info';
 
+CREATE OR REPLACE VIEW ambit.invites WITH (security_barrier) AS
+SELECT id, scope_id, ambit.scope_path(scope_id) AS scope, mode, inviter_id,
+       expires_at, max_uses, use_count, revoked_at, created_at
+FROM ambit._invites
+WHERE context_id = ambit._context() AND ambit._manages(scope_id);
+
 -- As in keys.sql.
 
 CREATE OR REPLACE FUNCTION ambit._sees_key(id uuid) RETURNS boolean
     STABLE PARALLEL SAFE SUPPORT ambit._loading_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_sees_key';
+
+CREATE OR REPLACE VIEW ambit.api_keys WITH (security_barrier) AS
+SELECT id, agent_id, ambit._agent_name(agent_id) AS agent, name, kind,
+       (SELECT array_agg(coalesce(ambit.scope_path(scope), scope::text) ORDER BY place)
+        FROM unnest(floor) WITH ORDINALITY AS listed (scope, place)) AS floor,
+       verbs, capabilities, expires_at, revoked_at, created_at
+FROM ambit._keys
+WHERE context_id = ambit._context() AND ambit._sees_key(id);
 
 -- As in capabilities.sql.
 
@@ -84,6 +124,36 @@ CREATE FUNCTION ambit._renew_protection(tbl regclass) RETURNS void
 
 CREATE FUNCTION ambit._before_row() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_before_row';
+
+-- As in confinement.sql.
+
+CREATE FUNCTION ambit.confine_role(
+    role text,
+    read_only boolean DEFAULT false,
+    statement_timeout interval DEFAULT '30 seconds',
+    transaction_timeout interval DEFAULT '5 minutes'
+) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_confine_role';
+COMMENT ON FUNCTION ambit.confine_role IS
+    'Holds the role''s new connections, in every database, to SQL that is safe from an agent. For superusers.';
+
+CREATE FUNCTION ambit.unconfine_role(role text) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_unconfine_role';
+COMMENT ON FUNCTION ambit.unconfine_role IS 'Undoes confine_role. For superusers.';
+
+CREATE FUNCTION ambit.allow_confined(role text, tbl regclass DEFAULT NULL, func anycompatible DEFAULT NULL::text)
+    RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_allow_confined';
+COMMENT ON FUNCTION ambit.allow_confined IS
+    'Opens one more relation or function of this database to a confined role. For superusers.';
+
+CREATE FUNCTION ambit.disallow_confined(role text, tbl regclass DEFAULT NULL, func anycompatible DEFAULT NULL::text)
+    RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_disallow_confined';
+COMMENT ON FUNCTION ambit.disallow_confined IS 'Undoes allow_confined. For superusers.';
+
+CREATE FUNCTION ambit._unfitness(role oid) RETURNS text
+    STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_unfitness';
 
 -- As in insight.sql.
 
@@ -171,6 +241,9 @@ WITH RECURSIVE reads (reader, source) AS (
     SELECT oid::regclass AS reader, relkind, reloptions, string_agg(tbl::regclass::text, ', ' ORDER BY tbl) AS tables,
            bool_or((reader, tbl) IN (SELECT * FROM reads)) AS directly
     FROM exposes JOIN pg_class ON oid = reader GROUP BY oid, relkind, reloptions
+), confined AS MATERIALIZED (
+    SELECT setrole, split_part(setting, '=', 2)::json AS terms FROM pg_db_role_setting, unnest(setconfig) setting
+    WHERE setdatabase = 0 AND setrole <> 0 AND starts_with(setting, 'ambit._confinement=')
 ), clients AS (
     SELECT oid, rolname, rolbypassrls FROM pg_roles r
     WHERE NOT rolsuper AND EXISTS (
@@ -206,6 +279,20 @@ SELECT DISTINCT 'warning', 'writes_all_data', member::regrole::text,
        'It is in pg_write_all_data, so it can lock Ambit''s tables and reset the sequence of its log.',
        format('REVOKE pg_write_all_data FROM %s;', member::regrole)
 FROM pg_auth_members JOIN pg_roles m ON m.oid = member WHERE pg_get_userbyid(roleid) = 'pg_write_all_data' AND NOT rolsuper
+UNION ALL
+SELECT 'error', 'unfit_confined_role', setrole::regrole::text,
+       format('It is confined, and gets nothing because %s. Undo that, or end its confinement.', reason),
+       format('SELECT ambit.unconfine_role(%L);', pg_get_userbyid(setrole))
+FROM confined, ambit._unfitness(setrole) reason WHERE reason IS NOT NULL
+UNION ALL
+SELECT 'error', 'confinement_not_loaded', setrole::regrole::text,
+       'It is confined, but its session_preload_libraries does not load Ambit, so its connections start unconfined.',
+       format('SELECT ambit.confine_role(%L, %s, %L, %L);', pg_get_userbyid(setrole), terms ->> 'read_only',
+              terms ->> 'statement_timeout_ms' || ' ms', terms ->> 'transaction_timeout_ms' || ' ms')
+FROM confined
+WHERE NOT (SELECT coalesce(bool_or(setdatabase = 0) AND bool_and(setting ~ '[=, "]ambit"?(,|$)'), false)
+           FROM pg_db_role_setting s, unnest(setconfig) setting
+           WHERE s.setrole = confined.setrole AND starts_with(setting, 'session_preload_libraries='))
 UNION ALL
 SELECT 'warning', 'role_default', setrole::regrole::text,
        'Its stored ambit.context names no context. Any role can store such a default for itself.',
@@ -310,7 +397,23 @@ BEGIN
     END LOOP;
 END $$;
 
+SELECT pg_extension_config_dump('ambit._allowances', 'WHERE role IN (SELECT oid FROM pg_catalog.pg_roles)'
+    ' AND (relation IS NULL OR relation IN (SELECT oid FROM pg_catalog.pg_class))');
+
 DROP FUNCTION ambit._insert_support, ambit._sees_entry;
+
+-- Default privileges must not reach the new table.
+DO $$
+DECLARE
+    holder text;
+BEGIN
+    FOR holder IN
+        SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END
+        FROM pg_class, aclexplode(relacl) WHERE oid = 'ambit._allowances'::regclass AND grantee <> relowner
+    LOOP
+        EXECUTE format('REVOKE ALL ON ambit._allowances FROM %s', holder);
+    END LOOP;
+END $$;
 
 -- New functions get the privileges of a fresh install. The others keep what an administrator has given them.
 DO $$
@@ -321,11 +424,13 @@ BEGIN
     FOR added IN
         SELECT oid::regprocedure AS name, coalesce(proacl, acldefault('f', proowner)) AS acl, proowner,
                prorettype NOT IN ('trigger'::regtype, 'event_trigger'::regtype, 'internal'::regtype)
-                   AND proname NOT IN ('_describe_protection', '_lacks_admin', '_renew_protection') AS is_open
+                   AND proname NOT IN ('_describe_protection', '_lacks_admin', '_renew_protection', '_unfitness') AS is_open
         FROM pg_proc
         WHERE pronamespace = 'ambit'::regnamespace AND (prorettype = 'internal'::regtype OR proname IN (
-            '_loading_support', '_guarded', '_accepts_row', '_agents_support', '_visible_agents', '_sees_scope',
-            '_renew_protection', '_before_row', '_sees_logged', '_logged_name', '_shows_logged_key', '_refuse_write'))
+            '_listing_support', '_loading_support', '_guarded', '_accepts_row', 'set_context_rules', '_visible_agents',
+            '_sees_scope', '_managed_scopes', '_own_ids', '_renew_protection', '_before_row', 'confine_role',
+            'unconfine_role', 'allow_confined', 'disallow_confined', '_unfitness', '_sees_logged', '_logged_name',
+            '_shows_logged_key', '_refuse_write'))
     LOOP
         FOR grantee IN
             SELECT DISTINCT CASE held.grantee WHEN 0 THEN 'PUBLIC' ELSE held.grantee::regrole::text END

@@ -76,6 +76,9 @@ WITH RECURSIVE reads (reader, source) AS (
     SELECT oid::regclass AS reader, relkind, reloptions, string_agg(tbl::regclass::text, ', ' ORDER BY tbl) AS tables,
            bool_or((reader, tbl) IN (SELECT * FROM reads)) AS directly
     FROM exposes JOIN pg_class ON oid = reader GROUP BY oid, relkind, reloptions
+), confined AS MATERIALIZED (
+    SELECT setrole, split_part(setting, '=', 2)::json AS terms FROM pg_db_role_setting, unnest(setconfig) setting
+    WHERE setdatabase = 0 AND setrole <> 0 AND starts_with(setting, 'ambit._confinement=')
 ), clients AS (
     SELECT oid, rolname, rolbypassrls FROM pg_roles r
     WHERE NOT rolsuper AND EXISTS (
@@ -111,6 +114,20 @@ SELECT DISTINCT 'warning', 'writes_all_data', member::regrole::text,
        'It is in pg_write_all_data, so it can lock Ambit''s tables and reset the sequence of its log.',
        format('REVOKE pg_write_all_data FROM %s;', member::regrole)
 FROM pg_auth_members JOIN pg_roles m ON m.oid = member WHERE pg_get_userbyid(roleid) = 'pg_write_all_data' AND NOT rolsuper
+UNION ALL
+SELECT 'error', 'unfit_confined_role', setrole::regrole::text,
+       format('It is confined, and gets nothing because %s. Undo that, or end its confinement.', reason),
+       format('SELECT ambit.unconfine_role(%L);', pg_get_userbyid(setrole))
+FROM confined, ambit._unfitness(setrole) reason WHERE reason IS NOT NULL
+UNION ALL
+SELECT 'error', 'confinement_not_loaded', setrole::regrole::text,
+       'It is confined, but its session_preload_libraries does not load Ambit, so its connections start unconfined.',
+       format('SELECT ambit.confine_role(%L, %s, %L, %L);', pg_get_userbyid(setrole), terms ->> 'read_only',
+              terms ->> 'statement_timeout_ms' || ' ms', terms ->> 'transaction_timeout_ms' || ' ms')
+FROM confined
+WHERE NOT (SELECT coalesce(bool_or(setdatabase = 0) AND bool_and(setting ~ '[=, "]ambit"?(,|$)'), false)
+           FROM pg_db_role_setting s, unnest(setconfig) setting
+           WHERE s.setrole = confined.setrole AND starts_with(setting, 'session_preload_libraries='))
 UNION ALL
 SELECT 'warning', 'role_default', setrole::regrole::text,
        'Its stored ambit.context names no context. Any role can store such a default for itself.',

@@ -13,6 +13,9 @@ CREATE FUNCTION ambit._lists_support(internal) RETURNS internal
 CREATE FUNCTION ambit._constant_support(internal) RETURNS internal
     STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_constant_support';
 
+CREATE FUNCTION ambit._listing_support(internal) RETURNS internal
+    STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_listing_support';
+
 -- It answers nothing. Planning a call loads the library, whose hooks then guard the rest of the plan.
 CREATE FUNCTION ambit._loading_support(internal) RETURNS internal
     STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_loading_support';
@@ -139,7 +142,8 @@ CREATE FUNCTION ambit._refuse_row(layer text, resource text) RETURNS boolean
 CREATE FUNCTION ambit._guarded(tbl oid) RETURNS boolean
     STABLE COST 100 SUPPORT ambit._constant_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_guarded';
 
-CREATE FUNCTION ambit._accepts_row(is_update boolean, tbl oid, VARIADIC deciding_columns "any") RETURNS boolean
+-- The other arguments are the table's OID and its deciding columns, of which it may have none.
+CREATE FUNCTION ambit._accepts_row(is_update boolean, VARIADIC table_and_columns "any") RETURNS boolean
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_accepts_row';
 
 -- The values of index conditions. They are volatile, so that the planner does not call them to make an estimate.

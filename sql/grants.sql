@@ -34,10 +34,16 @@ CREATE FUNCTION ambit.mode_from_string(mode text) RETURNS integer
 COMMENT ON FUNCTION ambit.mode_from_string IS 'Turns rw- into 6.';
 
 CREATE FUNCTION ambit._manages(scope uuid) RETURNS boolean
-    STABLE PARALLEL SAFE SUPPORT ambit._loading_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_manages';
+    STABLE PARALLEL SAFE COST 50 SUPPORT ambit._listing_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_manages';
 
 CREATE FUNCTION ambit._is_own_grant(agent uuid, scope uuid) RETURNS boolean
-    STABLE PARALLEL SAFE SUPPORT ambit._loading_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_is_own_grant';
+    STABLE PARALLEL SAFE COST 50 SUPPORT ambit._listing_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_is_own_grant';
+
+CREATE FUNCTION ambit._managed_scopes() RETURNS uuid[]
+    PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_managed_scopes';
+
+CREATE FUNCTION ambit._own_ids() RETURNS uuid[]
+    PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_own_ids';
 
 CREATE FUNCTION ambit._before_permission() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_before_permission';

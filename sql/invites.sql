@@ -36,5 +36,5 @@ CREATE VIEW ambit.invites WITH (security_barrier) AS
 SELECT id, scope_id, ambit.scope_path(scope_id) AS scope, mode, inviter_id,
        expires_at, max_uses, use_count, revoked_at, created_at
 FROM ambit._invites
-WHERE ambit._manages(scope_id);
+WHERE context_id = ambit._context() AND ambit._manages(scope_id);
 COMMENT ON VIEW ambit.invites IS 'The invites to scopes where the caller holds grant:manage. Tokens are not stored.';

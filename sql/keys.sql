@@ -50,6 +50,6 @@ SELECT id, agent_id, ambit._agent_name(agent_id) AS agent, name, kind,
         FROM unnest(floor) WITH ORDINALITY AS listed (scope, place)) AS floor,
        verbs, capabilities, expires_at, revoked_at, created_at
 FROM ambit._keys
-WHERE ambit._sees_key(id);
+WHERE context_id = ambit._context() AND ambit._sees_key(id);
 COMMENT ON VIEW ambit.api_keys IS
     'The keys that the caller manages, and the one it came in by. Secrets are not stored.';

@@ -33,12 +33,14 @@ CREATE TABLE ambit._scopes (
     inherit boolean NOT NULL DEFAULT true,
     has_children boolean NOT NULL DEFAULT false,
     purged boolean NOT NULL DEFAULT false, -- its row was deleted from a tree table
-    name text COLLATE "C" NOT NULL
+    name text COLLATE "C" NOT NULL,
+    maker_id uuid -- the agent that made it or, for a bot, the bot's author
 );
 -- One live scope for a name, and it sorts after the deleted ones.
 CREATE UNIQUE INDEX _scopes_by_parent ON ambit._scopes (parent_id, name, deleted_at)
     INCLUDE (id, inherit, has_children);
 CREATE INDEX _scopes_by_context ON ambit._scopes (context_id);
+CREATE INDEX _scopes_by_maker ON ambit._scopes (maker_id) WHERE maker_id IS NOT NULL AND deleted_at = 'infinity';
 
 CREATE TABLE ambit._agents (
     id uuid PRIMARY KEY,
@@ -91,6 +93,7 @@ CREATE TABLE ambit._invites (
 );
 CREATE UNIQUE INDEX _invites_by_hash ON ambit._invites (hash);
 CREATE INDEX _invites_by_inviter ON ambit._invites (inviter_id);
+CREATE INDEX _invites_by_context ON ambit._invites (context_id);
 
 CREATE TABLE ambit._keys (
     id uuid PRIMARY KEY,
@@ -110,6 +113,7 @@ CREATE TABLE ambit._keys (
 );
 CREATE UNIQUE INDEX _keys_by_hash ON ambit._keys (hash);
 CREATE INDEX _keys_by_agent ON ambit._keys (agent_id);
+CREATE INDEX _keys_by_context ON ambit._keys (context_id);
 
 CREATE TABLE ambit._issuers (
     id uuid PRIMARY KEY,
@@ -139,6 +143,15 @@ CREATE TABLE ambit._trusted_roles (
 );
 CREATE UNIQUE INDEX _trusted_roles_by_role ON ambit._trusted_roles (role, (kind = 'operator'), context_id)
     NULLS NOT DISTINCT;
+
+-- What allow_confined has opened: a relation or a function in each row.
+CREATE TABLE ambit._allowances (
+    role regrole NOT NULL,
+    relation regclass,
+    function text COLLATE "C"
+);
+CREATE UNIQUE INDEX _allowances_by_role ON ambit._allowances (role, relation, function) NULLS NOT DISTINCT;
+ALTER TABLE ambit._allowances REPLICA IDENTITY FULL;
 
 -- The entries of a context's config, each as the JSON that it has there.
 CREATE TABLE ambit._definitions (
@@ -195,6 +208,8 @@ BEGIN
         PERFORM pg_extension_config_dump(stored.oid, CASE
             WHEN stored.relname IN ('_contexts', '_scopes', '_agents') THEN format('WHERE id <> %L', home)
             WHEN stored.relname = '_trusted_roles' THEN 'WHERE role IN (SELECT oid FROM pg_catalog.pg_roles)'
+            WHEN stored.relname = '_allowances' THEN 'WHERE role IN (SELECT oid FROM pg_catalog.pg_roles)'
+                ' AND (relation IS NULL OR relation IN (SELECT oid FROM pg_catalog.pg_class))'
             ELSE '' END);
     END LOOP;
 END $$;

@@ -12,6 +12,7 @@ extension_sql_file!("../sql/invites.sql", requires = ["grants"]);
 extension_sql_file!("../sql/keys.sql", requires = ["invites"]);
 extension_sql_file!("../sql/capabilities.sql", requires = ["keys"]);
 extension_sql_file!("../sql/protect.sql", requires = ["capabilities"]);
-extension_sql_file!("../sql/insight.sql", requires = ["protect"]);
+extension_sql_file!("../sql/confinement.sql", requires = ["protect"]);
+extension_sql_file!("../sql/insight.sql", requires = ["confinement"]);
 extension_sql_file!("../sql/check_setup.sql", requires = ["insight"]);
 extension_sql_file!("../sql/privileges.sql", finalize);

@@ -13,10 +13,12 @@ use crate::model::facts::records::{Agent, ContextId, KeyKind, Logged, Scope};
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::identity::connection::{Connection, Presented};
+use crate::model::identity::credential;
 use crate::model::identity::proof::{self, Identity};
 use crate::model::place::groups::find_agent;
 use crate::model::place::reach::Reach;
 use crate::model::place::scope_set::ScopeSet;
+use crate::model::place::standings::{Limits, Standings};
 use crate::model::place::tree::{self, Lineage};
 use crate::model::tables::row_lists::Memberships;
 
@@ -30,6 +32,7 @@ pub struct Caller {
     reach: OnceCell<Reach>,
     capabilities: OnceCell<Held>,
     memberships: OnceCell<Memberships>,
+    everybody: OnceCell<Option<(Standings, Memberships)>>,
     scope_ids: RefCell<HashMap<String, Option<Uuid>>>,
 }
 
@@ -37,7 +40,11 @@ impl Caller {
     pub fn of(store: &dyn Store, connection: &Connection) -> Result<Self> {
         match connection.presented(store) {
             Presented::Proof(proof) => {
-                let identity = Identity::verify(store, proof).ok_or_else(unauthenticated)?;
+                let identity = Identity::verify(store, proof).ok_or_else(if connection.by_connection_key {
+                    credential::unknown_credential
+                } else {
+                    unauthenticated
+                })?;
                 let lens = serde_json::from_str(&connection.lens).ok().and_then(ScopeSet::from_flat);
                 Ok(Self { identity: Some(identity.clone()), lens, ..Self::operator(identity.agent.context) })
             }
@@ -56,6 +63,7 @@ impl Caller {
             reach: OnceCell::new(),
             capabilities: OnceCell::new(),
             memberships: OnceCell::new(),
+            everybody: OnceCell::new(),
             scope_ids: RefCell::default(),
         }
     }
@@ -81,6 +89,18 @@ impl Caller {
 
     pub fn memberships(&self, store: &dyn Store) -> &Memberships {
         self.memberships.get_or_init(|| Memberships::of(self.reach(store)))
+    }
+
+    /// What the group `*` holds, where the context forbids this caller to write what that group reads.
+    pub fn everybody_if_out_of_bounds(&self, store: &dyn Store) -> Option<&(Standings, Memberships)> {
+        let of_everybody = || {
+            let is_bound = !self.is_manager() && !store::context_rules(store, self.context).grants_to_everyone;
+            let standings =
+                Standings::of_agent(store, &is_bound.then(|| store.agent(self.context))??, Limits::NONE, None);
+            let memberships = Memberships::of(&standings);
+            Some((standings, memberships))
+        };
+        self.everybody.get_or_init(of_everybody).as_ref()
     }
 
     pub fn footprint(&self) -> usize {

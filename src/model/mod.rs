@@ -2,15 +2,17 @@
 //!
 //! A statement may touch a row when four layers agree, and each can only narrow: [`identity`], [`place`],
 //! [`capabilities`] and the row lists of [`tables`]. [`caller`] joins them, and [`rows`] applies them
-//! to one row. A change of access must also pass the [`guards`].
+//! to one row. A change of access must also pass the [`guards`]. [`confinement`] says which SQL a
+//! confined role may send at all.
 //!
 //! Each of these uses only the ones after it: `rows`, `caller`, `tables`, `capabilities`, `identity`,
-//! `guards`, `place`, `facts`.
+//! `guards`, `confinement`, `place`, `facts`.
 
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing))]
 
 pub mod caller;
 pub mod capabilities;
+pub mod confinement;
 pub mod facts;
 pub mod guards;
 pub mod identity;

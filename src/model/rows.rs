@@ -4,6 +4,7 @@ use super::caller::Caller;
 use crate::model::facts::error::{Code, Error, Result};
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::{Action, Verbs};
+use crate::model::guards::context_rules;
 use crate::model::tables::row::{Readership, RowAccess, RowPlace};
 use crate::model::tables::row_lists::RowLists;
 
@@ -64,6 +65,21 @@ impl Caller {
     /// Moving a row takes it to other readers, so only a caller that could read it may do that.
     pub fn may_move(&self, store: &dyn Store, resource: Option<&str>, old: &RowPlace, new: &RowPlace) -> bool {
         old == new || self.could_read_in(store, resource, old)
+    }
+
+    /// Under the context's rule `grants_to_everyone => false`, refuses a row that every agent could read.
+    pub fn require_may_publish(&self, store: &dyn Store, row: &RowAccess) -> Result<()> {
+        let Some((everybody, memberships)) = self.everybody_if_out_of_bounds(store) else { return Ok(()) };
+        let reads = |scope| everybody.could_read(store, scope);
+        let in_place = match &row.place {
+            RowPlace::Context(_) => true,
+            RowPlace::Scope(scope) | RowPlace::Tree(scope) => scope.is_some_and(reads),
+            RowPlace::Set(set) => set.as_ref().is_some_and(|set| set.any_clause(reads)),
+        };
+        if in_place && row.lists.as_ref().is_none_or(|lists| memberships.admit(store, &lists.keys(Action::Read))) {
+            return Err(context_rules::only_managers("write a row that everybody reads"));
+        }
+        Ok(())
     }
 
     /// Only a manager names another owner, and only the owner changes the lists and the policy.

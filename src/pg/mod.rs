@@ -1,6 +1,6 @@
 //! Everything that touches PostgreSQL's internals, and so the only unsafe code.
 //!
-//! Each of these uses only the ones after it: `hooks`, `planner`, `calls`, `session`, `store`, `values`, and
+//! Each of these uses only the ones after it: `confinement`, `hooks`, `planner`, `calls`, `session`, `store`, `values`, and
 //! the files beside this one.
 //!
 //! All of it runs on the backend's one thread. pgrx turns a PostgreSQL error into a Rust unwind, so the
@@ -9,6 +9,7 @@
 #![allow(unsafe_code, reason = "this module is the boundary with C")]
 
 pub mod calls;
+pub mod confinement;
 mod hooks;
 mod nodes;
 mod planner;
@@ -19,6 +20,7 @@ mod rethrow;
 pub mod session;
 pub mod store;
 pub mod values;
+pub mod variables;
 
 use std::ffi::{CStr, c_char};
 
@@ -33,6 +35,7 @@ pub extern "C-unwind" fn _PG_init() {
     store::batch::watch_transactions();
     planner::install_hooks();
     hooks::executor::install_hook();
+    confinement::install_hooks();
 }
 
 /// The wall clock. A statement's own timestamp would stand still for a whole PL/pgSQL loop.
@@ -65,13 +68,12 @@ unsafe fn owned_string(text: *const c_char) -> String {
     unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned()
 }
 
-fn set_option(name: &CStr, value: &CStr, action: pg_sys::GucAction::Type) {
-    let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
-    // SAFETY: both are C strings, which it copies.
-    unsafe { pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false) };
-}
-
 fn is_ambits_function(function: pg_sys::Oid) -> bool {
     // SAFETY: it only reads the catalogue.
-    u32::from(function) >= pg_sys::FirstNormalObjectId && unsafe { pg_sys::get_func_namespace(function) } == schema()
+    !is_built_in(function) && unsafe { pg_sys::get_func_namespace(function) } == schema()
+}
+
+/// Whether an object came with PostgreSQL itself.
+fn is_built_in(object: pg_sys::Oid) -> bool {
+    u32::from(object) < pg_sys::FirstNormalObjectId
 }

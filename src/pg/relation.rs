@@ -142,9 +142,22 @@ impl Relation {
 
     /// With its schema, and quoted.
     pub fn name(&self) -> String {
+        format!("{}.{}", self.schema_name(), identifier(&self.bare_name()))
+    }
+
+    pub(super) fn bare_name(&self) -> String {
         // SAFETY: a catalogue name is a C string.
-        let name = unsafe { owned_string(self.class().relname.data.as_ptr()) };
-        format!("{}.{}", self.schema_name(), identifier(&name))
+        unsafe { owned_string(self.class().relname.data.as_ptr()) }
+    }
+
+    /// A copy of a view's query, if the view runs with its reader's rights.
+    pub(super) fn query_of_invoker_view(&self) -> Option<*mut pg_sys::Query> {
+        // SAFETY: a view's options are null or of this type, and it has a query.
+        unsafe {
+            let is_view = self.class().relkind as u8 == pg_sys::RELKIND_VIEW;
+            let options = is_view.then(|| self.data().rd_options.cast::<pg_sys::ViewOptions>().as_ref()).flatten()?;
+            options.security_invoker.then(|| pg_sys::copyObjectImpl(pg_sys::get_view_query(self.0).cast()).cast())
+        }
     }
 
     pub fn holds_rows(&self) -> bool {
@@ -274,11 +287,7 @@ impl Relation {
     }
 
     pub(super) fn has_restrictive_policy_of_its_own(&self) -> bool {
-        self.policies().any(|policy| {
-            // SAFETY: a policy's name is a C string.
-            let name = unsafe { CStr::from_ptr(policy.policy_name) }.to_bytes();
-            !policy.permissive && !POLICIES.iter().any(|ours| ours.as_bytes() == name)
-        })
+        self.policies().any(|policy| !policy.permissive && !is_ambits(policy))
     }
 
     fn policies(&self) -> impl Iterator<Item = &pg_sys::RowSecurityPolicy> {
@@ -287,6 +296,12 @@ impl Relation {
             let all = self.data().rd_rsdesc.as_ref().map_or(std::ptr::null_mut(), |descriptor| descriptor.policies);
             nodes::items::<pg_sys::RowSecurityPolicy>(all).map(|policy| &*policy)
         }
+    }
+
+    /// Whether it has its settings and each of the restrictive policies.
+    pub(super) fn is_protected(&self) -> bool {
+        self.own_trigger(SETTINGS_TRIGGER, |_| Some(())).is_some()
+            && self.policies().filter(|policy| !policy.permissive && is_ambits(policy)).count() >= POLICIES.len() - 1
     }
 
     pub fn protection(&self) -> Option<Protection> {
@@ -303,6 +318,12 @@ impl Relation {
     pub fn rls_unprotected(&self) -> (bool, bool) {
         self.stored(1).map_or(self.rls(), |(before, _)| before)
     }
+}
+
+fn is_ambits(policy: &pg_sys::RowSecurityPolicy) -> bool {
+    // SAFETY: a policy's name is a C string.
+    let name = unsafe { CStr::from_ptr(policy.policy_name) }.to_bytes();
+    POLICIES.iter().any(|ours| ours.as_bytes() == name)
 }
 
 impl Drop for Relation {

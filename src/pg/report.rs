@@ -8,9 +8,12 @@ use crate::model::facts::error::{Code, Error};
 pub fn raise(error: Error) -> ! {
     let state = match error.code {
         Code::Unauthenticated | Code::InvalidCredential => State::ERRCODE_INVALID_AUTHORIZATION_SPECIFICATION,
-        Code::MissingScope | Code::OutOfScope | Code::GrantorCeiling | Code::WrongKeyKind | Code::Forbidden => {
-            State::ERRCODE_INSUFFICIENT_PRIVILEGE
-        }
+        Code::MissingScope
+        | Code::OutOfScope
+        | Code::GrantorCeiling
+        | Code::WrongKeyKind
+        | Code::Forbidden
+        | Code::Confined => State::ERRCODE_INSUFFICIENT_PRIVILEGE,
         Code::LastAdmin | Code::Cycle => State::ERRCODE_CHECK_VIOLATION,
         Code::NotFound => State::ERRCODE_UNDEFINED_OBJECT,
         Code::InvalidArgument | Code::InvalidInvite => State::ERRCODE_INVALID_PARAMETER_VALUE,

@@ -3,4 +3,4 @@
 mod issuers;
 mod keys;
 mod login;
-mod trust;
+pub mod trust;

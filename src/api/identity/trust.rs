@@ -6,17 +6,22 @@ use crate::model::facts::error::{Result, invalid, not_found, quoted};
 use crate::model::facts::names::{self, Reference};
 use crate::model::facts::records::{AgentKind, Trust, TrustKind};
 use crate::pg::calls::call::export;
-use crate::pg::store::sql;
+use crate::pg::store::{sql, tables};
 use crate::pg::values::value::ObjectId;
 
 export!(trust_operator, trust_gateway, bind_role, untrust_role);
 
-fn find_role(name: &str) -> Result<ObjectId> {
+pub fn find_role(name: &str) -> Result<ObjectId> {
     let found = sql::query(
         "SELECT to_json(oid::bigint) FROM pg_roles WHERE $1 IN (rolname, quote_ident(rolname)) ORDER BY rolname <> $1",
         &[&name],
     );
     found.first().map(|oid| ObjectId(*oid)).ok_or_else(|| not_found("role", name))
+}
+
+/// Quoted.
+pub fn role_name(role: ObjectId) -> String {
+    sql::query::<String>("SELECT to_json($1::regrole::text)", &[&role]).concat()
 }
 
 /// Replaces the role's trust of the same sort: it has one binding, and one strategy for each context.
@@ -27,6 +32,7 @@ fn store(act: &Act, role_name: &str, trust: &Trust, entry: Entry) -> Result<()> 
          ON CONFLICT (role, (kind = 'operator'), context_id) DO UPDATE SET kind = $2, header = $4, agent_id = $5",
         &[&role, &trust.kind.name(), &trust.context, &trust.header, &trust.agent],
     );
+    tables::announce_role_change();
     act.log(entry.with("role", role_name));
     Ok(())
 }

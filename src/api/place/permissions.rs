@@ -16,9 +16,10 @@ use crate::model::guards::ceiling::Change;
 use crate::pg::calls::call::{PolicyView, export};
 use crate::pg::calls::trigger::{Trigger, Tuple};
 use crate::pg::session::restore;
+use crate::pg::session::view::View;
 use crate::pg::store::{batch, sql};
 
-export!(manages, is_own_grant, before_permission, after_permission);
+export!(manages, is_own_grant, managed_scopes, own_ids, before_permission, after_permission);
 
 const AGENT: i16 = 1;
 const SCOPE: i16 = 2;
@@ -35,6 +36,20 @@ fn is_own_grant(PolicyView(view): PolicyView, agent: Uuid, scope: Uuid) -> Resul
     let is_own = |caller: &Caller| caller.agent_id() == Some(agent) && caller.floor_reaches(&view.store, scope);
     // Anybody can call this. Without a row to go by, it would tell which hidden scopes lie in the floor.
     Ok(view.logged_in().is_some_and(is_own) && view.store.grant(agent, scope).is_some())
+}
+
+/// The values of the index condition that the planner derives from `manages`.
+fn managed_scopes(view: View) -> Result<Vec<Uuid>> {
+    Ok(match view.any_caller() {
+        Some(caller) if caller.governs(&view.store, caller.context) => view.store.scopes_of(caller.context).collect(),
+        Some(caller) => caller.reach(&view.store).region(&view.store, Verbs::GRANT_MANAGE).iter().copied().collect(),
+        None => Vec::new(),
+    })
+}
+
+/// The same for `is_own_grant`.
+fn own_ids(view: View) -> Result<Vec<Uuid>> {
+    Ok(view.identity().map(|identity| identity.agent.id).into_iter().collect())
 }
 
 /// The ceiling is checked before the row exists. A function in RETURNING could use the row, and tell what it saw.
@@ -65,8 +80,10 @@ fn before_permission(mut trigger: Trigger) -> Result<Trigger> {
 
 /// The last-admin guard looks at the whole statement, so that one statement can hand a scope over.
 fn after_permission(trigger: Trigger) -> Result<Trigger> {
-    if let Some((act, changes)) = client_changes(&trigger)? {
+    if !sql::is_internal() {
         act::settle_batch()?;
+    }
+    if let Some((act, changes)) = client_changes(&trigger)? {
         changes.into_iter().for_each(|change| grants::log(&act, change));
     }
     Ok(trigger)

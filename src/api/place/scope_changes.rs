@@ -72,6 +72,9 @@ pub fn reparent(act: &mut Act, route: Route, id: Uuid, parent: Uuid) -> Result<(
         tree::check_subtree_size(&after, scope)?;
     }
     check_reshape(act, &before, &after, id)?;
+    if !old_lineage.is_live() {
+        check_revived(act, scope)?;
+    }
     act.log(Entry::new("move_scope").on(id).with("from", scope.parent).with("to", parent));
     Ok(())
 }
@@ -116,8 +119,18 @@ pub fn set_deleted(act: &mut Act, route: Route, id: Uuid, deleted: bool) -> Resu
         check_name_is_free(&current, scope.parent.unwrap_or(id), &current.scope_name(id).unwrap_or_default())?;
     }
     store_deleted(id, deleted);
+    if !deleted {
+        check_revived(act, scope)?;
+    }
     act.log(Entry::new(if deleted { "delete_scope" } else { "restore_scope" }).on(id));
     Ok(())
+}
+
+/// Scopes that come back count against their makers again.
+fn check_revived(act: &Act, top: Scope) -> Result<()> {
+    scopes::check_scope_limit(act, || {
+        tree::subtree(&act.store, top).filter_map(|(scope, _)| act.store.maker_of(scope.id)).collect()
+    })
 }
 
 pub fn store_deleted(id: Uuid, deleted: bool) {

@@ -1,19 +1,24 @@
 //! Creating scopes, and the auto-grant that comes with a new house or a sealed scope.
 
+use std::collections::BTreeSet;
+
 use uuid::Uuid;
 
 use super::grants;
-use crate::api::act::{Act, Purpose};
+use crate::api::act::{Act, Purpose, latest};
 use crate::api::log::Entry;
 use crate::model::facts::error::{Code, Error, Result, invalid, quoted};
 use crate::model::facts::names;
 use crate::model::facts::path::Path;
 use crate::model::facts::records::{Grant, Scope};
-use crate::model::facts::store::Store;
+use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::Verbs;
+use crate::model::guards::context_rules;
 use crate::model::place::tree;
 use crate::pg::calls::call::export;
-use crate::pg::store::sql;
+use crate::pg::store::locks::ContextLock;
+use crate::pg::store::{sql, tables};
+use crate::pg::values::value::ToValue;
 
 export!(create_scope);
 
@@ -65,14 +70,25 @@ pub fn insert(act: &Act, parent: &Scope, id: Uuid, name: &str, inherit: bool) ->
     if id.is_nil() || names_a_house || act.store.scope(id).is_some() {
         return Err(id_taken(id));
     }
-    let created = sql::run(
-        "INSERT INTO ambit._scopes (id, context_id, parent_id, inherit, name) VALUES ($1, $2, $3, $4, $5)
-         ON CONFLICT DO NOTHING",
-        &[&id, &act.context(), &parent.id, &inherit, &name],
-    );
+    let maker = act.caller.identity.as_ref().filter(|identity| !identity.is_manager());
+    let maker = maker.map(|identity| context_rules::maker_behind(&act.store, &identity.agent));
+    let columns: [&dyn ToValue; 6] = [&id, &act.context(), &parent.id, &inherit, &name, &maker];
+    let created = match maker.filter(|_| tables::is_updated()) {
+        Some(_) => sql::run(
+            "INSERT INTO ambit._scopes (id, context_id, parent_id, inherit, name, maker_id)
+             VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING",
+            &columns,
+        ),
+        None => sql::run(
+            "INSERT INTO ambit._scopes (id, context_id, parent_id, inherit, name) VALUES ($1, $2, $3, $4, $5)
+             ON CONFLICT DO NOTHING",
+            &columns[..5],
+        ),
+    };
     if created == 0 {
         return Ok(false);
     }
+    check_scope_limit(act, || maker.into_iter().collect())?;
     note_child(parent);
     act.log(Entry::new("create_scope").on(id).with("inherit", inherit));
     if let Some(creator) = act.caller.agent_id().filter(|_| !act.caller.is_manager() && (parent.is_root() || !inherit))
@@ -80,6 +96,19 @@ pub fn insert(act: &Act, parent: &Scope, id: Uuid, name: &str, inherit: bool) ->
         grants::write(act, Grant::of_mode(creator, id, Verbs::ALL.mode()).into(), Some(creator))?;
     }
     Ok(true)
+}
+
+/// Applies `max_scopes_per_agent` to the makers of scopes that have just come to life.
+pub fn check_scope_limit(act: &Act, makers: impl FnOnce() -> BTreeSet<Uuid>) -> Result<()> {
+    let Some(limit) =
+        store::context_rules(&act.store, act.context()).max_scopes_per_agent.filter(|_| !act.caller.is_manager())
+    else {
+        return Ok(());
+    };
+    makers().into_iter().try_for_each(|maker| {
+        ContextLock::ScopesOfAgent.take(maker);
+        context_rules::check_scopes_of(&latest(), maker, limit)
+    })
 }
 
 pub fn id_taken(id: Uuid) -> Error {

@@ -68,18 +68,10 @@ impl ProtectedTable {
         }
     }
 
-    fn is_guarded_test(is_needed: bool) -> Option<String> {
-        is_needed.then(|| "ambit._guarded(tableoid)".into())
-    }
-
     /// The test of what a write does to the deciding columns. It also makes sure that the triggers fire.
-    fn change_test(&self, is_update: bool) -> Option<String> {
-        let columns: Vec<String> = self.columns.in_order().map(|column| column.quoted()).collect();
-        if columns.is_empty() || !(is_update || self.columns.lists.is_some()) {
-            let loudly = is_update && self.protection.on_denied == OnDenied::Error;
-            return Self::is_guarded_test(loudly || self.protection.audit || self.protection.is_tree());
-        }
-        Some(format!("ambit._accepts_row({is_update}, tableoid, {})", columns.join(", ")))
+    fn change_test(&self, is_update: bool) -> String {
+        let columns: String = self.columns.in_order().map(|column| format!(", {}", column.quoted())).collect();
+        format!("ambit._accepts_row({is_update}, tableoid{columns})")
     }
 
     /// The test of a new row, where the layer that refuses says so.
@@ -91,7 +83,7 @@ impl ProtectedTable {
             )
         };
         // The rules about an owner say more than a refusal by the lists would, so they go first.
-        let change = self.change_test(is_update);
+        let change = Some(self.change_test(is_update));
         let (first, last) = if self.columns.lists.is_some() { (change, None) } else { (None, change) };
         all([
             first,
@@ -109,8 +101,10 @@ impl ProtectedTable {
         let (read, write) = (self.allows(Action::Read), self.place_test(Action::Write));
         // A tree table's trigger checks the parent, which may be a row of the same statement.
         let insertable = if self.protection.is_tree() { "ambit.agent_id() IS NOT NULL".into() } else { write.clone() };
-        let deletion_is_guarded =
-            Self::is_guarded_test(self.row_triggers().any(|trigger| trigger.when.contains("DELETE")));
+        let deletion_is_guarded = self
+            .row_triggers()
+            .any(|trigger| trigger.when.contains("DELETE"))
+            .then(|| "ambit._guarded(tableoid)".into());
         let restrictive = [
             (select, format!("SELECT USING ({read})")),
             (insert, format!("INSERT WITH CHECK ({})", self.accepts(insertable, false))),

@@ -8,7 +8,7 @@ use crate::model::tables::row::{RowAccess, RowPlace};
 use crate::model::tables::row_lists::RowLists;
 use crate::pg::calls::call::Memo;
 use crate::pg::calls::trigger::Tuple;
-use crate::pg::relation::{Column, Relation};
+use crate::pg::relation::{Column, Generated, Relation};
 use crate::pg::values::jsonb::StoredSet;
 use crate::pg::values::value::Value;
 
@@ -34,6 +34,11 @@ impl ProtectedTable {
 
     pub fn resource(&self) -> Option<&str> {
         self.protection.resource.as_deref()
+    }
+
+    /// A BEFORE trigger does not see the new value of such a column.
+    pub fn has_generated_column(&self) -> bool {
+        self.columns.in_order().any(|column| column.generated != Generated::No)
     }
 
     pub fn access(&self, row: &Tuple) -> Result<RowAccess> {

@@ -16,10 +16,11 @@ use crate::api::place::scopes;
 use crate::model::facts::error::{Code, Error, Result, invalid};
 use crate::model::facts::path;
 use crate::model::facts::records::{ContextId, Scope};
-use crate::model::facts::store::Store;
+use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::Verbs;
 use crate::model::place::tree::Lineage;
 use crate::model::tables::adoption::{self, ROW_SEGMENT_BYTES, TreeRow};
+use crate::model::tables::row::{RowAccess, RowPlace};
 use crate::pg::calls::call::{Memo, export};
 use crate::pg::calls::trigger::Trigger;
 use crate::pg::relation::Relation;
@@ -93,6 +94,11 @@ fn insert(table: &Relation, columns: &TreeColumns, row: TreeRow, waiting: &mut V
     }
     if row.deleted {
         scope_changes::store_deleted(row.id, true);
+    }
+    // The policy saw the row before it had a scope, and so could not tell who would read it.
+    if !store::context_rules(&act.store, act.context()).grants_to_everyone {
+        act.refresh()?;
+        act.caller.require_may_publish(&act.store, &RowAccess { place: RowPlace::Tree(Some(row.id)), lists: None })?;
     }
     Ok(())
 }

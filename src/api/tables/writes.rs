@@ -97,6 +97,9 @@ fn before_row(
         return Ok(Some(trigger));
     }
     fill_in_lists(&table, &view, &mut trigger);
+    if !table.has_generated_column() {
+        check_lists_early(&table, &view, &trigger)?;
+    }
     let (Some(old), Some(new)) = (&trigger.old, &trigger.new) else {
         return if table.protection.is_tree() { before_tree_row(trigger).map(Some) } else { Ok(Some(trigger)) };
     };
@@ -125,6 +128,18 @@ fn fill_in_lists(table: &ProtectedTable, view: &View, trigger: &mut Trigger) {
         let spelling = if columns.owner.kind() == Kind::Id { Spelling::Id } else { Spelling::Name };
         new.set(columns.owner.number, view.identity().map(|identity| spelling.of(&identity.agent)).as_deref());
     }
+}
+
+/// A row that moves between partitions is inserted anew. This sees that as an insert, so only the owner may do it.
+fn check_lists_early(table: &ProtectedTable, view: &View, trigger: &Trigger) -> Result<()> {
+    if table.columns.lists.is_none() || !trigger.table.binds_caller() {
+        return Ok(());
+    }
+    let lists = |row: &Option<Tuple>| row.as_ref().map_or(Ok(None), |row| table.access(row).map(|row| row.lists));
+    // A login can expire while the statement runs, after its policies have accepted it.
+    let caller = view.logged_in().ok_or_else(|| refused_row(nobody()))?;
+    let old = lists(&trigger.old)?;
+    lists(&trigger.new)?.map_or(Ok(()), |new| caller.require_may_set_lists(&view.store, old.as_ref(), &new))
 }
 
 /// The SELECT policy tells a new row by its having no `ctid`, but one copied straight from a table keeps that table's.
@@ -178,7 +193,8 @@ fn accepts_row(
 ) -> Result<bool> {
     let table = guarded_table(memo, &view, oid)?;
     let (caller, new) = (view.logged_in().ok_or_else(|| refused_row(nobody()))?, table.access_of(values.into_iter())?);
-    let old = is_update
+    let has_old_row = is_update && table.columns.in_order().next().is_some();
+    let old = has_old_row
         .then(|| take_old_row().ok_or_else(|| Code::Forbidden.error("no row is being updated")))
         .transpose()?;
     if let Some(old) = old.as_ref().filter(|old| old.place != new.place) {
@@ -192,20 +208,15 @@ fn accepts_row(
     if let Some(lists) = &new.lists {
         caller.require_may_set_lists(&view.store, old.and_then(|old| old.lists).as_ref(), lists)?;
     }
-    Ok(true)
+    caller.require_may_publish(&view.store, &new).map(|()| true)
 }
 
 /// The trigger of a row-list table that version 0.1.0 protected. Its policies do not call `accepts_row`.
 fn guard_lists(mut trigger: Trigger) -> Result<Trigger> {
     let (table, view) = (ProtectedTable::of(&trigger.table)?, View::current());
     fill_in_lists(&table, &view, &mut trigger);
-    let lists = |row: &Option<Tuple>| row.as_ref().map_or(Ok(None), |row| table.access(row).map(|row| row.lists));
-    if let Some(new) = lists(&trigger.new)?.filter(|_| trigger.table.binds_caller()) {
-        if table.columns.in_order().any(|column| column.generated != Generated::No) {
-            return Err(unguarded(&trigger.table));
-        }
-        let caller = view.logged_in().ok_or_else(|| refused_row(nobody()))?;
-        caller.require_may_set_lists(&view.store, lists(&trigger.old)?.as_ref(), &new)?;
+    if table.has_generated_column() && trigger.table.binds_caller() {
+        return Err(unguarded(&trigger.table));
     }
-    Ok(trigger)
+    check_lists_early(&table, &view, &trigger).map(|()| trigger)
 }

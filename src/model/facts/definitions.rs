@@ -13,8 +13,22 @@ use super::names;
 pub const OWNER_ONLY: &str = "owner-only";
 pub const PUBLIC: &str = "public";
 
-/// The one entry of [`Section::Settings`].
+/// The entries of [`Section::Settings`].
 pub const OPEN_HOUSES: &str = "open_houses";
+pub const CONTEXT_RULES: &str = "context_rules";
+
+/// Limits on what a context's agents can do to each other. They do not bind managers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ContextRules {
+    pub grants_to_everyone: bool,
+    pub max_scopes_per_agent: Option<usize>,
+}
+
+impl Default for ContextRules {
+    fn default() -> Self {
+        Self { grants_to_everyone: true, max_scopes_per_agent: None }
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Section {
@@ -25,7 +39,7 @@ pub enum Section {
     Elevations,
     Tools,
     Policies,
-    /// Holds `open_houses`, which operators set and the document leaves out.
+    /// Holds `open_houses` and the context's rules, which the document leaves out.
     Settings,
 }
 

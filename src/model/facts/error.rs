@@ -14,6 +14,7 @@ pub enum Code {
     GrantorCeiling,
     WrongKeyKind,
     Forbidden,
+    Confined,
     LastAdmin,
     Cycle,
     NotFound,

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
-use super::definitions::{OPEN_HOUSES, Section};
+use super::definitions::{CONTEXT_RULES, ContextRules, OPEN_HOUSES, Section};
 use super::records::{Agent, ContextId, Grant, Invite, Issuer, Key, RoleId, Scope, SigningKey, Trust};
 use super::time::{Clock, Instant};
 
@@ -20,6 +20,10 @@ pub trait Store {
 
     fn scope(&self, id: Uuid) -> Option<Scope>;
     fn scope_name(&self, id: Uuid) -> Option<String>;
+    /// The agent whose allowance of scopes this one counts against.
+    fn maker_of(&self, scope: Uuid) -> Option<Uuid>;
+    /// Of those, the ones that are not deleted themselves.
+    fn scopes_made_by(&self, maker: Uuid) -> Rows<'_, Uuid>;
     fn children(&self, parent: &Scope) -> Rows<'_, Scope>;
     /// The live child of that name, or else the one deleted last.
     fn child_named(&self, parent: &Scope, name: &str) -> Option<Scope>;
@@ -69,4 +73,8 @@ pub fn read_all<T: DeserializeOwned>(store: &dyn Store, context: ContextId, sect
 
 pub fn has_open_houses(store: &dyn Store, context: ContextId) -> bool {
     read(store, context, Section::Settings, OPEN_HOUSES).unwrap_or(true)
+}
+
+pub fn context_rules(store: &dyn Store, context: ContextId) -> ContextRules {
+    read(store, context, Section::Settings, CONTEXT_RULES).unwrap_or_default()
 }

@@ -8,9 +8,10 @@
 use foldhash::HashSet;
 use uuid::Uuid;
 
+use super::context_rules;
 use crate::model::facts::error::{Code, Result};
 use crate::model::facts::records::Grant;
-use crate::model::facts::store::Store;
+use crate::model::facts::store::{self, Store};
 use crate::model::facts::time::Instant;
 use crate::model::facts::verbs::Verbs;
 use crate::model::place::reach::Reach;
@@ -50,7 +51,12 @@ impl Ceiling<'_> {
             // What the row itself adds must be the actor's to give, even if its subject inherits it today.
             let lineage = Lineage::of(current, change.scope);
             let old = current.grant(change.agent, change.scope);
-            self.holdings(change.scope).check(&alone(old, &lineage), &alone(change.grant, &lineage))?;
+            self.check(
+                &self.holdings(change.scope),
+                change.agent,
+                &alone(old, &lineage),
+                &alone(change.grant, &lineage),
+            )?;
 
             let proposed = |scope| match changes.iter().rfind(|c| (c.agent, c.scope) == (change.agent, scope)) {
                 Some(change) => change.grant,
@@ -59,7 +65,7 @@ impl Ceiling<'_> {
             for scope in self.checkpoints(change.scope) {
                 let lineage = Lineage::of(current, scope);
                 let before = Walk::of(current, change.agent, &lineage);
-                self.holdings(scope).check(&before, &Walk::through(&lineage, proposed))?;
+                self.check(&self.holdings(scope), change.agent, &before, &Walk::through(&lineage, proposed))?;
             }
         }
         Ok(())
@@ -72,18 +78,28 @@ impl Ceiling<'_> {
         }
         for scope in self.checkpoints(top) {
             let holdings = self.holdings(scope);
-            if holdings.has_everything_for_good() {
-                continue;
-            }
             let (old, new) = (Lineage::of(before, scope), Lineage::of(after, scope));
             let ancestors = new.inherited().iter().skip_while(|ancestor| ancestor.id != top).skip(1);
-            let subjects: HashSet<Uuid> =
-                ancestors.flat_map(|ancestor| after.grants_on(ancestor.id)).map(|grant| grant.agent).collect();
+            let subjects: HashSet<Uuid> = match holdings.has_everything_for_good() {
+                // Then only the context's rule about `*` can refuse.
+                true => [self.actor.context()].into_iter().collect(),
+                false => ancestors.flat_map(|ancestor| after.grants_on(ancestor.id)).map(|grant| grant.agent).collect(),
+            };
             for subject in subjects {
-                holdings.check(&Walk::of(before, subject, &old), &Walk::of(after, subject, &new))?;
+                self.check(&holdings, subject, &Walk::of(before, subject, &old), &Walk::of(after, subject, &new))?;
             }
         }
         Ok(())
+    }
+
+    /// Where a context keeps grants to `*` for its managers, an agent has nothing that it may give that group.
+    fn check(&self, holdings: &Holdings, subject: Uuid, before: &Walk, after: &Walk) -> Result<()> {
+        let context = self.actor.context();
+        if subject == context && !store::context_rules(self.store, context).grants_to_everyone {
+            let nothing = Holdings { now: holdings.now, key_verbs: Verbs::NONE, walks: Vec::new() };
+            return nothing.check(before, after).map_err(|_| context_rules::only_managers("give access to everybody"));
+        }
+        holdings.check(before, after)
     }
 
     fn checkpoints(&self, top: Uuid) -> Vec<Uuid> {

@@ -8,13 +8,18 @@ use crate::model::facts::records::{ContextId, RoleId, Trust, TrustKind};
 use crate::model::facts::store::Store;
 use crate::model::place::groups::find_agent;
 
-pub const DEFAULT_CONTEXT: &str = "default";
+/// The context that a value of `ambit.context` names.
+pub fn context_name(setting: &str) -> &str {
+    if setting.is_empty() { "default" } else { setting }
+}
 
 /// Everything about a connection that can bear on who it is.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Connection {
     /// The JSON of a [`Proof`], or empty.
     pub login: String,
+    /// Whether that login is by `ambit.key`, the credential in the connection's options.
+    pub by_connection_key: bool,
     /// The flat form of a lens as JSON, or empty.
     pub lens: String,
     /// The setting `ambit.context`.
@@ -37,7 +42,7 @@ pub enum Presented {
 
 impl Connection {
     pub fn context_name(&self) -> &str {
-        if self.context.is_empty() { DEFAULT_CONTEXT } else { &self.context }
+        context_name(&self.context)
     }
 
     pub fn presented(&self, store: &dyn Store) -> Presented {

@@ -12,7 +12,7 @@ use crate::model::facts::names::MAX_BYTES;
 use crate::model::facts::records::{Agent, ContextId};
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::Action;
-use crate::model::place::reach::Reach;
+use crate::model::place::standings::Standings;
 
 /// Every row has this key, and only managers hold it.
 pub const EVERY_ROW: &str = "*";
@@ -94,7 +94,7 @@ pub struct Memberships {
 }
 
 impl Memberships {
-    pub fn of(reach: &Reach) -> Self {
+    pub fn of(reach: &Standings) -> Self {
         let spelled = reach
             .subjects()
             .iter()

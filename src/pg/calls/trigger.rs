@@ -32,6 +32,12 @@ pub struct Tuple {
 }
 
 impl Tuple {
+    /// # Safety
+    /// The tuple has that descriptor, and both outlive the result.
+    pub(in crate::pg) unsafe fn new(raw: HeapTuple, descriptor: pg_sys::TupleDesc) -> Self {
+        Self { raw, descriptor }
+    }
+
     /// Columns count from one.
     pub fn column(&self, number: i16) -> Value<'_> {
         let mut is_null = true;

@@ -1,4 +1,5 @@
-//! The statement-wide errors of `on_denied => 'error'`: no identity, and a missing capability.
+//! The statement-wide errors of `on_denied => 'error'`: no identity, and a missing capability. On any protected
+//! table, also a connection's key that does not hold.
 //!
 //! A policy could raise these only when a row reaches it, and that would tell whether a hidden row exists.
 //! The hook is in place in time, because planning any of Ambit's policies loads the library.
@@ -12,6 +13,7 @@ use crate::model::facts::error::Result;
 use crate::model::facts::records::OnDenied;
 use crate::model::facts::verbs::Action;
 use crate::pg::relation::Relation;
+use crate::pg::session::settings;
 use crate::pg::session::view::View;
 use crate::pg::{nodes, report};
 
@@ -58,9 +60,10 @@ fn check_table(table: Oid, privileges: u64, role: Oid) {
         && !in_worker
         && let Some(table) = Relation::of_statement(table).filter(|table| table.rls().0)
         && let Some(protection) = table.protection()
-        && protection.on_denied == OnDenied::Error
+        && (protection.on_denied == OnDenied::Error || settings::uses_connection_key())
         && table.binds(role)
-        && let Err(error) = require(protection.resource.as_deref(), privileges)
+        && let Err(error) =
+            require(protection.resource.as_deref().filter(|_| protection.on_denied == OnDenied::Error), privileges)
     {
         report::raise(error);
     }

@@ -8,11 +8,14 @@ use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 
 use super::costs;
-use crate::pg::{nodes, schema};
+use crate::pg::{is_built_in, nodes, schema};
+
+/// For listing what the caller sees. It makes the planner prefer an index on what the query itself names.
+const LISTING_COST: f64 = 100.0;
 
 pub(super) fn includes(table: Oid) -> bool {
     // SAFETY: it only reads the catalogue.
-    u32::from(table) >= pg_sys::FirstNormalObjectId && unsafe { pg_sys::get_rel_namespace(table) } == schema()
+    !is_built_in(table) && unsafe { pg_sys::get_rel_namespace(table) } == schema()
 }
 
 /// # Safety
@@ -61,6 +64,10 @@ unsafe extern "C-unwind" fn estimate(
         pg_sys::ffi::pg_guard_ffi_boundary(|| {
             own(root, path, loops, startup_cost, total_cost, selectivity, correlation, pages)
         });
+        if nodes::items((*path).indexclauses).any(|clause| costs::is_derived(clause)) {
+            *startup_cost += LISTING_COST;
+            *total_cost += LISTING_COST;
+        }
     }
 }
 

@@ -8,14 +8,14 @@ use std::ffi::CStr;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Datum, List, Node, NodeTag, Oid};
 
-use super::costs;
+use super::{costs, own_tables};
 use crate::model::facts::error::Result;
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::pg::calls::call::{Call, FromCall, Returned, export};
-use crate::pg::nodes;
 use crate::pg::session::view::View;
 use crate::pg::store::tables;
 use crate::pg::values::value::Value;
+use crate::pg::{nodes, owned_string};
 
 const UUID_EQUALS: Oid = Oid::from_u32(2972);
 const ARRAYS_OVERLAP: Oid = Oid::from_u32(2750);
@@ -27,7 +27,7 @@ const LISTED_SHARE: f64 = 0.005;
 /// Loading a scope, sorting it and descending the index for it, in units of `cpu_operator_cost`.
 const COST_PER_SCOPE: f64 = 100.0;
 
-export!(scope_support, set_support, lists_support, constant_support, agents_support, loading_support, insert_support);
+export!(scope_support, set_support, lists_support, constant_support, listing_support, loading_support, insert_support);
 
 /// A question from the planner, and then the answer: null for none.
 struct Request(*mut Node);
@@ -74,21 +74,29 @@ fn constant_support(request: Request) -> Result<Request> {
     Ok(Predicate::Constant.answer(request))
 }
 
-/// For `_sees_agent(id)`: the index is asked for the visible agents, so a query meets no others.
-fn agents_support(Request(request): Request) -> Result<Request> {
+/// For the predicates of Ambit's own relations: the index is asked for the ids that the caller may see. So a
+/// query meets no hidden agent, and no row of another context.
+fn listing_support(Request(request): Request) -> Result<Request> {
     // SAFETY: tags are checked before each cast, and the new nodes live in the planner's memory context.
     unsafe {
         let question =
             nodes::downcast::<pg_sys::SupportRequestIndexCondition>(request, NodeTag::T_SupportRequestIndexCondition);
-        let condition =
-            question.filter(|question| pg_sys::op_in_opfamily(UUID_EQUALS, question.opfamily)).and_then(|question| {
-                let call = nodes::downcast::<pg_sys::FuncExpr>(question.node, NodeTag::T_FuncExpr)?;
-                let id = nodes::items::<Node>(call.args)
-                    .next()
-                    .filter(|_| (*question.index).relam == pg_sys::BTREE_AM_OID)?;
-                (question.lossy, (*question.index).amcanparallel) = (true, false);
-                Some(is_any_of(id, call_of(c"_visible_agents", None)))
-            });
+        let condition = question.and_then(|question| {
+            let (call, index) =
+                (nodes::downcast::<pg_sys::FuncExpr>(question.node, NodeTag::T_FuncExpr)?, &mut *question.index);
+            let is_own_btree = index.relam == pg_sys::BTREE_AM_OID
+                && own_tables::includes(pg_sys::IndexGetRelation(index.indexoid, false));
+            let id = nodes::items::<Node>(call.args)
+                .next()
+                .filter(|_| is_own_btree && (question.indexarg, question.indexcol) == (0, 0))?;
+            let list = match owned_string(pg_sys::get_func_name(call.funcid)).as_str() {
+                "_sees_agent" => c"_visible_agents",
+                "_manages" => c"_managed_scopes",
+                _ => c"_own_ids",
+            };
+            (question.lossy, index.amcanparallel) = (true, false);
+            Some(is_any_of(id, call_of(list, None)))
+        });
         Ok(Request(nodes::list_of(condition).cast()))
     }
 }

@@ -1,17 +1,25 @@
-//! The settings that carry a login and a lens.
+//! The settings that carry a login, a lens, the context and the connection's key.
 //!
-//! As settings they follow savepoints, `RESET ALL` and parallel workers. Their check hook accepts a value
-//! only from this module, so SQL can clear them and nothing more.
+//! As settings they follow savepoints, `RESET ALL` and parallel workers. The check hook of the first two accepts
+//! a value only from this module, so SQL can clear them and nothing more.
 
+use std::cell::OnceCell;
 use std::ffi::{CStr, CString, c_char, c_void};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, Ordering::Relaxed};
 
 use pgrx::pg_sys::{self, GucAction, GucContext, GucSource};
+use uuid::Uuid;
 
-use crate::model::facts::records::RoleId;
+use crate::model::facts::names::Reference;
+use crate::model::facts::records::{Issuer, RoleId};
 use crate::model::identity::connection::Connection;
+use crate::model::identity::credential::{self, Entrance};
+use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::sql;
-use crate::pg::{owned_string, set_option};
+use crate::pg::store::tables::Tables;
+use crate::pg::values::value::Json;
+use crate::pg::variables::{self, Variable, set_option};
+use crate::pg::{owned_string, report};
 
 pub struct Setting {
     name: &'static CStr,
@@ -21,6 +29,7 @@ pub struct Setting {
 pub static LOGIN: Setting = Setting::named(c"ambit._login");
 pub static LENS: Setting = Setting::named(c"ambit._lens");
 static CONTEXT: Setting = Setting::named(c"ambit.context");
+static KEY: Setting = Setting::named(c"ambit.key");
 
 static WRITING: AtomicBool = AtomicBool::new(false);
 static DEFINED: AtomicBool = AtomicBool::new(false);
@@ -50,7 +59,7 @@ impl Setting {
                 flags as i32,
                 check,
                 Some(note_change),
-                None,
+                std::ptr::eq(self, &KEY).then_some(show_nothing),
             );
         }
     }
@@ -81,22 +90,38 @@ pub(in crate::pg) fn define() {
     LOGIN.define(c"The verified login. Only ambit.login() can set it.", private, Some(check_writer));
     LENS.define(c"The lens. Only ambit.set_lens() can set it.", private, Some(check_writer));
     DEFINED.store(true, Relaxed);
-    define_context();
+    define_public();
 }
 
 /// Defining a setting sets it again from its placeholder. In parallel mode that fails and loses the value,
-/// so there the placeholder serves until the mode ends. False while it does.
-fn define_context() -> bool {
+/// so there the placeholders serve until the mode ends. False while they do.
+fn define_public() -> bool {
     // SAFETY: it only reads the transaction's state.
     if CONTEXT.value.load(Relaxed).is_null() && !unsafe { pg_sys::IsInParallelMode() } {
         CONTEXT.define(c"The context that an operator's calls and a login address.", 0, None);
+        let flags = pg_sys::GUC_NOT_IN_SAMPLE | pg_sys::GUC_DISALLOW_IN_FILE;
+        KEY.define(
+            c"A key or token that logs the whole connection in. Only a connection option can set it.",
+            flags,
+            Some(check_is_option),
+        );
     }
     !CONTEXT.value.load(Relaxed).is_null()
 }
 
-fn option(name: &CStr) -> String {
-    // SAFETY: the name is a C string, and the result is null or a C string.
-    unsafe { owned_string(pg_sys::GetConfigOption(name.as_ptr(), true, false)) }
+unsafe extern "C-unwind" fn check_is_option(_: *mut *mut c_char, _: *mut *mut c_void, source: GucSource::Type) -> bool {
+    if source == GucSource::PGC_S_DEFAULT || source == GucSource::PGC_S_CLIENT {
+        return true;
+    }
+    // SAFETY: PostgreSQL reads these right after the hook, and the text is static. Its own message would show the key.
+    unsafe {
+        pg_sys::GUC_check_errmsg_string = c"ambit.key can only be given as a connection option".as_ptr().cast_mut()
+    };
+    false
+}
+
+extern "C-unwind" fn show_nothing() -> *const c_char {
+    c"".as_ptr()
 }
 
 /// A worker takes the leader's value, but not a placeholder that was set before the library loaded.
@@ -117,7 +142,56 @@ pub(in crate::pg) fn epoch() -> u64 {
 }
 
 pub fn context() -> String {
-    if define_context() { CONTEXT.get() } else { option(CONTEXT.name) }
+    if define_public() { CONTEXT.get() } else { variables::value_of(CONTEXT.name) }
+}
+
+/// This connection, as the place where a credential is presented.
+pub struct ThisConnection {
+    pub create_agent: fn(&Issuer, &Reference) -> Option<Uuid>,
+}
+
+impl Entrance for ThisConnection {
+    fn context(&self) -> String {
+        context()
+    }
+
+    fn context_is_role_default(&self) -> bool {
+        Variable::named(CONTEXT.name).is_some_and(|variable| variable.is_role_default())
+    }
+
+    fn create_agent(&self, issuer: &Issuer, subject: &Reference) -> Option<Uuid> {
+        (self.create_agent)(issuer, subject)
+    }
+}
+
+thread_local! {
+    /// The connection's `ambit.key`, if it has one, with the JSON of its proof once that has been made.
+    static CONNECTION_KEY: OnceCell<Option<(String, OnceCell<String>)>> = const { OnceCell::new() };
+}
+
+fn with_connection_key<T>(read: impl FnOnce(&str, &OnceCell<String>) -> T) -> Option<T> {
+    let given = || {
+        let variable = Variable::named(KEY.name).filter(Variable::is_connection_option)?;
+        Some((variable.initial_value(), OnceCell::new()))
+    };
+    CONNECTION_KEY.with(|key| key.get_or_init(given).as_ref().map(|(credential, proof)| read(credential, proof)))
+}
+
+/// Whether the identity comes from `ambit.key`, which a `login` overrides.
+pub fn uses_connection_key() -> bool {
+    with_connection_key(|_, _| LOGIN.get().is_empty()).unwrap_or(false)
+}
+
+/// Like any login, the proof is made once and verified again under each snapshot. A read makes no agent.
+fn connection_key_proof() -> Option<String> {
+    with_connection_key(|credential, proof| {
+        let prove = || {
+            let entrance = ThisConnection { create_agent: |_, _| None };
+            let proof = credential::prove(&Tables::new(Snapshot::active()), &entrance, credential);
+            Json::of(proof.unwrap_or_else(|refusal| report::raise(refusal))).0
+        };
+        proof.get_or_init(prove).clone()
+    })
 }
 
 pub fn session_role() -> RoleId {
@@ -148,12 +222,15 @@ fn roles() -> (RoleId, RoleId) {
 
 pub fn connection() -> Connection {
     let login = LOGIN.get();
-    let from_gateway = |name| if login.is_empty() { option(name) } else { String::new() };
+    let by_key = login.is_empty().then(connection_key_proof).flatten();
+    let (by_connection_key, login) = (by_key.is_some(), by_key.unwrap_or(login));
+    let from_gateway = |name| if login.is_empty() { variables::value_of(name) } else { String::new() };
     let (session_role, outer_role) = roles();
     Connection {
         claims: from_gateway(c"request.jwt.claims"),
         headers: from_gateway(c"request.headers"),
         login,
+        by_connection_key,
         lens: LENS.get(),
         context: context(),
         session_role,

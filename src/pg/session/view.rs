@@ -14,9 +14,9 @@ use crate::model::facts::error::{Result, unauthenticated};
 use crate::model::facts::time::{Clock, Instant, Span};
 use crate::model::identity::connection::Connection;
 use crate::model::identity::proof::Identity;
-use crate::pg::now;
 use crate::pg::store::snapshot::{self, Horizon, Snapshot};
 use crate::pg::store::tables::{self, Tables};
+use crate::pg::{now, report};
 
 /// Far less than transaction ids need to wrap around to the same horizon.
 const MAX_AGE: Span = Span::seconds(60);
@@ -76,7 +76,18 @@ pub struct View {
 }
 
 impl View {
+    /// Raises if the connection's key does not hold, since nobody would otherwise learn why its tables are empty.
     pub fn current() -> Self {
+        let view = Self::of_connection();
+        if view.session.connection.by_connection_key
+            && let Err(refusal) = view.caller()
+        {
+            report::raise(refusal);
+        }
+        view
+    }
+
+    fn of_connection() -> Self {
         let (connection, snapshot, now) = (settings::connection(), Snapshot::active(), now());
         if let Some(session) = CURRENT.take().filter(|session| session.holds_for(&connection, &snapshot, now)) {
             CURRENT.set(Some(Rc::clone(&session)));

@@ -11,6 +11,8 @@ pub enum ContextLock {
     Admins = 0xAB01,
     GroupNesting = 0xAB02,
     Definitions = 0xAB03,
+    /// Taken on an agent's id in place of the context's, while the scopes that it has made are counted.
+    ScopesOfAgent = 0xAB04,
 }
 
 impl ContextLock {

@@ -12,7 +12,8 @@ use super::snapshot::{self, Snapshot};
 use crate::pg::quote::c_string;
 use crate::pg::relation::Relation;
 use crate::pg::values::value::{ObjectId, ToValue, Value, split_nulls};
-use crate::pg::{owned_string, rethrow, set_option};
+use crate::pg::variables::set_option;
+use crate::pg::{owned_string, rethrow};
 
 const MAX_KEPT_PLANS: usize = 512;
 const PINNED_PATH: &CStr = c"pg_catalog, pg_temp";

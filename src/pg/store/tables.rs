@@ -19,7 +19,7 @@ use crate::model::facts::store::{Rows, Store};
 use crate::model::facts::time::{Clock, Instant};
 use crate::model::facts::verbs::Verbs;
 use crate::pg::now;
-use crate::pg::values::value::Json;
+use crate::pg::values::value::{Json, ObjectId};
 
 const fn index(table: &'static CStr, name: &'static CStr) -> Index {
     Index { table, name, index_only: false }
@@ -48,6 +48,9 @@ const INVITES_BY_HASH: Index = index(c"_invites", c"_invites_by_hash");
 const DEFINITIONS: Index = index(c"_definitions", c"_definitions_pkey");
 const ASSIGNMENTS: Index = index(c"_role_assignments", c"_role_assignments_pkey");
 const ELEVATIONS: Index = index(c"_elevations", c"_elevations_pkey");
+const ALLOWANCES: Index = index(c"_allowances", c"_allowances_by_role");
+const SCOPES_BY_MAKER: Index = index(c"_scopes", c"_scopes_by_maker");
+const SCOPES_BY_CONTEXT: Index = index(c"_scopes", c"_scopes_by_context");
 const LOG: Index = index(c"_mutations", c"_mutations_pkey");
 
 fn scope(row: &Row) -> Scope {
@@ -189,6 +192,11 @@ impl Tables {
         self.first(&SCOPES, &[Id(scope)], |row| row.get(6)).unwrap_or(false)
     }
 
+    /// Every scope of a context, deleted or not.
+    pub fn scopes_of(&self, context: ContextId) -> Rows<'_, Uuid> {
+        self.all(&SCOPES_BY_CONTEXT, &[Id(context)], |row| row.get(0))
+    }
+
     pub fn logged(&self, id: i64) -> Option<Logged> {
         self.first(&LOG, &[Number(id)], |row| Logged {
             context: row.get(2),
@@ -203,6 +211,35 @@ impl Tables {
     pub fn logged_row(&self, id: i64) -> Option<(Json, Option<Json>)> {
         self.first(&LOG, &[Number(id)], |row| (row.get(9), row.get_added(10)))
     }
+}
+
+/// A relation or a function that has been opened to a confined role.
+pub struct Allowance {
+    pub relation: Option<u32>,
+    pub function: Option<String>,
+}
+
+pub(in crate::pg) fn allowances(role: RoleId) -> Vec<Allowance> {
+    if !is_updated() {
+        return Vec::new();
+    }
+    let read =
+        |row: &Row| Allowance { relation: row.get::<Option<ObjectId>>(1).map(|table| table.0), function: row.get(2) };
+    Tables::new(Snapshot::latest()).all(&ALLOWANCES, &[Oid(role)], read).collect()
+}
+
+/// The table whose cache entry is invalidated by [`announce_role_change`]. `None` where Ambit is not installed.
+pub(in crate::pg) fn announcer() -> Option<pgrx::pg_sys::Oid> {
+    // SAFETY: the name is a C string.
+    let is_installed =
+        unsafe { pgrx::pg_sys::get_extension_oid(c"ambit".as_ptr(), true) } != pgrx::pg_sys::Oid::INVALID;
+    scan::find_relation(TRUSTS.table).filter(|_| is_installed)
+}
+
+/// At commit, makes confined connections check their prepared statements again, on standbys too.
+pub fn announce_role_change() {
+    // SAFETY: the table exists.
+    unsafe { pgrx::pg_sys::CacheInvalidateRelcacheByRelid(scan::relation_oid(TRUSTS.table)) }
 }
 
 /// False between installing this library and `ALTER EXTENSION ambit UPDATE`.
@@ -242,6 +279,14 @@ impl Store for Tables {
 
     fn scope_name(&self, id: Uuid) -> Option<String> {
         self.first(&SCOPES, &[Id(id)], |row| row.get(7))
+    }
+
+    fn maker_of(&self, scope: Uuid) -> Option<Uuid> {
+        self.first(&SCOPES, &[Id(scope)], |row| row.get_added(8)).flatten()
+    }
+
+    fn scopes_made_by(&self, maker: Uuid) -> Rows<'_, Uuid> {
+        self.all(&SCOPES_BY_MAKER, &[Id(maker)], |row| row.get(0))
     }
 
     fn children(&self, parent: &Scope) -> Rows<'_, Scope> {

@@ -265,6 +265,12 @@ fn text_array(literal: &str) -> Result<Vec<String>> {
     from_text(literal, pg_sys::TEXTARRAYOID, NO_MODIFIER).get()
 }
 
+/// The function that a name, with its argument types or without, stands for on the caller's search path.
+pub fn function_named(name: &str) -> ObjectId {
+    let type_oid = if name.trim_end().ends_with(')') { pg_sys::REGPROCEDUREOID } else { pg_sys::REGPROCOID };
+    ObjectId(from_text(name, type_oid, NO_MODIFIER).datum.map_or(0, |oid| oid.value() as u32))
+}
+
 /// Runs a type's input function. The modifier is a column's, such as the 5 of `varchar(5)`.
 pub(in crate::pg) fn from_text(text: &str, type_oid: Oid, modifier: i32) -> Value<'static> {
     let text = std::ffi::CString::new(text.replace('\0', "")).unwrap_or_default();

@@ -1,0 +1,201 @@
+//! Confining a database role, and opening single relations and functions to it.
+
+use super::act::{Act, Operator};
+use super::log::Entry;
+use crate::api::identity::trust;
+use crate::model::confinement::terms::Terms;
+use crate::model::facts::error::{Code, Result, invalid, not_found, quoted};
+use crate::model::facts::store::Store;
+use crate::model::facts::time::Span;
+use crate::pg::calls::call::{Call, FromCall, export};
+use crate::pg::confinement::functions;
+use crate::pg::confinement::roles::{self, TERMS_SETTING};
+use crate::pg::quote::literal;
+use crate::pg::relation::Relation;
+use crate::pg::session::settings;
+use crate::pg::store::{sql, tables};
+use crate::pg::values::value::{self, Json, ObjectId, Printed};
+use crate::pg::{report, variables};
+
+export!(confine_role, unconfine_role, allow_confined, disallow_confined, unfitness);
+
+const LIBRARY: &str = "ambit";
+const PRELOAD: &str = "session_preload_libraries";
+
+/// An act by a superuser. An operator could otherwise change a role in databases where it has no say.
+struct Superuser(Act);
+
+impl FromCall for Superuser {
+    fn from_call(call: &mut Call) -> Result<Self> {
+        match Operator::from_call(call) {
+            Ok(Operator(act)) if act.store.is_superuser(settings::connection().outer_role) => Ok(Self(act)),
+            Err(error) if error.code != Code::Forbidden => Err(error),
+            _ => Err(Code::Forbidden.error("only a superuser that is not logged in can do this")),
+        }
+    }
+}
+
+fn confine_role(
+    Superuser(act): Superuser,
+    name: String,
+    read_only: bool,
+    statement_timeout: Option<Span>,
+    transaction_timeout: Option<Span>,
+) -> Result<()> {
+    let (role, terms) = (trust::find_role(&name)?, Terms::new(read_only, statement_timeout, transaction_timeout)?);
+    if let Some(reason) = roles::unfitness(role.0) {
+        return Err(invalid(format!("the role {} cannot be confined: {reason}", quoted(&name)))
+            .hint("Make a role of its own for agents' SQL."));
+    }
+    let inherited = inherited_libraries();
+    for list in PreloadList::of(role, &inherited)
+        .into_iter()
+        .filter(|list| !list.libraries.iter().any(|library| library == LIBRARY))
+    {
+        list.store(&[&list.libraries[..], &[LIBRARY.into()]].concat());
+    }
+    sql::run_ddl(&format!(
+        "ALTER ROLE {} SET {TERMS_SETTING} = {}",
+        trust::role_name(role),
+        literal(&Json::of(terms).0)
+    ));
+    warn_of_open_connections(role, &name);
+    act.log(Entry::new("confine_role").with("role", &name).with("terms", terms));
+    Ok(())
+}
+
+fn unconfine_role(Superuser(act): Superuser, name: String) -> Result<()> {
+    let role = trust::find_role(&name)?;
+    let is_confined: Vec<bool> = sql::query(
+        "SELECT to_json(true) FROM pg_db_role_setting, unnest(setconfig) setting WHERE setrole = $1 AND starts_with(setting, $2)",
+        &[&role, &format!("{TERMS_SETTING}=")],
+    );
+    if is_confined.is_empty() {
+        return Ok(());
+    }
+    let inherited = inherited_libraries();
+    for list in PreloadList::of(role, &inherited) {
+        let others: Vec<String> = list.libraries.iter().filter(|library| *library != LIBRARY).cloned().collect();
+        if list.database.is_none() && (others == inherited || list.libraries == inherited) {
+            sql::run_ddl(&format!("ALTER ROLE {} RESET {PRELOAD}", list.role));
+        } else {
+            list.store(&others);
+        }
+    }
+    sql::run_ddl(&format!("ALTER ROLE {} RESET {TERMS_SETTING}", trust::role_name(role)));
+    warn_of_open_connections(role, &name);
+    act.log(Entry::new("unconfine_role").with("role", &name));
+    Ok(())
+}
+
+/// What a role with no list of its own preloads. A list of its own replaces that, so it must start from it.
+fn inherited_libraries() -> Vec<String> {
+    let query = "SELECT to_json(reset_val) FROM pg_settings WHERE name = $1 AND source NOT IN ('user', 'database user', 'client')";
+    variables::split_libraries(&sql::query::<String>(query, &[&PRELOAD]).concat())
+}
+
+/// A role's `session_preload_libraries`, for every database or for one.
+struct PreloadList {
+    /// Both quoted.
+    role: String,
+    database: Option<String>,
+    libraries: Vec<String>,
+}
+
+impl PreloadList {
+    /// The list for every database, and each one for a single database, which overrides it there.
+    fn of(role: ObjectId, inherited: &[String]) -> Vec<Self> {
+        let stored: Vec<(Option<String>, String)> = sql::query(
+            "SELECT json_build_array(quote_ident(datname), substr(setting, length($2) + 1))
+             FROM pg_db_role_setting LEFT JOIN pg_database d ON d.oid = setdatabase, unnest(setconfig) setting
+             WHERE setrole = $1 AND starts_with(setting, $2)",
+            &[&role, &format!("{PRELOAD}=")],
+        );
+        let list = |database, libraries| Self { role: trust::role_name(role), database, libraries };
+        let unstored = stored.iter().all(|(database, _)| database.is_some()).then(|| list(None, inherited.to_vec()));
+        stored
+            .into_iter()
+            .map(|(database, value)| list(database, variables::split_libraries(&value)))
+            .chain(unstored)
+            .collect()
+    }
+
+    fn store(&self, libraries: &[String]) {
+        let place = self.database.as_ref().map(|database| format!("IN DATABASE {database}")).unwrap_or_default();
+        let values: Vec<String> = libraries.iter().map(|library| literal(library)).collect();
+        // PostgreSQL has no way to store an empty list.
+        let change = if values.is_empty() {
+            format!("RESET {PRELOAD}")
+        } else {
+            format!("SET {PRELOAD} = {}", values.join(", "))
+        };
+        sql::run_ddl(&format!("ALTER ROLE {} {place} {change}", self.role));
+    }
+}
+
+fn warn_of_open_connections(role: ObjectId, name: &str) {
+    let query =
+        "SELECT to_json(count(*)) FROM pg_stat_activity WHERE usesysid = $1 AND backend_type = 'client backend'";
+    if let Some(open @ 1..) = sql::query::<u32>(query, &[&role]).pop() {
+        report::warning(&format!(
+            "{open} open connection(s) of {} stay as they are until they reconnect",
+            quoted(name)
+        ));
+    }
+}
+
+fn allow_confined(
+    Superuser(act): Superuser,
+    role: String,
+    table: Option<ObjectId>,
+    function: Option<Printed>,
+) -> Result<()> {
+    let statement = "INSERT INTO ambit._allowances VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
+    change_allowances(&act, "allow_confined", statement, &role, table, function)
+}
+
+fn disallow_confined(
+    Superuser(act): Superuser,
+    role: String,
+    table: Option<ObjectId>,
+    function: Option<Printed>,
+) -> Result<()> {
+    let statement = "DELETE FROM ambit._allowances WHERE role = $1 AND (relation = $2 OR function = $3)";
+    change_allowances(&act, "disallow_confined", statement, &role, table, function)
+}
+
+fn change_allowances(
+    act: &Act,
+    action: &'static str,
+    statement: &str,
+    name: &str,
+    table: Option<ObjectId>,
+    function: Option<Printed>,
+) -> Result<()> {
+    if table.is_none() && function.is_none() {
+        return Err(invalid("name a relation as tbl, or a function as func"));
+    }
+    let role = trust::find_role(name)?;
+    let relation_name = |ObjectId(oid)| {
+        Relation::open(oid).map(|table| table.name()).ok_or_else(|| not_found("relation", &oid.to_string()))
+    };
+    let entry = || Entry::new(action).with("role", name);
+    if let Some(shown) = table.map(relation_name).transpose()?
+        && sql::run(statement, &[&role, &table, &None::<String>]) > 0
+    {
+        act.log(entry().with("table", shown));
+    }
+    // A function is stored by its signature, since pg_upgrade does not keep its OID.
+    if let Some(signature) = function.map(|Printed(text)| functions::signature_of(value::function_named(&text).0))
+        && sql::run(statement, &[&role, &None::<ObjectId>, &signature]) > 0
+    {
+        act.log(entry().with("function", signature));
+    }
+    tables::announce_role_change();
+    Ok(())
+}
+
+/// For `check_setup`.
+fn unfitness(ObjectId(role): ObjectId) -> Result<Option<&'static str>> {
+    Ok(roles::unfitness(role))
+}

@@ -1,0 +1,75 @@
+//! The settings that a confined role may change. Names are in lower case.
+
+use super::terms::{Terms, is_within};
+
+/// How long a value may last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Allowed {
+    /// Drivers and poolers set it when they set a connection up.
+    ForSession,
+    ForTransaction,
+}
+
+/// A value as PostgreSQL reads it. Each is `None` where the value is not of that sort.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SettingValue<'a> {
+    pub text: Option<&'a str>,
+    pub number: Option<i32>,
+    pub flag: Option<bool>,
+}
+
+const SEARCH_TUNING: [&str; 11] = [
+    "default_text_search_config",
+    "hnsw.ef_search",
+    "hnsw.iterative_scan",
+    "hnsw.max_scan_tuples",
+    "hnsw.scan_mem_multiplier",
+    "ivfflat.iterative_scan",
+    "ivfflat.max_probes",
+    "ivfflat.probes",
+    "pg_trgm.similarity_threshold",
+    "pg_trgm.strict_word_similarity_threshold",
+    "pg_trgm.word_similarity_threshold",
+];
+
+/// `None` refuses it.
+pub fn allowed(terms: &Terms, name: &str, value: SettingValue) -> Option<Allowed> {
+    // PostgreSQL ignores case and punctuation in the name of an encoding.
+    let word = value.text.map(|text| text.to_lowercase().replace(['-', '_', ' '], "")).unwrap_or_default();
+    let is_one_of = |words: &[&str]| words.contains(&word.as_str());
+    let for_session = match name {
+        "application_name" | "timezone" | "intervalstyle" | "jit" => true,
+        // The next user's driver would misread what other values make the server send, or quote wrongly.
+        "client_encoding" => is_one_of(&["utf8", "unicode", "sqlascii"]),
+        "datestyle" => is_one_of(&["iso", "iso,mdy", "iso,dmy", "iso,ymd"]),
+        "extra_float_digits" => value.number.is_some_and(|digits| digits >= 1),
+        "standard_conforming_strings" => value.flag == Some(true),
+        "client_min_messages" => is_one_of(&["notice", "warning", "error"]),
+        "role" => is_one_of(&["none"]),
+        _ => false,
+    };
+    let for_transaction = match name {
+        "ambit.context" | "lock_timeout" | "transaction_isolation" | "transaction_deferrable" => true,
+        "transaction_read_only" => !terms.read_only || value.flag == Some(true),
+        _ => match terms.timeout(name) {
+            Some(limit) => value.number.is_some_and(|timeout| is_within(timeout, limit)),
+            None => SEARCH_TUNING.contains(&name),
+        },
+    };
+    for_session.then_some(Allowed::ForSession).or(for_transaction.then_some(Allowed::ForTransaction))
+}
+
+/// Whoever opens a connection is its first user and speaks for the later ones, so its options may do more.
+pub fn allowed_as_option(terms: &Terms, name: &str, value: SettingValue) -> bool {
+    match name {
+        "ambit.key" | "search_path" | "client_encoding" | "datestyle" | "extra_float_digits" | "bytea_output" => true,
+        "default_transaction_isolation" | "idle_session_timeout" => true,
+        "default_transaction_read_only" => allowed(terms, "transaction_read_only", value).is_some(),
+        _ => name.starts_with("tcp_") || allowed(terms, name, value).is_some(),
+    }
+}
+
+/// A reset returns to what the connection began with, except for the transaction's own modes.
+pub fn may_reset(name: &str) -> bool {
+    !["transaction_read_only", "transaction_isolation", "transaction_deferrable", "seed"].contains(&name)
+}

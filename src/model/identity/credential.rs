@@ -1,0 +1,74 @@
+//! Checking a key or a token that a caller presents.
+
+use uuid::Uuid;
+
+use super::connection::context_name;
+use super::proof::{Proof, Way};
+use super::secret;
+use super::token::{Token, refused};
+use crate::model::facts::error::{Error, Result};
+use crate::model::facts::names::Reference;
+use crate::model::facts::records::Issuer;
+use crate::model::facts::store::Store;
+use crate::model::place::groups::find_agent;
+
+/// Where a connection points a login, and what it can do about a subject that it does not know.
+pub trait Entrance {
+    /// The setting `ambit.context`.
+    fn context(&self) -> String;
+
+    /// Any role can store a default for itself, and so for every agent that connects as it. That must lock none out.
+    fn context_is_role_default(&self) -> bool;
+
+    /// Makes the agent for a new subject of an issuer with `auto_create`.
+    fn create_agent(&self, issuer: &Issuer, subject: &Reference) -> Option<Uuid>;
+}
+
+pub fn unknown_credential() -> Error {
+    refused("the credential is unknown, revoked or expired, or its agent is disabled")
+}
+
+pub fn prove(store: &dyn Store, entrance: &dyn Entrance, credential: &str) -> Result<Proof> {
+    secret::check_size(credential)?;
+    let (credential, addressed) = (secret::bare(credential), entrance.context());
+    // A key knows its context. The setting, where it is set, must agree.
+    let check_is_addressed = |context| {
+        let agrees = addressed.is_empty() || store.context_named(&addressed) == Some(context);
+        if agrees || entrance.context_is_role_default() { Ok(()) } else { Err(unknown_credential()) }
+    };
+    if let Some(key) = store.key_by_hash(&secret::hash(credential)) {
+        check_is_addressed(key.context)?;
+        return Ok(Way::Key((&key).into()).into());
+    }
+    let token = Token::parse(credential)?.ok_or_else(unknown_credential)?;
+    let now = store.clock().now();
+    // Whoever signed it, a token that names a key is bound by that key.
+    if let Some(claim) = token.claims.ambit_key {
+        let context = store.key(claim.id).map(|key| key.context).unwrap_or_default();
+        token.verify_minted(store.signing_key(context), now)?;
+        check_is_addressed(context)?;
+        return Proof::minted(store, context, claim, &token.claims).ok_or_else(unknown_credential);
+    }
+    // A context that does not exist has no issuers, which tells nobody whether it does.
+    let verify_in =
+        |name: &str| token.verify(store.issuers_of(store.context_named(context_name(name)).unwrap_or_default()), now);
+    let issuer = verify_in(&addressed).or_else(|refusal| {
+        let falls_back = !addressed.is_empty() && entrance.context_is_role_default();
+        falls_back.then(|| verify_in("").ok()).flatten().ok_or(refusal)
+    })?;
+    let subject = token.claims.subject().ok_or_else(|| refused("the token names no agent (sub)"))?;
+    let agent = subject_of(store, entrance, &issuer, &subject)
+        .ok_or_else(|| refused("the token's subject is not an agent here"))?;
+    let way = Way::Token { agent, issuer: issuer.id, fingerprint: secret::fingerprint(credential) };
+    Ok(Proof::from_claims(way, &token.claims))
+}
+
+fn subject_of(store: &dyn Store, entrance: &dyn Entrance, issuer: &Issuer, subject: &Reference) -> Option<Uuid> {
+    match find_agent(store, issuer.context, subject) {
+        // Anybody can give a bot the name of a person who has yet to sign up, and would then hold that person's keys.
+        Some(agent) if issuer.auto_create && agent.author.is_some() && subject.id() != Some(agent.id) => None,
+        Some(agent) => Some(agent.id),
+        None if issuer.auto_create => entrance.create_agent(issuer, subject),
+        None => None,
+    }
+}

@@ -1,0 +1,108 @@
+//! Ends a confined connection whose transaction has run for too long.
+//!
+//! PostgreSQL has `transaction_timeout` only from version 17, and any error cancels its timer. This one ticks
+//! for as long as the connection lasts, so it costs a statement nothing and needs no message to start it.
+
+use std::ffi::{c_int, c_void};
+use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::Relaxed};
+
+use pgrx::pg_sys::{self, ErrorData, SubTransactionId, SubXactEvent, TimestampTz};
+
+// These run in a signal handler, where pgrx's wrappers must not.
+unsafe extern "C-unwind" {
+    fn RegisterTimeout(id: c_int, handler: unsafe extern "C-unwind" fn()) -> c_int;
+    fn enable_timeout_every(id: c_int, first: TimestampTz, period_ms: c_int);
+    fn enable_timeout_after(id: c_int, delay_ms: c_int);
+    fn get_timeout_active(id: c_int) -> bool;
+    fn IsTransactionOrTransactionBlock() -> bool;
+    fn GetCurrentTransactionStartTimestamp() -> TimestampTz;
+    fn GetCurrentTimestamp() -> TimestampTz;
+    fn SetLatch(latch: *mut pg_sys::Latch);
+}
+
+/// Any id past PostgreSQL's own asks for a new one.
+const NEW_TIMER: c_int = 1_000;
+/// PostgreSQL's id for the timer of `statement_timeout`.
+const STATEMENT_TIMER: c_int = 3;
+const MICROS_PER_MILLI: i64 = 1_000;
+/// 25P04, `transaction_timeout`.
+const SQLSTATE: c_int = 2 + (5 << 6) + (((b'P' - b'0') as c_int) << 12) + (4 << 24);
+
+static TIMER: AtomicI32 = AtomicI32::new(0);
+static LIMIT_MS: AtomicI32 = AtomicI32::new(0);
+static WAS_OVERDUE: AtomicBool = AtomicBool::new(false);
+static HAS_EXPIRED: AtomicBool = AtomicBool::new(false);
+static mut PREVIOUS_LOG_HOOK: pg_sys::emit_log_hook_type = None;
+
+pub(super) fn start(limit_ms: i32) {
+    if limit_ms > 0 && LIMIT_MS.load(Relaxed) == 0 {
+        // SAFETY: the handler and the callbacks are static, and the hook is chained on the only thread.
+        unsafe {
+            TIMER.store(RegisterTimeout(NEW_TIMER, tick), Relaxed);
+            PREVIOUS_LOG_HOOK = (&raw mut pg_sys::emit_log_hook).replace(Some(see_error));
+            pg_sys::RegisterSubXactCallback(Some(see_subtransaction), std::ptr::null_mut());
+        }
+        LIMIT_MS.store(limit_ms, Relaxed);
+    }
+}
+
+/// Starts `statement_timeout` for the statement that is running.
+pub(super) fn time_statement(limit_ms: i32) {
+    // SAFETY: every client's backend has registered that timer.
+    unsafe { enable_timeout_after(STATEMENT_TIMER, limit_ms) }
+}
+
+/// Starts the ticks again if an error has cancelled them.
+pub(super) fn keep_watch() {
+    let (timer, limit_ms) = (TIMER.load(Relaxed), LIMIT_MS.load(Relaxed));
+    // SAFETY: there is a limit only once the timer is registered.
+    unsafe {
+        if limit_ms > 0 && !get_timeout_active(timer) && !pg_sys::proc_exit_inprogress {
+            // Errors may come faster than ticks.
+            tick();
+            let period_ms = (limit_ms / 20).clamp(10, 1_000);
+            enable_timeout_every(timer, GetCurrentTimestamp() + i64::from(period_ms) * MICROS_PER_MILLI, period_ms);
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn tick() {
+    // SAFETY: this reads and sets only what PostgreSQL's own signal handlers do.
+    unsafe {
+        let limit = i64::from(LIMIT_MS.load(Relaxed)) * MICROS_PER_MILLI;
+        let is_overdue =
+            IsTransactionOrTransactionBlock() && GetCurrentTimestamp() - GetCurrentTransactionStartTimestamp() > limit;
+        // It takes two ticks, since an idle backend runs brief transactions that are dated by its last statement.
+        if WAS_OVERDUE.swap(is_overdue, Relaxed) && is_overdue {
+            HAS_EXPIRED.store(true, Relaxed);
+            (&raw mut pg_sys::ProcDiePending).write_volatile(1);
+            (&raw mut pg_sys::InterruptPending).write_volatile(1);
+            SetLatch(pg_sys::MyLatch);
+        }
+    }
+}
+
+/// PostgreSQL cancels all timers just before it reports an error. It would also blame this timeout on an administrator.
+unsafe extern "C-unwind" fn see_error(error: *mut ErrorData) {
+    // SAFETY: the error is the one being reported. A fatal one's message is never freed.
+    unsafe {
+        if (*error).elevel == pg_sys::FATAL as c_int && HAS_EXPIRED.load(Relaxed) {
+            (*error).sqlerrcode = SQLSTATE;
+            (*error).message = c"terminating connection due to transaction timeout".as_ptr().cast_mut();
+        }
+        keep_watch();
+        if let Some(hook) = PREVIOUS_LOG_HOOK {
+            hook(error);
+        }
+    }
+}
+
+/// For a server that does not log errors. After one inside a savepoint, the transaction keeps its locks.
+extern "C-unwind" fn see_subtransaction(
+    _: SubXactEvent::Type,
+    _: SubTransactionId,
+    _: SubTransactionId,
+    _: *mut c_void,
+) {
+    keep_watch();
+}

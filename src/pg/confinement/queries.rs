@@ -1,0 +1,164 @@
+//! Finds every relation and function that an analysed query uses, in its views too.
+
+use std::ffi::c_void;
+
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, CmdType, Node, NodeTag, Oid, Query};
+
+use super::{functions, options, relations, state};
+use crate::model::confinement::terms::{Terms, confined};
+use crate::model::facts::error::{Error, Result};
+use crate::pg::values::value::{ObjectId, Value};
+use crate::pg::{is_built_in, nodes, owned_string};
+
+pub(super) const ONLY_READS: &str = "the role may only read";
+
+struct Inspection<'a> {
+    terms: &'a Terms,
+    /// The views that have been opened. In PostgreSQL 15 a view's query names the view itself.
+    views: Vec<Oid>,
+    is_inside_view: bool,
+    refusal: Option<Error>,
+}
+
+/// # Safety
+/// The query has been analysed, and may be changed.
+pub(super) unsafe fn check(terms: &Terms, query: *mut Query) -> Result<()> {
+    state::require_fit()?;
+    // SAFETY: as the caller promises.
+    unsafe { Inspection::new(terms).walk(query.cast()) }
+}
+
+pub(super) fn check_read(terms: &Terms, relation: Oid) -> Result<()> {
+    state::require_fit()?;
+    Inspection::new(terms).relation(relation, false)
+}
+
+/// True stops the walk.
+#[pg_guard]
+unsafe extern "C-unwind" fn visit(node: *mut Node, inspection: *mut c_void) -> bool {
+    // SAFETY: the context is the inspection that started the walk, which does not use it meanwhile.
+    unsafe {
+        let inspection = &mut *inspection.cast::<Inspection>();
+        !node.is_null() && inspection.walk(node).map_err(|refusal| inspection.refusal = Some(refusal)).is_err()
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn visit_function(function: Oid, refusal: *mut c_void) -> bool {
+    // SAFETY: the context is the place that `check_node` made for the refusal.
+    functions::check(function).map_err(|error| unsafe { *refusal.cast::<Option<Error>>() = Some(error) }).is_err()
+}
+
+impl<'a> Inspection<'a> {
+    fn new(terms: &'a Terms) -> Self {
+        Self { terms, views: Vec::new(), is_inside_view: false, refusal: None }
+    }
+
+    /// # Safety
+    /// The node is part of an analysed query.
+    unsafe fn walk(&mut self, node: *mut Node) -> Result<()> {
+        // SAFETY: as the caller promises. PostgreSQL's walkers check the depth of the stack.
+        unsafe {
+            self.check_node(node)?;
+            let inspection = std::ptr::from_mut(self).cast();
+            match (*node).type_ {
+                NodeTag::T_Query => {
+                    let flags = pg_sys::QTW_EXAMINE_RTES_BEFORE | pg_sys::QTW_EXAMINE_SORTGROUP;
+                    pg_sys::query_tree_walker(node.cast(), Some(visit), inspection, flags as _)
+                }
+                // The walker of their query goes on into them.
+                NodeTag::T_RangeTblEntry => false,
+                _ => pg_sys::expression_tree_walker(node, Some(visit), inspection),
+            };
+        }
+        self.refusal.take().map_or(Ok(()), Err)
+    }
+
+    /// # Safety
+    /// As for `walk`.
+    unsafe fn check_node(&mut self, node: *mut Node) -> Result<()> {
+        // SAFETY: as the caller promises; each cast follows its tag.
+        unsafe {
+            match (*node).type_ {
+                NodeTag::T_Query => {
+                    let query = &*node.cast::<Query>();
+                    if self.terms.read_only && (query.commandType != CmdType::CMD_SELECT || !query.rowMarks.is_null()) {
+                        let command = owned_string(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(node)));
+                        return Err(confined("statement", &command, ONLY_READS));
+                    }
+                    Ok(())
+                }
+                NodeTag::T_RangeTblEntry => match &*node.cast::<pg_sys::RangeTblEntry>() {
+                    entry if entry.rtekind == pg_sys::RTEKind::RTE_RELATION => {
+                        self.relation(entry.relid, entry.rellockmode != pg_sys::AccessShareLock as i32)
+                    }
+                    _ => Ok(()),
+                },
+                NodeTag::T_SortGroupClause => {
+                    let clause = &*node.cast::<pg_sys::SortGroupClause>();
+                    let users = [clause.eqop, clause.sortop].into_iter().filter(|operator| !is_built_in(*operator));
+                    users.map(|operator| pg_sys::get_opcode(operator)).try_for_each(functions::check)
+                }
+                // Other methods count rows, hidden ones too.
+                NodeTag::T_TableSampleClause => match (*node.cast::<pg_sys::TableSampleClause>()).tsmhandler {
+                    method if is_built_in(method) => Ok(()),
+                    method => functions::check(method),
+                },
+                // A cast through text calls the two types' input and output functions, as any literal or result does.
+                NodeTag::T_CoerceViaIO => Ok(()),
+                NodeTag::T_FuncExpr if self.is_open_for_its_arguments(&mut *node.cast())? => Ok(()),
+                _ => {
+                    let mut refusal: Option<Error> = None;
+                    pg_sys::check_functions_in_node(node, Some(visit_function), (&raw mut refusal).cast());
+                    refusal.map_or(Ok(()), Err)
+                }
+            }
+        }
+    }
+
+    fn relation(&mut self, oid: Oid, is_written: bool) -> Result<()> {
+        if self.views.contains(&oid) && !is_written {
+            return Ok(());
+        }
+        let Some(query) = relations::check(oid, is_written)? else { return Ok(()) };
+        self.views.push(oid);
+        let was_inside = std::mem::replace(&mut self.is_inside_view, true);
+        // SAFETY: a view's stored query has been analysed, and this is a copy.
+        unsafe { self.walk(query.cast())? };
+        self.is_inside_view = was_inside;
+        Ok(())
+    }
+
+    /// Two closed functions are open where constant arguments show what they will touch.
+    ///
+    /// # Safety
+    /// As for `walk`.
+    unsafe fn is_open_for_its_arguments(&mut self, call: &mut pg_sys::FuncExpr) -> Result<bool> {
+        let is_set_config = u32::from(call.funcid) == pg_sys::F_SET_CONFIG && !self.is_inside_view;
+        if !is_set_config && !functions::is_readable(call.funcid) {
+            return Ok(false);
+        }
+        // SAFETY: as the caller promises; a constant's datum has the type that is stored with it.
+        unsafe {
+            let constant =
+                |index| nodes::downcast::<pg_sys::Const>(nodes::items(call.args).nth(index)?, NodeTag::T_Const);
+            let value = |index| {
+                constant(index)
+                    .map(|known| Value::new((!known.constisnull).then_some(known.constvalue), known.consttype))
+            };
+            if !is_set_config {
+                let Some(ObjectId(table)) = value(0).and_then(|table| table.get().ok()) else { return Ok(false) };
+                return self.relation(table.into(), false).map(|()| true);
+            }
+            // Django sets the time zone like this.
+            let text = |index| value(index).and_then(|text| text.get::<String>().ok());
+            let (Some(name), Some(is_local)) = (text(0), value(2).and_then(|flag| flag.get().ok())) else {
+                return Ok(false);
+            };
+            let is_local = options::check_change(self.terms, &name, text(1).as_deref(), is_local)?;
+            constant(2).into_iter().for_each(|flag| flag.constvalue = is_local.into());
+        }
+        Ok(true)
+    }
+}

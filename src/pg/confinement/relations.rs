@@ -1,0 +1,48 @@
+//! Which relations a confined role may use.
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::roles::{self, OWNS_TABLE};
+use super::state;
+use crate::model::confinement::built_ins::{self, Class};
+use crate::model::confinement::terms::confined;
+use crate::model::facts::error::{Result, not_found};
+use crate::pg::relation::Relation;
+use crate::pg::store::tables;
+use crate::pg::{is_built_in, schema};
+
+/// For a view that is open only if all that it uses is, returns a copy of its query.
+pub(super) fn check(oid: Oid, is_written: bool) -> Result<Option<*mut pg_sys::Query>> {
+    let relation = Relation::open(oid.into()).ok_or_else(|| not_found("relation", &u32::from(oid).to_string()))?;
+    if relation.is_protected() && relation.caller_owns() {
+        state::doubt_fitness();
+        return Err(confined("role", &roles::name_of(state::role()), OWNS_TABLE));
+    }
+    let Err(reason) = class_of(&relation, is_written) else { return Ok(None) };
+    if tables::allowances(state::role()).iter().any(|allowance| allowance.relation == Some(oid.into())) {
+        return Ok(None);
+    }
+    let is_users = !is_built_in(oid) && relation.schema() != schema();
+    match relation.query_of_invoker_view().filter(|_| is_users) {
+        Some(query) => Ok(Some(query)),
+        None => {
+            Err(confined("relation", &relation.name(), reason)
+                .hint("A superuser can open it with ambit.allow_confined()."))
+        }
+    }
+}
+
+fn class_of(relation: &Relation, is_written: bool) -> Class {
+    if is_built_in(relation.oid().into()) {
+        let class = built_ins::catalogue(&relation.schema_name(), &relation.bare_name());
+        return if is_written { class.and(Err("a catalogue can only be read")) } else { class };
+    }
+    if relation.schema() == schema() && tables::announcer().is_some() {
+        return if relation.bare_name().starts_with('_') { Err("it is private") } else { Ok(()) };
+    }
+    if relation.is_protected() && relation.binds_caller() {
+        Ok(())
+    } else {
+        Err("it is neither a protected table nor a security_invoker view")
+    }
+}

@@ -1,0 +1,128 @@
+//! Whether this connection is confined, and whether its role is still fit to be.
+
+use std::cell::Cell;
+
+use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
+
+use super::{deadline, options, roles};
+use crate::model::confinement::terms::{Terms, confined};
+use crate::model::facts::error::Result;
+use crate::model::facts::records::RoleId;
+use crate::pg::session::view;
+use crate::pg::store::tables;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    Unknown,
+    Free,
+    Confined(Terms),
+}
+
+thread_local! {
+    static STATE: Cell<State> = const { Cell::new(State::Unknown) };
+    static IS_FIT: Cell<bool> = const { Cell::new(false) };
+    /// Counts what may have made the role unfit, also while that is being checked.
+    static DOUBTS: Cell<u64> = const { Cell::new(0) };
+    /// The table whose invalidation announces a change of what roles are trusted with or allowed.
+    static ANNOUNCER: Cell<Oid> = const { Cell::new(Oid::INVALID) };
+    /// The last transaction that had a login, and the last message of the client's that came during one.
+    static LAST_LOGIN: Cell<(Option<u64>, pg_sys::TimestampTz)> = const { Cell::new((None, 0)) };
+}
+
+#[inline]
+pub(super) fn is_known_to_be_free() -> bool {
+    STATE.get() == State::Free
+}
+
+/// The role that connected. No `SET ROLE` changes it.
+pub(super) fn role() -> RoleId {
+    // SAFETY: it only reads the backend's state.
+    unsafe { pg_sys::GetAuthenticatedUserId() }.into()
+}
+
+/// `None` unless the connection is confined. That is settled once, before the first statement.
+pub fn terms() -> Option<Terms> {
+    // SAFETY: both only read the backend's state. Workers have no client, and their leader has checked the query.
+    let (has_client, can_read) = unsafe { (!pg_sys::MyProcPort.is_null(), pg_sys::IsTransactionState()) };
+    if STATE.get() == State::Unknown && can_read {
+        // The state changes last, so that after an error here the next message tries again.
+        let terms = has_client.then(|| roles::stored_terms(role())).flatten();
+        terms.iter().for_each(begin);
+        STATE.set(terms.map_or(State::Free, State::Confined));
+    }
+    let State::Confined(terms) = STATE.get() else { return None };
+    deadline::keep_watch();
+    Some(terms)
+}
+
+fn begin(terms: &Terms) {
+    options::impose(terms);
+    deadline::start(terms.transaction_timeout_ms);
+    // SAFETY: the callbacks are static, and take no argument.
+    unsafe {
+        pg_sys::CacheRegisterSyscacheCallback(SysCacheIdentifier::AUTHOID as _, Some(role_changed), Datum::null());
+        pg_sys::CacheRegisterSyscacheCallback(
+            SysCacheIdentifier::AUTHMEMROLEMEM as _,
+            Some(role_changed),
+            Datum::null(),
+        );
+        pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
+    }
+}
+
+#[pgrx::pg_guard]
+extern "C-unwind" fn role_changed(_argument: Datum, _cache: std::ffi::c_int, _hash: u32) {
+    doubt_fitness();
+}
+
+/// An invalid OID stands for every relation.
+#[pgrx::pg_guard]
+extern "C-unwind" fn relation_changed(_argument: Datum, relation: Oid) {
+    if relation == Oid::INVALID || relation == ANNOUNCER.get() {
+        doubt_fitness();
+    }
+}
+
+/// Has every prepared statement analysed, and so checked, again.
+pub(super) fn doubt_fitness() {
+    IS_FIT.set(false);
+    DOUBTS.set(DOUBTS.get() + 1);
+    // SAFETY: it only marks plans as stale, as PostgreSQL's own callbacks do.
+    unsafe { pg_sys::ResetPlanCache() }
+}
+
+/// A role that row-level security no longer binds gets nothing.
+pub(super) fn require_fit() -> Result<()> {
+    if !IS_FIT.get() {
+        let doubts = DOUBTS.get();
+        let announcer = tables::announcer();
+        ANNOUNCER.set(announcer.unwrap_or(Oid::INVALID));
+        if let Some(reason) = roles::unfitness(role()) {
+            return Err(confined("role", &roles::name_of(role()), reason));
+        }
+        // Until the extension is created, nothing would announce a change.
+        IS_FIT.set(doubts == DOUBTS.get() && announcer.is_some());
+    }
+    Ok(())
+}
+
+pub fn note_login() {
+    LAST_LOGIN.set((Some(view::transaction()), message_time()));
+}
+
+/// Whether the statement comes from an agent that has logged in, and not from the pool that lends it the connection.
+///
+/// That goes for the whole of the login's transaction, and for the rest of a message that ends it.
+pub(super) fn acts_for_agent() -> bool {
+    let (transaction, message) = LAST_LOGIN.get();
+    let is_agents = transaction == Some(view::transaction()) || message == message_time();
+    if is_agents {
+        note_login();
+    }
+    is_agents
+}
+
+fn message_time() -> pg_sys::TimestampTz {
+    // SAFETY: it only reads the backend's state.
+    unsafe { pg_sys::GetCurrentStatementStartTimestamp() }
+}
