@@ -125,6 +125,14 @@ CREATE FUNCTION ambit._renew_protection(tbl regclass) RETURNS void
 CREATE FUNCTION ambit._before_row() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_before_row';
 
+CREATE FUNCTION ambit._keep_triggers_on() RETURNS event_trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_keep_triggers_on';
+
+CREATE EVENT TRIGGER ambit_keep_triggers_on ON ddl_command_end WHEN TAG IN ('ALTER TABLE')
+    EXECUTE FUNCTION ambit._keep_triggers_on();
+ALTER EVENT TRIGGER ambit_keep_triggers_on ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER ambit_keep_triggers_on IS 'Keeps Ambit''s enabled triggers firing in replica mode too.';
+
 -- As in confinement.sql.
 
 CREATE FUNCTION ambit.confine_role(
@@ -428,9 +436,9 @@ BEGIN
         FROM pg_proc
         WHERE pronamespace = 'ambit'::regnamespace AND (prorettype = 'internal'::regtype OR proname IN (
             '_listing_support', '_loading_support', '_guarded', '_accepts_row', 'set_context_rules', '_visible_agents',
-            '_sees_scope', '_managed_scopes', '_own_ids', '_renew_protection', '_before_row', 'confine_role',
-            'unconfine_role', 'allow_confined', 'disallow_confined', '_unfitness', '_sees_logged', '_logged_name',
-            '_shows_logged_key', '_refuse_write'))
+            '_sees_scope', '_managed_scopes', '_own_ids', '_renew_protection', '_before_row', '_keep_triggers_on',
+            'confine_role', 'unconfine_role', 'allow_confined', 'disallow_confined', '_unfitness', '_sees_logged',
+            '_logged_name', '_shows_logged_key', '_refuse_write'))
     LOOP
         FOR grantee IN
             SELECT DISTINCT CASE held.grantee WHEN 0 THEN 'PUBLIC' ELSE held.grantee::regrole::text END

@@ -93,6 +93,13 @@ CREATE EVENT TRIGGER ambit_guard_triggers ON ddl_command_end WHEN TAG IN ('CREAT
 ALTER EVENT TRIGGER ambit_guard_triggers ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER ambit_guard_triggers IS 'Lets only owners and operators put triggers on protected tables.';
 
+CREATE FUNCTION ambit._keep_triggers_on() RETURNS event_trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_keep_triggers_on';
+CREATE EVENT TRIGGER ambit_keep_triggers_on ON ddl_command_end WHEN TAG IN ('ALTER TABLE')
+    EXECUTE FUNCTION ambit._keep_triggers_on();
+ALTER EVENT TRIGGER ambit_keep_triggers_on ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER ambit_keep_triggers_on IS 'Keeps Ambit''s enabled triggers firing in replica mode too.';
+
 CREATE FUNCTION ambit._close_undone() RETURNS event_trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_close_undone';
 CREATE EVENT TRIGGER ambit_close_undone ON sql_drop

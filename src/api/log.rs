@@ -73,6 +73,7 @@ struct LastWriter {
     transaction: u64,
     /// The agent and its key.
     who: Option<(Uuid, Option<Uuid>)>,
+    /// The latest statement that has written.
     statement: u32,
     /// The statement at which `who` took over from another writer, or 0.
     since: u32,
@@ -95,6 +96,8 @@ pub fn require_same_writer(identity: Option<&Identity>) -> Result<()> {
         return Err(Code::Forbidden.error("the identity cannot change in the middle of a statement that is logged"));
     }
     let since = last.filter(|last| last.who == who).map_or(last.map_or(0, |_| statement), |last| last.since);
+    // A cursor that was declared earlier has a lower number, though it runs inside this statement.
+    let statement = last.map_or(statement, |last| last.statement.max(statement));
     LAST_WRITER.set(Some(LastWriter { transaction, who, statement, since }));
     Ok(())
 }

@@ -1,7 +1,5 @@
 //! PostgreSQL's lists and tagged nodes.
 
-use std::ffi::CStr;
-
 use pgrx::pg_sys::{self, NodeTag};
 
 /// # Safety
@@ -36,17 +34,5 @@ pub fn allocate<T: Copy>(value: T) -> *mut T {
         let pointer = pg_sys::palloc(size_of::<T>()).cast::<T>();
         pointer.write(value);
         pointer
-    }
-}
-
-/// Whether a query checks its rows against a restrictive policy of that name.
-///
-/// # Safety
-/// The query has been rewritten.
-pub unsafe fn has_check_of_policy(query: &pg_sys::Query, name: &str) -> bool {
-    // SAFETY: the list holds check options, whose policy name is null or a C string.
-    unsafe {
-        items::<pg_sys::WithCheckOption>(query.withCheckOptions)
-            .any(|check| !(*check).polname.is_null() && CStr::from_ptr((*check).polname).to_bytes() == name.as_bytes())
     }
 }

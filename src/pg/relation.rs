@@ -276,13 +276,13 @@ impl Relation {
         self.stored(2).map_or(1, |(revision, _)| revision)
     }
 
-    /// A copy of a policy's USING expression.
+    /// A copy of a policy's USING expression. One with a subquery is not Ambit's, whatever its name.
     pub(super) fn policy_condition(&self, name: &str) -> Option<*mut pg_sys::Node> {
         // SAFETY: the list holds the table's policies, and the copy is made before anything can reload them.
         unsafe {
             let policy =
                 self.policies().find(|policy| CStr::from_ptr(policy.policy_name).to_bytes() == name.as_bytes())?;
-            (!policy.qual.is_null()).then(|| pg_sys::copyObjectImpl(policy.qual.cast()).cast())
+            (!policy.qual.is_null() && !policy.hassublinks).then(|| pg_sys::copyObjectImpl(policy.qual.cast()).cast())
         }
     }
 

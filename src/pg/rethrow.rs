@@ -7,7 +7,7 @@
 use std::ffi::{c_char, c_int, c_long};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use pgrx::pg_sys::{self, Datum, ErrorData, Oid, SPIPlanPtr, Snapshot};
+use pgrx::pg_sys::{self, Datum, ErrorData, Oid, QueryDesc, SPIPlanPtr, ScanDirection, Snapshot};
 
 // PostgreSQL's own functions, without the wrappers in which pgrx catches their errors.
 unsafe extern "C-unwind" {
@@ -31,6 +31,28 @@ unsafe extern "C-unwind" {
     ) -> c_int;
     pub fn OidInputFunctionCall(function: Oid, text: *mut c_char, parameter: Oid, modifier: i32) -> Datum;
     fn ReThrowError(error: *mut ErrorData) -> !;
+    fn ExecutorStart(query: *mut QueryDesc, flags: c_int);
+    #[cfg(not(feature = "pg18"))]
+    fn ExecutorRun(query: *mut QueryDesc, direction: ScanDirection::Type, limit: u64, once: bool);
+    #[cfg(feature = "pg18")]
+    fn ExecutorRun(query: *mut QueryDesc, direction: ScanDirection::Type, limit: u64);
+    fn ExecutorFinish(query: *mut QueryDesc);
+    fn ExecutorEnd(query: *mut QueryDesc);
+}
+
+/// # Safety
+/// The query is ready to start, and its snapshot is the active one.
+pub unsafe fn execute(query: *mut QueryDesc) {
+    // SAFETY: as the caller promises.
+    unsafe {
+        ExecutorStart(query, 0);
+        #[cfg(not(feature = "pg18"))]
+        ExecutorRun(query, ScanDirection::ForwardScanDirection, 0, true);
+        #[cfg(feature = "pg18")]
+        ExecutorRun(query, ScanDirection::ForwardScanDirection, 0);
+        ExecutorFinish(query);
+        ExecutorEnd(query);
+    }
 }
 
 /// What unwinds the Rust frames: the address of the error's copy.

@@ -17,6 +17,7 @@ SQLSTATES = {
     "grantor_ceiling": "42501",
     "wrong_key_kind": "42501",
     "forbidden": "42501",
+    "confined": "42501",
     "last_admin": "23514",
     "cycle": "23514",
     "not_found": "42704",

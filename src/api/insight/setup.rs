@@ -31,14 +31,18 @@ fn describe_protection(ObjectId(oid): ObjectId) -> Result<Option<Json>> {
     let name = relation.name();
     let missing_indexes: Vec<String> =
         installation::missing_indexes(oid, &table).iter().map(|index| index.create(&name)).collect();
+    let is_outdated = relation.protection_revision() < REVISION;
+    // Until the extension is updated, its old views compare this count with the triggers of their own version.
+    let triggers =
+        if is_outdated { 0 } else { table.create_triggers(&name, relation.holds_rows(), relation.rls()).len() };
     Ok(Some(Json::of(json!({
         "call": protecting_call(&name, &table),
         "scope_column": table.columns.scope.as_ref().map(|column| column.number),
         "parent_column": table.columns.parent.as_ref().map(|column| column.number),
         "owner_column": table.columns.lists.as_ref().map(|lists| lists.owner.number),
-        "triggers": table.create_triggers(&name, relation.holds_rows(), relation.rls()).len(),
+        "triggers": triggers,
         "missing_indexes": missing_indexes,
-        "outdated": relation.protection_revision() < REVISION,
+        "outdated": is_outdated,
     }))))
 }
 

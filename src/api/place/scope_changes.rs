@@ -16,7 +16,9 @@ use crate::model::facts::verbs::Verbs;
 use crate::model::guards::admins;
 use crate::model::place::tree::{self, Lineage};
 use crate::pg::calls::call::export;
+use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::sql;
+use crate::pg::store::tables::Tables;
 
 export!(set_inherit);
 
@@ -45,6 +47,12 @@ fn require_on_changed(act: &Act, route: Route, need: Verbs, id: Uuid) -> Result<
     if held.contains(need) || act.caller.governs(store, id) { Ok(()) } else { Err(lacks(need)) }
 }
 
+/// The same goes for the new parent, which the caller must have seen alive.
+fn could_write_as_statement_began(act: &Act, parent: Uuid) -> bool {
+    act.caller.reach(&act.store).held_if_all_restored(&act.store, parent).contains(Verbs::W)
+        && Lineage::of(&Tables::new(Snapshot::active()), parent).is_live()
+}
+
 pub fn reparent(act: &mut Act, route: Route, id: Uuid, parent: Uuid) -> Result<()> {
     act.lock_houses(Purpose::Move, &[id, parent])?;
     require_on_changed(act, route, Verbs::X, id)?;
@@ -53,11 +61,11 @@ pub fn reparent(act: &mut Act, route: Route, id: Uuid, parent: Uuid) -> Result<(
     if scope.parent == Some(parent) {
         return Ok(());
     }
-    act.caller.require_may_create_under(
-        &act.store,
-        if route == Route::Row { Verbs::W } else { Verbs::SCOPE_CREATE },
-        parent,
-    )?;
+    match route {
+        Route::Function => act.caller.require_may_create_under(&act.store, Verbs::SCOPE_CREATE, parent)?,
+        Route::Row if could_write_as_statement_began(act, parent) => {}
+        Route::Row => act.caller.require_may_create_under(&act.store, Verbs::W, parent)?,
+    }
     if lineage.contains(id) {
         return Err(Code::Cycle.error("a scope cannot move below itself"));
     }

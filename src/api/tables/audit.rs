@@ -62,7 +62,7 @@ pub fn log_write(table: &Relation, protection: &Protection, entry: Entry, scope:
         (.., Some(caller)) => caller.context,
         _ => addressed_context(&view.store, &settings::connection())?,
     };
-    if protection.audit && table.binds_caller() {
+    if table.binds_caller() {
         log::require_same_writer(view.identity())?;
     }
     entry.with("table", table.name()).write(context, view.identity());

@@ -18,7 +18,7 @@ use crate::pg::session::view::View;
 use crate::pg::session::{restore, settings};
 use crate::pg::store::{snapshot, sql};
 
-export!(cover_children, guard_triggers, close_undone, guard_truncate, refuse_write, settings_marker);
+export!(cover_children, guard_triggers, keep_triggers_on, close_undone, guard_truncate, refuse_write, settings_marker);
 
 /// pg_restore brings each table's protection with it, and Ambit's own DDL needs no follow-up.
 fn needs_no_care() -> bool {
@@ -29,7 +29,7 @@ fn needs_no_care() -> bool {
 ///
 /// A plain dump needs no exception: it attaches partitions before it creates any table's settings.
 fn cover_children(command: Command) -> Result<()> {
-    if needs_no_care() || !matches!(command, Command::Adopts) {
+    if needs_no_care() || !command.adopts {
         return Ok(());
     }
     let recent: Vec<(u32, u32, u32)> = sql::query(
@@ -50,7 +50,10 @@ fn cover_children(command: Command) -> Result<()> {
 
 /// `GRANT ALL` includes TRIGGER, with which a role could replace Ambit's triggers or watch other agents' writes.
 fn guard_triggers(command: Command) -> Result<()> {
-    let (Command::CreateTrigger(name), false) = (command, sql::is_internal()) else { return Ok(()) };
+    let Some(name) = command.created_trigger.filter(|_| !sql::is_internal()) else { return Ok(()) };
+    if name == SETTINGS_TRIGGER {
+        restore::note_replayed_protection();
+    }
     // A table is known by its policies too, in case this very command has replaced its last trigger.
     let tables: Vec<(u32, u32)> = sql::query(
         "SELECT jsonb_build_array(tgrelid::bigint, xmin::text::bigint) FROM pg_trigger
@@ -67,6 +70,27 @@ fn guard_triggers(command: Command) -> Result<()> {
             return Err(Code::Forbidden.error(refusal));
         }
     }
+    Ok(())
+}
+
+/// Loaders disable all of a table's triggers, and enable them afterwards in a way that replica mode skips.
+///
+/// While the row triggers are off, the policies refuse writes. No policy covers TRUNCATE, so its trigger stays on.
+fn keep_triggers_on(command: Command) -> Result<()> {
+    if !command.switches_triggers || sql::is_internal() {
+        return Ok(());
+    }
+    let weakened: Vec<(String, u32)> = sql::query(
+        "SELECT json_build_array(format('ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', tgrelid::regclass, tgname), t.xmin::text::bigint)
+         FROM pg_trigger t JOIN pg_proc f ON f.oid = tgfoid
+         WHERE pronamespace = 'ambit'::regnamespace AND age(t.xmin) <= 0 AND tgtype & 64 = 0 -- not INSTEAD OF
+           AND (tgenabled = 'O' OR (tgenabled <> 'A' AND proname = '_guard_truncate'))",
+        &[],
+    );
+    weakened
+        .iter()
+        .filter(|(_, made_by)| snapshot::is_own_transaction(*made_by))
+        .for_each(|(statement, _)| sql::run_ddl(statement));
     Ok(())
 }
 
@@ -116,7 +140,7 @@ fn guard_truncate(trigger: Trigger) -> Result<Trigger> {
         if table.protection.is_tree() {
             tree_tables::purge_all(&trigger.table, &table);
         }
-        if table.protection.audit || table.protection.is_tree() {
+        if table.protection.logs_writes() {
             log_write(&trigger.table, &table.protection, Entry::new(trigger.operation()), None)?;
         }
     }

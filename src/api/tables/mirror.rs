@@ -10,8 +10,7 @@ use crate::model::facts::verbs::Action;
 use crate::model::tables::adoption::TreeRow;
 use crate::pg::calls::call::export;
 use crate::pg::relation::{Column, Kind, Relation};
-use crate::pg::store::sql;
-use crate::pg::values::value::ToValue;
+use crate::pg::store::{sql, users_rows};
 use uuid::Uuid;
 
 export!(move_scope, delete_scope, restore_scope);
@@ -21,7 +20,7 @@ fn move_scope(mut act: Act, scope: Reference, new_parent: Reference) -> Result<(
     for found in rows_of(id) {
         found.require_capability(&act, Action::Write)?;
         if let Some(column) = found.protected.columns.parent.as_ref().filter(|_| found.row.parent != parent) {
-            found.set(column, "$2", &parent);
+            found.set(column, &parent.map_or("NULL".into(), |parent| format!("'{parent}'")));
         }
     }
     Ok(())
@@ -42,11 +41,9 @@ fn set_deleted(mut act: Act, scope: &Reference, deleted: bool) -> Result<()> {
         let action = if deleted && found.protected.columns.deleted.is_none() { Action::Delete } else { Action::Write };
         found.require_capability(&act, action)?;
         if let Some(column) = found.protected.columns.deleted.as_ref().filter(|_| found.row.deleted != deleted) {
-            found.set(
-                column,
-                if column.kind() == Kind::Flag { "$2" } else { "CASE WHEN $2 THEN pg_catalog.now() END" },
-                &deleted,
-            );
+            let [when_live, when_deleted] =
+                if column.kind() == Kind::Flag { ["false", "true"] } else { ["NULL", "now()"] };
+            found.set(column, if deleted { when_deleted } else { when_live });
         }
     }
     Ok(())
@@ -81,14 +78,15 @@ impl Found {
         }
     }
 
-    /// `value` is SQL, in which `$2` is the parameter.
-    fn set(&self, column: &Column, value: &str, parameter: &dyn ToValue) {
+    /// `value` is SQL.
+    fn set(&self, column: &Column, value: &str) {
         let id = self.protected.columns.scope.as_ref().map(Column::quoted).unwrap_or_default();
         let statement = format!(
-            "UPDATE ONLY {} SET {} = {value} WHERE {id} OPERATOR(pg_catalog.=) $1",
+            "UPDATE ONLY {} SET {} = {value} WHERE {id} = '{}'",
             self.table.name(),
-            column.quoted()
+            column.quoted(),
+            self.row.id
         );
-        sql::write_as_owner(&self.table, &statement, &[&self.row.id, parameter]);
+        users_rows::change(&self.table, &statement);
     }
 }

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use super::protected_table::ProtectedTable;
 use super::tree_tables;
 use crate::api::log;
-use crate::model::facts::error::{Code, Error, Result, not_found};
+use crate::model::facts::error::{Code, Error, RUN_UPDATE, Result, not_found};
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::rows::out_of_scope;
 use crate::model::tables::row::RowAccess;
@@ -20,6 +20,7 @@ use crate::pg::relation::{Column, Generated, Kind, Relation};
 use crate::pg::session::restore;
 use crate::pg::session::view::{self, View};
 use crate::pg::store::snapshot::Snapshot;
+use crate::pg::store::{tables, users_rows};
 use crate::pg::values::value::ObjectId;
 
 export!(refuse_row, deny_loudly, before_row, guarded, accepts_row, guard_lists, before_tree_row);
@@ -79,7 +80,7 @@ fn nobody() -> Error {
 /// Under `on_denied => 'error'` the policies let visible rows through to here, where only rows that the
 /// statement would really change arrive.
 fn deny_loudly(memo: Memo<Rc<ProtectedTable>>, trigger: Trigger) -> Result<Trigger> {
-    if let Some(old) = trigger.old.as_ref().filter(|_| trigger.table.binds_caller()) {
+    if let Some(old) = trigger.old.as_ref().filter(|_| trigger.table.binds_caller() && !users_rows::is_running()) {
         let (table, view) = (ProtectedTable::remembered(memo, &trigger.table)?, View::current());
         let action = if trigger.new.is_some() { Action::Write } else { Action::Delete };
         view.require_login()?.require_row(&view.store, table.resource(), action, &table.access(old)?)?;
@@ -159,7 +160,7 @@ fn guarded_table(Memo(memo): Memo<(u32, Rc<ProtectedTable>)>, view: &View, oid: 
         }
     };
     memo.replace(Some((oid, Rc::clone(&table))));
-    if table.protection.audit {
+    if table.protection.logs_writes() {
         log::require_same_writer(view.identity())?;
     }
     Ok(table)
@@ -171,7 +172,7 @@ fn unguarded(table: &Relation) -> Error {
             "{} cannot be written, because one of Ambit's triggers on it is missing or disabled",
             table.name()
         ))
-        .hint("ambit.check_setup() gives the call that mends it.")
+        .hint(if tables::is_updated() { "ambit.check_setup() gives the call that mends it." } else { RUN_UPDATE })
 }
 
 /// The part of a policy that relies on a trigger, for a write that has no new row to look at.

@@ -72,9 +72,11 @@ pub fn not_found(what: &str, name: &str) -> Error {
     Code::NotFound.error(format!("{what} {} was not found", quoted(name)))
 }
 
+pub const RUN_UPDATE: &str = "Run ALTER EXTENSION ambit UPDATE.";
+
 /// For what the library can do and the installed version of the extension cannot.
 pub fn needs_update(message: impl Into<String>) -> Error {
-    invalid(message).hint("Run ALTER EXTENSION ambit UPDATE.")
+    invalid(message).hint(RUN_UPDATE)
 }
 
 pub fn unauthenticated() -> Error {

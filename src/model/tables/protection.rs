@@ -29,6 +29,11 @@ pub struct Protection {
 }
 
 impl Protection {
+    /// A tree table's changes are changes of access, so they are logged without `audit` too.
+    pub fn logs_writes(&self) -> bool {
+        self.audit || self.is_tree()
+    }
+
     pub fn is_tree(&self) -> bool {
         matches!(self.place, Place::Tree { .. })
     }

@@ -9,11 +9,12 @@ use super::call::{Call, FromCall};
 use crate::model::facts::error::{Result, invalid};
 use crate::pg::{nodes, owned_string};
 
-pub enum Command {
+pub struct Command {
     /// It may have made one table a partition or child of another.
-    Adopts,
-    CreateTrigger(String),
-    Other,
+    pub adopts: bool,
+    /// It has enabled or disabled a trigger, other than by `ENABLE ALWAYS`.
+    pub switches_triggers: bool,
+    pub created_trigger: Option<String>,
 }
 
 impl FromCall for Command {
@@ -24,23 +25,31 @@ impl FromCall for Command {
                 nodes::downcast::<pg_sys::EventTriggerData>((*call.fcinfo).context, NodeTag::T_EventTriggerData);
             let command =
                 event.ok_or_else(|| invalid("this function can only be called as an event trigger"))?.parsetree;
+            let steps: Vec<AlterTableType::Type> =
+                nodes::downcast::<pg_sys::AlterTableStmt>(command, NodeTag::T_AlterTableStmt)
+                    .map(|alter| {
+                        nodes::items::<pg_sys::AlterTableCmd>(alter.cmds).map(|step| (*step).subtype).collect()
+                    })
+                    .unwrap_or_default();
             let adopts = match (*command).type_ {
-                NodeTag::T_CreateTrigStmt => {
-                    return Ok(Self::CreateTrigger(owned_string((*command.cast::<pg_sys::CreateTrigStmt>()).trigname)));
-                }
                 // The second begins with the first.
                 NodeTag::T_CreateStmt | NodeTag::T_CreateForeignTableStmt => {
                     !(*command.cast::<pg_sys::CreateStmt>()).inhRelations.is_null()
                 }
-                NodeTag::T_AlterTableStmt => nodes::items::<pg_sys::AlterTableCmd>(
-                    (*command.cast::<pg_sys::AlterTableStmt>()).cmds,
-                )
-                .any(|step| {
-                    matches!((*step).subtype, AlterTableType::AT_AttachPartition | AlterTableType::AT_AddInherit)
-                }),
-                tag => tag == NodeTag::T_CreateSchemaStmt,
+                NodeTag::T_CreateSchemaStmt => true,
+                _ => steps
+                    .iter()
+                    .any(|step| matches!(*step, AlterTableType::AT_AttachPartition | AlterTableType::AT_AddInherit)),
             };
-            Ok(if adopts { Self::Adopts } else { Self::Other })
+            let switches = AlterTableType::AT_EnableTrig..=AlterTableType::AT_DisableTrigUser;
+            let created = nodes::downcast::<pg_sys::CreateTrigStmt>(command, NodeTag::T_CreateTrigStmt);
+            Ok(Self {
+                adopts,
+                switches_triggers: steps
+                    .iter()
+                    .any(|step| switches.contains(step) && *step != AlterTableType::AT_EnableAlwaysTrig),
+                created_trigger: created.map(|create| owned_string(create.trigname)),
+            })
         }
     }
 }

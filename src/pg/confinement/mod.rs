@@ -97,7 +97,6 @@ unsafe extern "C-unwind" fn check_query(
     }
 }
 
-#[expect(clippy::too_many_arguments, reason = "PostgreSQL fixes the signature")]
 unsafe extern "C-unwind" fn run_utility(
     mut statement: *mut PlannedStmt,
     text: *const c_char,

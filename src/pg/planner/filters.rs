@@ -8,8 +8,11 @@
 
 use pgrx::pg_sys::{self, List, Node, NodeTag, PlannerInfo, RelOptInfo};
 
-use crate::pg::relation::{POLICIES, Relation, UPDATE_POLICY};
-use crate::pg::{is_ambits_function, nodes};
+use crate::pg::relation::{POLICIES, Relation};
+use crate::pg::{is_ambits_function, nodes, schema};
+
+/// The policies of `ambit.permissions`.
+const PERMISSIONS_POLICIES: [&str; 2] = ["managed", "own"];
 
 /// Moves Ambit's policies to the first security level of a table in the query.
 ///
@@ -24,7 +27,8 @@ pub(super) unsafe fn put_policies_first(root: &mut PlannerInfo, index: u32) {
         let (query, entry) = (&*root.parse, &mut **root.simple_rte_array.add(index as usize));
         let merges_into = query.commandType == pg_sys::CmdType::CMD_MERGE
             && query.resultRelation as u32 == index
-            && nodes::has_check_of_policy(query, UPDATE_POLICY);
+            && nodes::items::<pg_sys::WithCheckOption>(query.withCheckOptions)
+                .any(|check| (*check).kind == pg_sys::WCOKind::WCO_RLS_MERGE_UPDATE_CHECK);
         if entry.securityQuals.is_null() && !merges_into {
             return;
         }
@@ -36,7 +40,8 @@ pub(super) unsafe fn put_policies_first(root: &mut PlannerInfo, index: u32) {
         }
 
         let [select, _, update, delete, _] = POLICIES;
-        let stored = [select, update, delete].into_iter().filter_map(|name| table.policy_condition(name));
+        let names: &[&str] = if table.schema() == schema() { &PERMISSIONS_POLICIES } else { &[select, update, delete] };
+        let stored = names.iter().filter_map(|name| table.policy_condition(name));
         let policies: Vec<*mut List> = stored.map(|condition| prepared(root, condition, index)).collect();
         let is_ours = |level: &*mut List| policies.iter().any(|policy| pg_sys::equal(policy.cast(), level.cast()));
         let (ours, others): (Vec<_>, Vec<_>) = nodes::items::<List>(entry.securityQuals).partition(is_ours);

@@ -36,9 +36,8 @@ unsafe extern "C-unwind" fn meet_table(root: *mut PlannerInfo, table: Oid, is_pa
         }
         if own_tables::includes(table) {
             own_tables::forbid_id_ranges(&mut *rel);
-        } else {
-            filters::put_policies_first(&mut *root, (*rel).relid);
         }
+        filters::put_policies_first(&mut *root, (*rel).relid);
     }
 }
 

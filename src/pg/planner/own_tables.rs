@@ -12,6 +12,7 @@ use crate::pg::{is_built_in, nodes, schema};
 
 /// For listing what the caller sees. It makes the planner prefer an index on what the query itself names.
 const LISTING_COST: f64 = 100.0;
+const PROHIBITIVE_COST: f64 = 1e15;
 
 pub(super) fn includes(table: Oid) -> bool {
     // SAFETY: it only reads the catalogue.
@@ -21,9 +22,15 @@ pub(super) fn includes(table: Oid) -> bool {
 /// # Safety
 /// The planner has just filled in `rel`.
 pub(super) unsafe fn forbid_id_ranges(rel: &mut pg_sys::RelOptInfo) {
-    // SAFETY: the list holds the table's indexes.
+    // SAFETY: the list holds the table's indexes, each with a column. One with no sort order is what a hash index is.
     unsafe {
-        nodes::items::<pg_sys::IndexOptInfo>(rel.indexlist).for_each(|index| costs::replace_estimator(index, estimate));
+        for index in nodes::items::<pg_sys::IndexOptInfo>(rel.indexlist) {
+            costs::replace_estimator(index, estimate);
+            // A scan in the order of ids would count the hidden ones that come before a caller's own.
+            if *(*index).opcintype == pg_sys::UUIDOID {
+                (*index).sortopfamily = std::ptr::null_mut();
+            }
+        }
     }
 }
 
@@ -67,6 +74,14 @@ unsafe extern "C-unwind" fn estimate(
         if nodes::items((*path).indexclauses).any(|clause| costs::is_derived(clause)) {
             *startup_cost += LISTING_COST;
             *total_cost += LISTING_COST;
+        }
+        // A scan of a whole index goes in its order too. It must lose even to a scan that the caller has disabled.
+        if (*path).indexclauses.is_null() && *types == pg_sys::UUIDOID {
+            (*startup_cost, *total_cost) = (PROHIBITIVE_COST, PROHIBITIVE_COST);
+            #[cfg(feature = "pg18")]
+            {
+                (*path).path.disabled_nodes = i32::from(u16::MAX);
+            }
         }
     }
 }

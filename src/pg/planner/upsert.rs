@@ -3,6 +3,8 @@
 //! Most PostgreSQL releases test that condition on the existing row before its policies, so an error or a
 //! function in it can show any row whose key is known.
 
+use std::ffi::CStr;
+
 use pgrx::pg_sys::{self, Node, NodeTag};
 
 use crate::pg::nodes;
@@ -19,7 +21,7 @@ pub(super) unsafe fn guard_condition(query: &pg_sys::Query) {
         let Some(conflict) = query.onConflict.as_mut().filter(|conflict| !conflict.onConflictWhere.is_null()) else {
             return;
         };
-        if !nodes::has_check_of_policy(query, UPDATE_POLICY) {
+        if !has_check_of_policy(query, UPDATE_POLICY) {
             return;
         }
         let policies = nodes::items::<pg_sys::WithCheckOption>(query.withCheckOptions)
@@ -41,5 +43,17 @@ pub(super) unsafe fn guard_condition(query: &pg_sys::Query) {
             ..Default::default()
         };
         conflict.onConflictWhere = nodes::list_of([nodes::allocate(case)]).cast();
+    }
+}
+
+/// Whether a query checks its rows against a restrictive policy of that name.
+///
+/// # Safety
+/// The query has been rewritten.
+unsafe fn has_check_of_policy(query: &pg_sys::Query, name: &str) -> bool {
+    // SAFETY: the list holds check options, whose policy name is null or a C string.
+    unsafe {
+        nodes::items::<pg_sys::WithCheckOption>(query.withCheckOptions)
+            .any(|check| !(*check).polname.is_null() && CStr::from_ptr((*check).polname).to_bytes() == name.as_bytes())
     }
 }

@@ -3,6 +3,8 @@
 //! Replayed rows were checked, logged and given their scopes where they were first written. A dump's settings
 //! alone do not prove a restore: they stay on the connection, which may go on to run a migration.
 
+use std::cell::Cell;
+
 use pgrx::pg_sys;
 
 use super::settings;
@@ -35,15 +37,26 @@ fn is_copy() -> bool {
     unsafe { pg_sys::ActivePortal.as_ref() }.is_some_and(|portal| portal.commandTag == pg_sys::CommandTag::CMDTAG_COPY)
 }
 
-/// A plain dump sets the log's sequence after its last row, and any change that Ambit makes uses it too.
-/// So until then the database is still being loaded.
+thread_local! {
+    static HAS_REPLAYED_PROTECTION: Cell<bool> = const { Cell::new(false) };
+}
+
+/// A dump creates a table's triggers after its rows. Rows that follow on the same connection are not that dump's.
+pub fn note_replayed_protection() {
+    HAS_REPLAYED_PROTECTION.set(true);
+}
+
+/// A plain dump sets the log's sequence after its last row, and any change that Ambit makes uses it too. Until
+/// then rows in Ambit's tables show that a dump is being loaded. A table whose schema sorts first comes before those.
 fn is_loading() -> bool {
+    // SAFETY: a plain read of a global of this thread.
+    let may_come_first = !HAS_REPLAYED_PROTECTION.get() && !unsafe { pg_sys::row_security };
     let loading: Vec<bool> = sql::query(
         "SELECT to_json(true) FROM ambit._mutations_id_seq
          WHERE NOT is_called AND ($1 OR EXISTS (SELECT FROM ambit._mutations)
                                      OR EXISTS (SELECT FROM ambit._scopes WHERE parent_id IS NOT NULL)
                                      OR EXISTS (SELECT FROM ambit._agents WHERE name <> '*'))",
-        &[&is_copy()],
+        &[&may_come_first],
     );
     !loading.is_empty()
 }

@@ -1,4 +1,4 @@
-//! Reading and writing Ambit's own tables.
+//! Reading and writing Ambit's own tables, and the rows of users' tables that it keeps in step.
 
 pub mod batch;
 pub mod locks;
@@ -6,3 +6,4 @@ mod scan;
 pub mod snapshot;
 pub mod sql;
 pub mod tables;
+pub mod users_rows;

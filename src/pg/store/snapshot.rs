@@ -22,6 +22,7 @@ impl Snapshot {
     pub fn latest() -> Self {
         // SAFETY: registering copies the snapshot, and keeps it until `drop`.
         let raw = unsafe {
+            pg_sys::PreventCommandIfParallelMode(c"this function of Ambit's".as_ptr());
             pg_sys::CommandCounterIncrement();
             pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot())
         };
@@ -122,7 +123,11 @@ pub(in crate::pg) fn is_serializable() -> bool {
     isolation() == pg_sys::XACT_SERIALIZABLE
 }
 
-/// Whether the transaction keeps one snapshot throughout.
-pub(in crate::pg) fn is_repeatable() -> bool {
-    isolation() >= pg_sys::XACT_REPEATABLE_READ
+/// The transaction's own snapshot if it keeps one throughout, and otherwise null.
+pub(super) fn crosscheck() -> pg_sys::Snapshot {
+    if isolation() < pg_sys::XACT_REPEATABLE_READ {
+        return std::ptr::null_mut();
+    }
+    // SAFETY: in such a transaction this returns the same snapshot each time.
+    unsafe { pg_sys::GetTransactionSnapshot() }
 }

@@ -11,12 +11,12 @@ use super::scan::relation_oid;
 use super::snapshot::{self, Snapshot};
 use crate::pg::quote::c_string;
 use crate::pg::relation::Relation;
-use crate::pg::values::value::{ObjectId, ToValue, Value, split_nulls};
+use crate::pg::values::value::{ToValue, Value, split_nulls};
 use crate::pg::variables::set_option;
 use crate::pg::{owned_string, rethrow};
 
 const MAX_KEPT_PLANS: usize = 512;
-const PINNED_PATH: &CStr = c"pg_catalog, pg_temp";
+pub(super) const PINNED_PATH: &CStr = c"pg_catalog, pg_temp";
 
 pub type Parameters<'a> = &'a [&'a dyn ToValue];
 
@@ -72,24 +72,6 @@ pub fn read_as_owner<T: DeserializeOwned>(table: &Relation, query: &str, paramet
     parse(execute(query, parameters, Sees::Latest))
 }
 
-/// Changes rows of a user's table as its owner. The statement must qualify every name and operator.
-///
-/// The table's triggers then run as the owner too, and may expect their schema on the search path. It is left
-/// off if another role can create objects there, since a trigger could then call that role's function.
-pub fn write_as_owner(table: &Relation, statement: &str, parameters: Parameters) {
-    let other_creators: Vec<bool> = query(
-        "SELECT to_json(true)
-         FROM pg_namespace n, aclexplode(coalesce(nspacl, '{}') || acldefault('n', nspowner)), pg_database d
-         WHERE n.oid = $1 AND privilege_type = 'CREATE' AND datname = current_database()
-           AND CASE grantee WHEN 0 THEN true WHEN 'pg_database_owner'::regrole::oid THEN NOT pg_has_role(datdba, $2, 'MEMBER')
-                            ELSE NOT pg_has_role(grantee, $2, 'MEMBER') END",
-        &[&ObjectId(table.schema().into()), &ObjectId(table.owner().into())],
-    );
-    let with_schema = c_string(&format!("pg_catalog, {}, pg_temp", table.schema_name()));
-    let _owner = Role::owner(table, if other_creators.is_empty() { &with_schema } else { PINNED_PATH });
-    execute(statement, parameters, Sees::Latest);
-}
-
 /// Whether a query finds a row, with the caller's own rights and the running statement's snapshot.
 pub fn finds_row_as_caller(query: &str, parameters: Parameters) -> bool {
     !execute(query, parameters, Sees::Statement).is_empty()
@@ -121,9 +103,7 @@ fn execute(statement: &str, parameters: Parameters, sees: Sees) -> Vec<Option<St
         let status = if sees == Sees::Statement {
             rethrow::faithfully(|| rethrow::SPI_execute_plan(plan, datums, nulls, true, 1))
         } else {
-            let repeatable = snapshot::is_repeatable();
-            let latest = Snapshot::latest();
-            let crosscheck = if repeatable { pg_sys::GetTransactionSnapshot() } else { std::ptr::null_mut() };
+            let (latest, crosscheck) = (Snapshot::latest(), snapshot::crosscheck());
             rethrow::faithfully(|| {
                 rethrow::SPI_execute_snapshot(plan, datums, nulls, latest.raw, crosscheck, false, true, 0)
             })
@@ -176,7 +156,7 @@ impl Drop for Spi {
 }
 
 /// What `SECURITY DEFINER` with a pinned `search_path` does, for as long as it lives.
-struct Role {
+pub(super) struct Role {
     user: Oid,
     flags: i32,
     settings_level: i32,
@@ -189,7 +169,7 @@ impl Role {
         Self::switch(table.owner(), 0, PINNED_PATH, RunsAs::Ambit)
     }
 
-    fn owner(table: &Relation, search_path: &CStr) -> Self {
+    pub(super) fn owner(table: &Relation, search_path: &CStr) -> Self {
         let runs_as = if is_foreign_action() { RunsAs::Caller } else { RunsAs::OwnerForCaller };
         Self::switch(table.owner(), pg_sys::SECURITY_NOFORCE_RLS, search_path, runs_as)
     }
