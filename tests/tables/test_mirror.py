@@ -1,4 +1,4 @@
-"""Scope functions change a tree table's rows as its owner, and lend the caller nothing by it."""
+"""Scope functions change a tree table's rows past its policies, and lend the caller nothing."""
 
 import psycopg
 import pytest
@@ -87,24 +87,94 @@ def test_an_error_of_the_tables_own_is_passed_on_whole(op, app, alice):
         assert app.rows("SELECT current_user::text, count(*) FROM records") == [("app", 3)]
 
 
-def test_no_function_of_the_callers_runs_as_the_owner(op, app, alice):
-    before_update(op, "NEW.note := lower(NEW.id::text::varchar)")
-    op.run("GRANT CREATE ON SCHEMA public TO app")
-    for signature in [
-        "json_build_object(text, uuid, text, uuid, text, boolean) RETURNS json",
-        "lower(varchar) RETURNS text",
-    ]:
-        app.run(f"""CREATE FUNCTION public.{signature} LANGUAGE plpgsql
-                    AS $$ BEGIN RAISE 'running as %', current_user; END $$""")
-    child, parent = (f"00000000-0000-4000-8000-00000000001{n}" for n in "12")
-    child_first = f"INSERT INTO records VALUES ('{child}', '{parent}'), ('{parent}', '{HOUSE}')"
-    alice.expect_all("allowed", child_first, MOVE, f"{DELETE}; {RESTORE}")
+@pytest.fixture(params=["closed schema", "open schema", "temporary object"])
+def runner(request, op, app, alice):
+    """The role that the table's triggers run as: its owner, unless a name could be the caller's."""
+    if request.param == "closed schema":
+        return op.value("SELECT current_user::text")
+    if request.param == "open schema":
+        op.run("GRANT CREATE ON SCHEMA public TO PUBLIC")
+    else:
+        app.run("CREATE TYPE pg_temp.anything AS ()")
+    return "app"
 
 
-def test_a_trigger_finds_its_schema_where_nobody_else_can_create(op, app, alice):
+@pytest.mark.parametrize("on_denied", ["skip", "error"])
+def test_whom_triggers_and_rules_run_as(op, world, runner, on_denied):
+    """The caller may use the functions, and may neither update the row nor write `ruled`."""
+    op.run(f"""
+        SELECT ambit.protect_tree('records', deleted_column => 'deleted_at',
+                                  on_denied => '{on_denied}');
+        REVOKE UPDATE ON records FROM PUBLIC;
+        CREATE TABLE history (id uuid, role text);
+        CREATE TABLE ruled (LIKE history);
+        GRANT INSERT ON history TO app;
+        CREATE RULE keep AS ON UPDATE TO records
+            DO ALSO (INSERT INTO ruled VALUES (NEW.id, current_user); NOTIFY changed);
+        LISTEN changed
+    """)
+    before_update(op, "INSERT INTO history VALUES (NEW.id, current_user)")
+    bob = world.agent("bob")
+    world.op.do(f"grant_mode('bob', '{HOUSE}', 'r-x')")
+    world.op.do(f"grant_verbs('bob', '{HOUSE}', '{{scope:create}}')")
+    heard = []
+    op.raw.add_notify_handler(heard.append)
+    row = f"SELECT parent_id::text, deleted_at IS NOT NULL FROM records WHERE id = '{A}'"
+    for call, expected in {
+        DELETE: (HOUSE, True),
+        RESTORE: (HOUSE, False),
+        MOVE: (B, False),
+    }.items():
+        bob.do(call)
+        assert op.rows(row) == [expected], call
+    for table in ["history", "ruled"]:
+        assert op.rows(f"SELECT id::text, role FROM {table}") == [(A, runner)] * 3, table
+    assert [notification.channel for notification in heard] == ["changed"] * 3
+
+
+def test_a_trigger_has_the_privileges_of_the_role_that_it_runs_as(op, alice, runner):
     op.run("CREATE TABLE history (id uuid)")
     before_update(op, "INSERT INTO history VALUES (NEW.id)")
-    app.run("CREATE TEMP TABLE history (id uuid)")
+    alice.expect_all("42501" if runner == "app" else "allowed", DELETE, MOVE)
+    alice.expect({"UPDATE records SET note = ''": "42501"})
+
+
+def test_a_trigger_finds_the_callers_objects_only_as_the_caller(op, app, alice):
+    """It finds what it would in the caller's own UPDATE."""
+    op.run("CREATE TABLE history (id uuid); GRANT CREATE ON SCHEMA public TO app")
+    before_update(op, "NEW.note := lower(''::varchar)")
+    app.run("CREATE FUNCTION public.lower(varchar) RETURNS text RETURN current_user")
+    alice.do(MOVE)
+    assert op.value("SELECT note FROM records WHERE id = %s", A) == "app"
+
+    op.run("DROP FUNCTION hook, public.lower CASCADE; REVOKE CREATE ON SCHEMA public FROM app")
+    before_update(op, "INSERT INTO history VALUES (NEW.id)")
+    app.run("CREATE TEMP TABLE history (id uuid, role text DEFAULT current_user)")
     alice.do(DELETE)
+    assert app.rows("SELECT id::text, role FROM pg_temp.history") == [(A, "app")]
+
+    app.run("DISCARD TEMP")
+    alice.do(RESTORE)
     assert op.column("SELECT id::text FROM history") == [A]
-    assert app.rows("TABLE pg_temp.history") == []
+
+
+def test_ambits_own_sql_calls_no_function_of_the_callers(op, app, alice, runner):
+    op.run("CREATE SCHEMA mine AUTHORIZATION app")
+    can_create = app.value("SELECT has_schema_privilege('public', 'CREATE')")
+    schema = "public" if can_create else "mine"
+    for signature in [
+        "json_build_object(text, uuid, text, uuid, text, boolean) RETURNS json",
+        "now() RETURNS timestamptz",
+        "equals(uuid, uuid) RETURNS boolean",
+    ]:
+        app.run(f"""CREATE FUNCTION {schema}.{signature} LANGUAGE plpgsql
+                    AS $$ BEGIN RAISE 'running as %', current_user; END $$""")
+    app.run(
+        f"CREATE OPERATOR {schema}.= (FUNCTION = {schema}.equals, LEFTARG = uuid, RIGHTARG = uuid)"
+    )
+    before_update(op, "NEW.note := current_user")
+    child, parent = (f"00000000-0000-4000-8000-00000000001{n}" for n in "12")
+    child_first = f"INSERT INTO records VALUES ('{child}', '{parent}'), ('{parent}', '{HOUSE}')"
+    for step in [child_first, MOVE, DELETE, RESTORE]:
+        alice.do(f"SET LOCAL search_path = mine, public, pg_catalog, ambit; {step}")
+    assert op.value("SELECT note FROM records WHERE id = %s", A) == runner
