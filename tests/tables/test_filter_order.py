@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from harness.attempts import assert_outcomes
+from harness.attempts import assert_outcomes, attempt
 
 SCHEMA = """
     CREATE TABLE scoped (scope_id uuid, body text);
@@ -128,6 +128,26 @@ def test_merge_tests_no_hidden_row(app, eve):
         assert app.run("MERGE INTO scoped USING (SELECT) s ON true WHEN MATCHED THEN DELETE") == 1
 
 
+def test_merge_tests_no_hidden_grant(app):
+    app.run("""
+        CREATE TEMP SEQUENCE calls;
+        MERGE INTO ambit.permissions USING (SELECT) s ON true
+        WHEN MATCHED AND nextval('calls') < 0 THEN DELETE
+    """)
+    assert not app.value("SELECT is_called FROM calls")
+
+
+def test_a_namesake_of_ambits_policy_leaves_merge_alone(app):
+    app.run("""
+        SELECT ambit.agent_id();
+        CREATE TEMP TABLE t AS SELECT 1 AS n;
+        ALTER TABLE t ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
+        CREATE POLICY p ON t USING (true);
+        CREATE POLICY ambit_update ON t AS RESTRICTIVE USING (n = (SELECT 1))
+    """)
+    assert attempt(app, None, "MERGE INTO t USING (SELECT) s ON true WHEN MATCHED THEN DELETE") == 1
+
+
 ID_COLUMNS = [
     *["agents.id", "scopes.id", "scopes.parent_id", "permissions.agent_id", "permissions.scope_id"],
     *["api_keys.id", "api_keys.agent_id", "invites.id", "invites.inviter_id", "mutations.agent_id"],
@@ -145,23 +165,42 @@ def test_ambits_relations_tell_nothing_about_a_range_of_ids(op, connect, eve):
     """)
 
     def observed(relation, condition):
-        """The estimates of a connection's first statement, and what eve's scans pass over."""
+        """The estimates of a connection's first statement, and how many rows eve's scans meet."""
         query = f"SELECT FROM ambit.{relation} WHERE {condition}"
         with connect(options="-c enable_seqscan=off") as app:
             estimates = re.findall(r"rows=\d+", str(app.column(f"EXPLAIN {query}")))
             with app.login(eve.key):
                 plan = str(app.column(f"EXPLAIN (ANALYZE, COSTS OFF) {query}"))
-                visible = len(app.rows(query))
-        removed = sum(map(int, re.findall(r"Removed by Filter: (\d+)", plan)))
-        # A scan that removes nothing has met only visible rows.
-        return estimates, removed and removed + visible
+                returned = len(app.rows(query))
+        return estimates, returned + sum(map(int, re.findall(r"Removed by Filter: (\d+)", plan)))
 
     for relation, column in [name.split(".") for name in ID_COLUMNS]:
-        few, many = (observed(relation, f"{column} < '{end}'") for end in (LOW, HIGH))
-        assert few == many, (relation, column)
+        (visible,) = attempt(connect(), eve, f"SELECT count(*) FROM ambit.{relation}")
+        (low, few), (high, many) = (observed(relation, f"{column} < '{e}'") for e in (LOW, HIGH))
+        assert low == high, (relation, column)
+        # Scans that meet only visible rows may differ. The wide range holds 40 hidden ones.
+        assert few == many or max(few, many) <= visible < 40, (relation, column)
     other = op.value("SELECT id FROM ambit.agents WHERE name = 'a1'")
     pair = f"agent_id = '{other}' AND (agent_id, scope_id) < ('{other}', '{{}}')"
     assert observed("permissions", pair.format(LOW)) == observed("permissions", pair.format(HIGH))
+
+
+def test_an_ordered_scan_does_not_tell_where_hidden_ids_lie(op, app, make_agent):
+    op.run("SELECT ambit.create_scope('hidden', id => '80000000-0000-4000-8000-000000000000')")
+    make_agent("owner", {"hidden": "rwx"})
+    newcomer = make_agent("newcomer")
+
+    def passed_over(id):
+        """The newcomer's only grant is on a house with that id."""
+        with app.login(newcomer.key):
+            app.run("SET LOCAL enable_sort = off; SAVEPOINT s")
+            app.run("INSERT INTO records VALUES (%s)", id)
+            plan = app.column("EXPLAIN ANALYZE TABLE ambit.permissions ORDER BY scope_id LIMIT 1")
+            app.run("ROLLBACK TO s")
+        return re.findall(r"Removed by Filter: (\d+)", str(plan))
+
+    below, above = (f"{start}-0000-4000-8000-000000000000" for start in ["7fffffff", "80000001"])
+    assert passed_over(below) == passed_over(above)
 
 
 def test_predicates_go_first_on_ambits_relations(connect, eve):
