@@ -21,8 +21,7 @@ STRANGER = f"{HIDDEN} stranger"
 
 FUNCTIONS = """
     SELECT oid, 'ambit.' || quote_ident(proname), proretset, prorettype = 'bool'::regtype,
-           array(SELECT format_type(type, NULL) FROM unnest(proargtypes) type), provariadic <> 0,
-           proparallel <> 'u'
+           array(SELECT format_type(type, NULL) FROM unnest(proargtypes) type), provariadic <> 0
     FROM pg_proc
     WHERE pronamespace = 'ambit'::regnamespace AND has_function_privilege('app', oid, 'EXECUTE')
     ORDER BY oid::regprocedure::text
@@ -103,7 +102,8 @@ PLACES = {
     "policy": "ALTER TABLE t ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;"
     " CREATE POLICY p ON t USING (true);"
     " CREATE POLICY ambit_update ON t AS RESTRICTIVE USING ({test});"
-    f" {UPSERT} DO UPDATE SET v = '' WHERE t.v > '' RETURNING v",
+    f" {UPSERT} DO UPDATE SET v = '' WHERE t.v > '' RETURNING v;"
+    " MERGE INTO t USING (SELECT) s ON true WHEN MATCHED THEN DELETE",
     "view": "CREATE TEMP VIEW w WITH (security_barrier) AS SELECT * FROM notes WHERE {test};"
     " UPDATE w SET body = '' RETURNING *",
     "rule": "CREATE RULE r AS ON DELETE TO t DO INSTEAD SELECT {text}; DELETE FROM t",
@@ -136,13 +136,11 @@ class Function:
     returns_boolean: bool
     types: list[str]
     is_variadic: bool
-    runs_in_parallel: bool
 
     def fits(self, place):
         return {
             "operator": len(self.types) in (1, 2),
             "aggregate": bool(self.types),
-            "worker": self.runs_in_parallel,
         }.get(place, True)
 
     def placed(self, place, arguments):
@@ -268,6 +266,11 @@ def test_every_function_in_every_place(trial):
                 statements = function.placed(place, trial.arguments(function))
                 trial.run(statements, logged_in=trial.random.random() < 0.85)
     trial.assert_no_faults()
+
+
+def test_a_change_in_a_parallel_worker_gets_an_ordinary_refusal(trial):
+    statements = PLACES["worker"].format(text="ambit.create_scope('acme/new')")
+    assert trial.run(statements, logged_in=True) == "25000"
 
 
 def test_no_function_turns_an_id_into_a_hidden_name(trial):
