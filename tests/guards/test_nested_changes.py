@@ -132,3 +132,30 @@ def test_a_logged_statement_keeps_one_identity(world, alice):
         f"{note}; {become}; {note}; {actors}",
         f"run($${note}$$, $$SELECT {become}$$, $${note}$$); {actors}",
     )
+
+
+def test_an_old_cursor_does_not_let_a_statement_change_its_identity(world, alice):
+    world.op.do("protect('notes', 'scope_id', audit => true)")
+    become = f"login('{world.agent('carol').credential}')"
+    script = f"""
+        DECLARE c CURSOR FOR SELECT _guarded('notes'::regclass) FROM generate_series(1, 1);
+        CREATE TEMP TABLE later ();
+        DELETE FROM notes RETURNING advance('c'), {become}
+    """
+    alice.expect({script: "forbidden"})
+
+
+def test_deleting_a_tree_row_keeps_one_identity_without_audit(world, alice):
+    world.op.do("""
+        CREATE TABLE records (id uuid PRIMARY KEY, parent_id uuid);
+        GRANT ALL ON records TO app;
+        protect_tree('records');
+        INSERT INTO records VALUES (gen_random_uuid(), <scope acme>)
+    """)
+    delete = "DELETE FROM records RETURNING login('{}')"
+    alice.expect(
+        {
+            delete.format(world.agent("carol").credential): "forbidden",
+            delete.format(alice.credential): "allowed",
+        }
+    )

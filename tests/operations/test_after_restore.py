@@ -3,7 +3,7 @@
 import pytest
 
 from harness import unique_name
-from harness.attempts import assert_outcomes
+from harness.attempts import assert_outcomes, attempt
 
 HOUSE, OLD, NEW, COPIED = (f"00000000-0000-4000-8000-00000000000{n}" for n in "1234")
 SCHEMA = f"""
@@ -88,3 +88,30 @@ def test_a_migration_after_parallel_restores(cluster, database, op, target, alic
     preamble = "SELECT set_config('search_path', '', false); SET row_security = off;"
     cluster.psql(preamble + MIGRATION, target)
     assert_restored_and_migrated(cluster, op, target, alice)
+
+
+def restore_in_two_sessions(cluster, database, target, data_option):
+    for options in [["--schema-only"], ["--data-only", data_option]]:
+        cluster.psql(cluster.run("pg_dump", *options, database=database).stdout, target)
+
+
+def test_inserts_restore_a_schema_that_sorts_before_ambit(cluster, database, op, target):
+    op.run(f"CREATE SCHEMA accounts; SET search_path = accounts; {SCHEMA}")
+    restore_in_two_sessions(cluster, database, target, "--inserts")
+    with cluster.connect(target) as restored:
+        assert restored.rows("TABLE ambit._mutations") == op.rows("TABLE ambit._mutations")
+
+
+def test_rows_copied_after_a_schema_only_dump_get_scopes(cluster, database, target, alice):
+    schema = cluster.run("pg_dump", "--schema-only", database=database).stdout
+    cluster.psql(f"{schema}\nCOPY public.records (id) FROM stdin;\n{HOUSE}\n\\.\n", target)
+    with cluster.connect(target) as restored:
+        assert restored.value("SELECT ambit.scope_path(%s::uuid)", HOUSE) == HOUSE
+
+
+def test_a_restore_that_disables_triggers_leaves_the_guards_on(cluster, database, target, alice):
+    restore_in_two_sessions(cluster, database, target, "--disable-triggers")
+    with cluster.connect(target) as restored:
+        assert restored.rows("SELECT * FROM ambit.check_setup() WHERE severity = 'error'") == []
+        restored.run("SET session_replication_role = replica; SET ROLE app")
+        assert attempt(restored, alice, "DELETE FROM ambit.permissions") == "last_admin"

@@ -1,4 +1,4 @@
-"""A writer cannot get to read a row by moving it."""
+"""A writer cannot get to read a row by moving it, and a move does not depend on the rows' order."""
 
 import pytest
 
@@ -68,3 +68,20 @@ def test_a_writer_cannot_take_a_tree_row(world):
     )
     reader = world.agent("reader", {"acme/inbox": "rwx", "mine": "rwx"})
     reader.expect({"UPDATE records SET id = <scope mine>": "invalid_argument"})
+
+
+@pytest.mark.parametrize("order", ["ASC", "DESC"])
+def test_one_update_moves_a_row_and_deletes_its_house(op, world, order):
+    house, room, other = (f"00000000-0000-4000-8000-00000000000{n}" for n in "123")
+    op.run(f"""
+        CREATE TABLE rooms (id uuid, parent_id uuid, deleted boolean DEFAULT false);
+        GRANT ALL ON rooms TO app;
+        SELECT ambit.protect_tree('rooms', deleted_column => 'deleted');
+        INSERT INTO rooms SELECT id, nullif('{house}', id)
+        FROM unnest('{{{house}, {room}, {other}}}'::uuid[]) id ORDER BY id {order}
+    """)
+    update = f"""UPDATE rooms SET deleted = (id = '{house}'),
+                 parent_id = CASE id WHEN '{room}' THEN '{other}' ELSE parent_id END"""
+    eve = world.agent("eve")
+    world.op.do(f"grant_mode('eve', '{house}', 'rwx')")
+    eve.expect({update: 3})

@@ -66,6 +66,13 @@ def test_a_table_is_not_written_without_its_triggers(op, bob):
     bob.expect_all(1, *LOGGED)
 
 
+def test_truncate_is_refused_while_triggers_are_disabled(op, world, bob):
+    for table in ["loud", "audited", "letters", "records"]:
+        op.run(f"ALTER TABLE {table} DISABLE TRIGGER ALL")
+        for caller in [world.nobody, bob]:
+            caller.expect({f"TRUNCATE {table}": "forbidden"})
+
+
 def test_replica_mode_skips_no_guard(op, connect, make_role, world, bob):
     role = make_role()
     op.run(f"ALTER ROLE {role} SET session_replication_role = replica")
