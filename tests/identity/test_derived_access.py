@@ -72,6 +72,14 @@ def test_a_bots_key_ends_with_the_holding_that_made_it(op, world, bot):
     assert world.using(taken_over).tries("agent_name()") == "helper"
 
 
+def test_a_bots_key_works_again_when_its_maker_holds_the_house_again(world, bot):
+    login = f"""login('{as_agent(world, "temp", "create_key('helper')")}')"""
+    world.op.do("remove_member('standins', 'temp')")
+    world.nobody.expect({login: "invalid_credential"})
+    world.op.do("grant_mode('temp', 'acme', '--x')")
+    world.nobody.expect({f"{login}; agent_name()": "helper"})
+
+
 def test_check_setup_finds_such_a_key_that_an_earlier_version_made(op, world, bot):
     key = as_agent(world, "temp", "create_key('helper')")
     as_agent(world, "alice", "create_key('helper')")

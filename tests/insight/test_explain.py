@@ -201,3 +201,16 @@ def test_tree_draws_the_visible_scopes_with_the_grants_that_the_caller_may_see(o
     ]
     floored = op.value("SELECT ambit.create_key('admin', floor => '{acme/hr/pay}')")
     assert attempt(app, floored, "SELECT ambit.tree()") == ["(root)", "└── acme/hr/pay  [bot -w-]"]
+
+
+def test_a_grant_to_everyone_lists_the_contexts_agents_unless_a_rule_forbids_it(world):
+    world.agent("user:ceo@example.com")
+    eve = world.agent("eve")
+    eve.do("create_scope('mine')")
+    grant, listed = (
+        "grant_mode('*', 'mine', 'r--')",
+        "array(SELECT agent FROM who_has_access('mine'))",
+    )
+    eve.expect({listed: ["eve"], f"{grant}; {listed}": ["eve", "user:ceo@example.com"]})
+    world.op.do("set_context_rules(grants_to_everyone => false)")
+    eve.expect({grant: "forbidden", listed: ["eve"]})
