@@ -1,16 +1,13 @@
 """Many agents share a few server connections through PgBouncer in transaction mode."""
 
-import shutil
-import subprocess
-import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from random import Random
 
-import psycopg
 import pytest
 
-from harness import Connection, locations, programs, refused
+from harness import Connection, refused
+from harness.pooler import PORT, pgbouncer
 
 NOTES = "SELECT body FROM notes ORDER BY 1"
 
@@ -21,33 +18,8 @@ def start_pooler(cluster, database):
     with ExitStack() as stack:
 
         def start(pool_size, settings=""):
-            directory = locations.scratch_directory("pooler")
-            stack.callback(shutil.rmtree, directory)
-            directory.chmod(0o700)
-            programs.give_to_server_user(directory)
-            config, log = directory / "pgbouncer.ini", directory / "log"
-            config.write_text(
-                f"[databases]\n{database} = host={cluster.host} port={cluster.port} user=app\n"
-                f"[pgbouncer]\nunix_socket_dir = {directory}\nlisten_port = 6432\n"
-                f"auth_type = any\npool_mode = transaction\ndefault_pool_size = {pool_size}\n"
-                f"logfile = {log}\n{settings}\n"
-            )
-            config.chmod(0o644)
-            user = ["--user", programs.SERVER_USER] if programs.SERVER_USER else []
-            pooler = stack.enter_context(subprocess.Popen(["pgbouncer", "--quiet", *user, config]))
-            stack.callback(pooler.kill)
-
-            def connect():
-                client = Connection(host=str(directory), port=6432, dbname=database, user="app")
-                return stack.enter_context(client)
-
-            for _ in range(600):
-                assert pooler.poll() is None, log.read_text()
-                with suppress(psycopg.OperationalError):
-                    connect().close()
-                    return connect
-                time.sleep(0.05)
-            pytest.fail(f"PgBouncer does not accept connections:\n{log.read_text()}")
+            host = stack.enter_context(pgbouncer(cluster, database, "app", pool_size, settings))
+            return lambda: stack.enter_context(Connection(host=host, port=PORT, dbname=database))
 
         yield start
 

@@ -1,0 +1,54 @@
+"""PgBouncer in transaction mode, on a socket of its own."""
+
+import shutil
+import subprocess
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import psycopg
+
+from harness import locations, programs
+from harness.cluster import Cluster
+from harness.connection import Connection
+
+PORT = 6432
+
+
+@contextmanager
+def pgbouncer(
+    cluster: Cluster, database: str, role: str, pool_size: int, settings: str = ""
+) -> Iterator[str]:
+    """Yields the host to connect to. Every client gets a server connection of `role`."""
+    with ExitStack() as stack:
+        directory = locations.scratch_directory("pooler")
+        stack.callback(shutil.rmtree, directory)
+        directory.chmod(0o700)
+        programs.give_to_server_user(directory)
+        config, log = directory / "pgbouncer.ini", directory / "log"
+        config.write_text(
+            f"[databases]\n{database} = host={cluster.host} port={cluster.port} user={role}\n"
+            f"[pgbouncer]\nunix_socket_dir = {directory}\nlisten_port = {PORT}\n"
+            f"auth_type = any\npool_mode = transaction\ndefault_pool_size = {pool_size}\n"
+            f"logfile = {log}\n{settings}\n"
+        )
+        config.chmod(0o644)
+        user = ["--user", programs.SERVER_USER] if programs.SERVER_USER else []
+        pooler = stack.enter_context(subprocess.Popen(["pgbouncer", "--quiet", *user, config]))
+        stack.callback(pooler.kill)
+
+        for _ in range(600):
+            assert pooler.poll() is None, log.read_text()
+            if _accepts_connections(str(directory), database):
+                yield str(directory)
+                return
+            time.sleep(0.05)
+        raise RuntimeError(f"PgBouncer does not accept connections:\n{log.read_text()}")
+
+
+def _accepts_connections(host: str, database: str) -> bool:
+    try:
+        Connection(host=host, port=PORT, dbname=database).close()
+    except psycopg.OperationalError:
+        return False
+    return True
