@@ -6,9 +6,10 @@ CREATE TABLE memories (
     scope_id uuid NOT NULL,
     body text NOT NULL
 );
-GRANT SELECT, INSERT, UPDATE, DELETE ON memories TO app;
+GRANT SELECT, INSERT, UPDATE, DELETE ON memories TO mcp_agent;
 -- A model learns more from a refusal than from "0 rows", hence on_denied.
 SELECT ambit.protect('memories', scope_column => 'scope_id', resource => 'memories', on_denied => 'error');
+SELECT ambit.confine_role('mcp_agent', statement_timeout => '5 seconds');
 
 -- The other tools' names say what they need: memories_list needs memories:read, and so on.
 SELECT ambit.define_capability('sql:run', 'Run SQL of its own');

@@ -19,11 +19,10 @@ MAX_ROWS = 100
 
 @asynccontextmanager
 async def logged_in(tool: str | None = None) -> AsyncIterator[psycopg.AsyncCursor]:
-    """One transaction on a new connection, so that no call leaves anything for the next."""
+    """One transaction, as the key's agent."""
     try:
         async with await psycopg.AsyncConnection.connect(DATABASE_URL) as connection:
             db = connection.cursor()
-            await db.execute("SET LOCAL statement_timeout = '5s'")
             await db.execute("SELECT ambit.login(%s)", [AMBIT_KEY])
             if tool:
                 # A client can call a tool that it was never shown.
@@ -102,22 +101,21 @@ async def run_sql(statement: str) -> str:
     if "\0" in statement:
         raise ToolError("a NUL character would cut the statement short")
     async with logged_in("run_sql") as db:
-        # PostgreSQL's own parser is the filter: PREPARE takes no COMMIT, SET, DO or ALTER,
-        # and prepare=True uses the protocol that takes no second statement.
-        await db.execute(f"PREPARE from_model AS {statement}", prepare=True)
-        await db.execute("EXECUTE from_model")
+        # The role is confined, so the text needs no filter. Preparing it allows only one statement.
+        await db.execute(statement.encode(), prepare=True)
         return await outcome(db)
 
 
-def bypasses_row_security() -> bool:
+def is_confined() -> bool:
     with psycopg.connect(DATABASE_URL) as connection:
-        query = (
-            "SELECT FROM pg_roles WHERE pg_has_role(oid, 'MEMBER') AND (rolsuper OR rolbypassrls)"
-        )
-        return connection.execute(query).rowcount > 0
+        try:
+            connection.execute("EXPLAIN SELECT")
+        except psycopg.Error as error:
+            return bool(json.loads(describe(error))["error"] == "confined")
+        return False
 
 
 if __name__ == "__main__":
-    if bypasses_row_security():
-        sys.exit("DATABASE_URL names a role that can bypass row-level security")
+    if not is_confined():
+        sys.exit("DATABASE_URL must name a confined role: see ambit.confine_role()")
     server.run()

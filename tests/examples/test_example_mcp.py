@@ -44,8 +44,14 @@ class Model:
         return self.error("run_sql", statement=statement)
 
 
+@pytest.fixture(scope="module")
+def role(cluster):
+    cluster.psql("CREATE ROLE mcp_agent LOGIN")
+    return "mcp_agent"
+
+
 @pytest.fixture
-def start(cluster, database, op):
+def start(cluster, database, op, role):
     cluster.psql((EXAMPLE / "schema.sql").read_text(), database)
     with start_blocking_portal() as portal, ExitStack() as clients:
 
@@ -55,7 +61,7 @@ def start(cluster, database, op):
                 ["acme/planner"],
                 capabilities,
             )
-            env = {"DATABASE_URL": database_url(cluster, database), "AMBIT_KEY": key}
+            env = {"DATABASE_URL": database_url(cluster, database, role), "AMBIT_KEY": key}
             arguments = [str(EXAMPLE / "server.py")]
             client = Client(StdioServerParameters(command=sys.executable, args=arguments, env=env))
             return Model(portal, clients.enter_context(portal.wrap_async_context_manager(client)))
@@ -109,41 +115,37 @@ def test_raw_sql_stays_inside_the_key(start, op):
         "SELECT ambit.create_key('planner')": "wrong_key_kind",
         "SELECT ambit.act_as('planner')": "forbidden",
         "SELECT ambit.grant_mode('*', 'acme', 'rwx')": "not_found",
-        "SELECT * FROM ambit._keys": "sql_error",
-        "SELECT set_config('role', 'postgres', true)": "sql_error",
+        "SELECT * FROM ambit._keys": "confined",
+        "SELECT set_config('role', 'postgres', true)": "confined",
     }.items():
         assert model.sql_error(statement)["error"] == error, statement
     expected = ["Water boils at 100 C", "Acme plans to buy Globex", "changed"]
     assert op.column("SELECT body FROM memories ORDER BY id") == expected
 
 
-def test_raw_sql_takes_one_query_and_no_command(start):
+def test_raw_sql_is_one_statement_of_a_confined_role(start):
     model = start()
     for statement in [
-        "COMMIT",
+        "EXPLAIN ANALYZE SELECT * FROM memories",
         "SET statement_timeout = 0",
-        "RESET ALL",
         "DO $$ BEGIN END $$",
-        "COPY memories TO STDOUT",
         "TRUNCATE memories",
-        "ALTER ROLE app SET search_path = pg_temp",
-        "SELECT 1; COMMIT",
-        "SELECT 1; DELETE FROM memories WHERE id = 3",
-        "",
+        "ALTER ROLE mcp_agent SET search_path = pg_temp",
+        "SELECT 'planted' AS body INTO TEMP memories",
+        "SELECT pg_advisory_lock(1)",
+        "SELECT query FROM pg_stat_activity",
+        """SELECT set_config('request.jwt.claims', '{"sub": "planner"}', false)""",
     ]:
-        assert model.sql_error(statement)["sqlstate"] == "42601", statement
+        assert model.sql_error(statement)["error"] == "confined", statement
+    assert model.sql_error("SELECT 1; DELETE FROM memories WHERE id = 3")["sqlstate"] == "42601"
+    assert model.sql_error("COPY memories TO STDOUT")["error"] == "sql_error"
     assert "NUL" in model.sql_error("DELETE FROM memories WHERE id = 3\0 AND false")
     assert model.sql(f"{BODIES};") == VISIBLE
 
 
 def test_raw_sql_leaves_nothing_for_the_next_call(start):
     model = start()
-    for statement in [
-        "SELECT ambit.logout()",
-        "SELECT set_config('search_path', 'pg_catalog', false)",
-        """SELECT set_config('request.jwt.claims', '{"sub": "planner"}', false)""",
-        "SELECT 'planted' AS body INTO TEMP memories",
-    ]:
+    for statement in ["SELECT ambit.logout()", "COMMIT", "RESET ALL", ""]:
         model.sql(statement)
         assert model.sql(BODIES) == VISIBLE, statement
 
@@ -152,13 +154,12 @@ def test_raw_sql_is_bounded_in_rows_and_time(start):
     model = start()
     result = model.call("run_sql", statement="SELECT generate_series(1, 1000)")
     assert (result["status"], len(result["rows"])) == ("SELECT 1000", 100)
-    endless = "SELECT set_config('statement_timeout', '0', true), pg_sleep(60)"
+    endless = "WITH RECURSIVE ones AS (SELECT 1 UNION ALL TABLE ones) SELECT count(*) FROM ones"
     assert model.sql_error(endless)["sqlstate"] == "57014"
 
 
-def test_the_server_does_not_start_as_a_role_that_bypasses_policies(cluster, database, make_role):
-    role = make_role("bypasser", "BYPASSRLS")
-    env = {"DATABASE_URL": database_url(cluster, database, role), "AMBIT_KEY": "unused"}
+def test_the_server_starts_only_as_a_confined_role(cluster, database):
+    env = {"DATABASE_URL": database_url(cluster, database), "AMBIT_KEY": "unused"}
     result = programs.run(sys.executable, EXAMPLE / "server.py", env=env, check=False)
     assert result.returncode == 1
-    assert "can bypass row-level security" in result.stderr
+    assert "must name a confined role" in result.stderr

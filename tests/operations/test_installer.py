@@ -136,7 +136,7 @@ def test_without_sudo_it_prints_a_command_that_installs(installer):
     assert servers.has_ambit(installer.bindir)
 
 
-def test_demo_shows_who_sees_what_and_three_refusals(installer):
+def test_demo_shows_who_sees_what_and_four_refusals(installer):
     result = installer.run("--demo")
     assert result.returncode == 0, result.stdout + result.stderr
 
@@ -151,8 +151,9 @@ def test_demo_shows_who_sees_what_and_three_refusals(installer):
         "planner": shared,
     }
 
-    write, grant, removal = result.stdout.split("ERROR:")[1:]
+    write, statement, grant, removal = result.stdout.split("ERROR:")[1:]
     assert '"out_of_scope"' in write
+    assert '"confined"' in statement
     assert '"grantor_ceiling"' in grant
     assert '"last_admin"' in removal
     assert not servers.has_ambit(installer.bindir)
@@ -161,7 +162,8 @@ def test_demo_shows_who_sees_what_and_three_refusals(installer):
 
 def test_demo_shell_offers_the_keys_and_ignores_the_users_own_server(installer, cluster, database):
     typed = """
-        SELECT ambit.login(:'alice', for_session => true);
+        BEGIN;
+        SELECT ambit.login(:'alice');
         SELECT format('%s as %s sees %s', ambit.agent_name(), session_user, count(*)) FROM memories;
     """
     result = installer.run("--demo", "--shell", input=typed, env=cluster.environment(database))
