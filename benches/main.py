@@ -5,6 +5,7 @@ import functools
 import os
 
 import cells
+import confinement
 import overheads
 import scale
 import shapes
@@ -21,7 +22,7 @@ SETTINGS = {
     "jit": "off",
     "statement_timeout": "0",
 }
-PARTS = ("cells", "overheads", "shapes", "scale")
+PARTS = ("cells", "overheads", "confinement", "shapes", "scale")
 
 
 def main() -> None:
@@ -38,6 +39,8 @@ def main() -> None:
             cells.measure(forest())
         if "overheads" in parts:
             overheads.measure(forest())
+        if "confinement" in parts:
+            confinement.measure(forest())
         if "shapes" in parts:
             shapes.measure(cluster)
         if "scale" in parts:

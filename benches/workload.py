@@ -42,9 +42,9 @@ class Database:
     def psql(self, script: str) -> None:
         self.cluster.psql(script, self.name)
 
-    def connect(self, role: str) -> Connection:
+    def connect(self, role: str, **options: str) -> Connection:
         """On the client's core. Left to the scheduler, whichever side landed there would win."""
-        conn = self.cluster.connect(self.name, role)
+        conn = self.cluster.connect(self.name, role, **options)
         for pid in (0, conn.pid):
             os.sched_setaffinity(pid, {CORE})
         return conn

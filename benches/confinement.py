@@ -1,0 +1,83 @@
+"""What confinement costs a role, and what one context's scopes cost another context."""
+
+import report
+from harness import Cluster, Connection
+from timing import Work, in_turn, prepared, ratio, unprepared
+from workload import QUERIES, Database, Forest
+
+LOOKUP = QUERIES["lookup"].format("docs")
+OWN_SCOPES = 100
+NEIGHBOURS_SCOPES = 50_000
+LISTINGS = {
+    "`mutations`, count": "SELECT count(*) FROM ambit.mutations",
+    "`mutations`, newest 20": "SELECT * FROM ambit.mutations ORDER BY id DESC LIMIT 20",
+    "`scopes`, all paths": "SELECT path FROM ambit.scopes ORDER BY path",
+}
+
+
+def measure(forest: Forest) -> None:
+    lookups(forest)
+    neighbours(forest.cluster)
+
+
+def lookups(forest: Forest) -> None:
+    report.table("Confined, over unconfined", "lookup", "ratio, busy", "ratio, quiet")
+    forest.psql("""
+        CREATE ROLE confined LOGIN;
+        GRANT SELECT ON docs TO confined;
+        SELECT ambit.confine_role('confined');
+    """)
+    key = forest.key("org")
+    for label, statement in (("prepared", prepared), ("unprepared", unprepared)):
+        roles = ("confined", "app")
+        by_option = [forest.connect(role, options=f"-c ambit.key={key}") for role in roles]
+        by_login = [forest.connect(role) for role in roles]
+        ways = {
+            "with `ambit.key`": [statement(conn, LOOKUP) for conn in by_option],
+            "with BEGIN, login and COMMIT": [
+                logged_in(conn, key, statement(conn, LOOKUP)) for conn in by_login
+            ],
+        }
+        for way, (confined, free) in ways.items():
+            report.row(
+                f"{label}, {way}", ratio(confined, free, forest.commit), ratio(confined, free)
+            )
+
+
+def logged_in(conn: Connection, key: str, work: Work) -> Work:
+    login = prepared(conn, "SELECT ambit.login($1)", key)
+    return in_turn([prepared(conn, "BEGIN"), login, work, prepared(conn, "COMMIT")], answer=2)
+
+
+def neighbours(cluster: Cluster) -> None:
+    """Two databases that differ only in how many scopes an agent of another context has made."""
+    title = f"Beside another context's {NEIGHBOURS_SCOPES:,} scopes, over none"
+    report.table(title, "caller, query", "ratio, busy", "ratio, quiet")
+    crowded, alone = Database(cluster, "crowded"), Database(cluster, "alone")
+    for database, scopes in ((crowded, NEIGHBOURS_SCOPES), (alone, 0)):
+        make_scopes(database, "default", "alice", OWN_SCOPES)
+        database.op.run("SELECT ambit.create_agent('boss')")
+        manager_key = "SELECT ambit.create_key('boss', kind => 'management')"
+        database.keys["boss"] = database.op.value(manager_key)
+        database.op.run("SELECT ambit.create_context('other')")
+        make_scopes(database, "other", "neighbour", scopes)
+        database.psql("VACUUM ANALYZE")
+    for caller, agent in (("an admin", "alice"), ("a manager", "boss")):
+        connections = [database.login(agent) for database in (crowded, alone)]
+        for label, query in LISTINGS.items():
+            side, baseline = (prepared(conn, query) for conn in connections)
+            busy = ratio(side, baseline, alone.commit)
+            report.row(f"{caller}, {label}", busy, ratio(side, baseline))
+
+
+def make_scopes(database: Database, context: str, agent: str, count: int) -> None:
+    """A new agent makes a house, and that many scopes in it."""
+    database.psql(f"""
+        BEGIN;
+        SET LOCAL ambit.context = '{context}';
+        SELECT ambit.create_agent('{agent}');
+        SELECT ambit.act_as('{agent}');
+        SELECT ambit.create_scope('house');
+        SELECT count(ambit.create_scope('house/' || n)) FROM generate_series(1, {count}) n;
+        COMMIT;
+    """)
