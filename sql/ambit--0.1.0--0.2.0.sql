@@ -6,9 +6,23 @@ ALTER TABLE ambit._keys ADD keeper_id uuid;
 ALTER TABLE ambit._mutations ADD readership jsonb;
 ALTER TABLE ambit._scopes ADD maker_id uuid;
 
+-- They take more arguments now.
+DROP FUNCTION ambit.protect, ambit.protect_tree;
+
 -- As in tables.sql.
 CREATE INDEX _scopes_by_context ON ambit._scopes (context_id);
 CREATE INDEX _scopes_by_maker ON ambit._scopes (maker_id) WHERE maker_id IS NOT NULL AND deleted_at = 'infinity';
+
+CREATE TABLE ambit._synced_grants (
+    source uuid,
+    agent_id uuid,
+    place text COLLATE "C", -- a hash of the path that the rows spell
+    mode integer,
+    scope_id uuid NOT NULL,
+    row_count bigint NOT NULL,
+    PRIMARY KEY (source, agent_id, place, mode)
+);
+CREATE INDEX _synced_grants_by_grant ON ambit._synced_grants (agent_id, scope_id);
 CREATE INDEX _invites_by_context ON ambit._invites (context_id);
 CREATE INDEX _keys_by_context ON ambit._keys (context_id);
 
@@ -23,11 +37,20 @@ CREATE INDEX _mutations_by_context ON ambit._mutations (context_id, id);
 
 -- As in checks.sql.
 
+CREATE FUNCTION ambit._placed_support(internal) RETURNS internal
+    STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_placed_support';
+
 CREATE FUNCTION ambit._listing_support(internal) RETURNS internal
     STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_listing_support';
 
 CREATE FUNCTION ambit._loading_support(internal) RETURNS internal
     STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_loading_support';
+
+CREATE FUNCTION ambit._placed(action text, tbl regclass, VARIADIC "values" "any") RETURNS boolean
+    STABLE PARALLEL SAFE COST 2 SUPPORT ambit._placed_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_placed';
+
+CREATE FUNCTION ambit._placed_by_null(action text, tbl regclass, VARIADIC "values" "any") RETURNS boolean
+    STABLE PARALLEL SAFE COST 2 LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_placed';
 
 CREATE OR REPLACE FUNCTION ambit._refuse_row(layer text, resource text) RETURNS boolean
     SUPPORT ambit._loading_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_refuse_row';
@@ -37,6 +60,12 @@ CREATE FUNCTION ambit._guarded(tbl oid) RETURNS boolean
 
 CREATE FUNCTION ambit._accepts_row(is_update boolean, VARIADIC table_and_columns "any") RETURNS boolean
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_accepts_row';
+
+CREATE FUNCTION ambit._places_row(is_update boolean, VARIADIC table_and_columns "any") RETURNS boolean
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_places_row';
+
+CREATE FUNCTION ambit._placed_values(action text, tbl regclass, sample anyelement) RETURNS anyarray
+    PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_placed_values';
 
 -- As in agents.sql.
 
@@ -119,11 +148,65 @@ WHERE context_id = ambit._context() AND section = 'capabilities' OFFSET 0;
 
 -- As in protect.sql.
 
+CREATE FUNCTION ambit.protect(
+    tbl regclass,
+    scope_column text DEFAULT NULL,
+    resource text DEFAULT NULL,
+    acl boolean DEFAULT false,
+    default_policy text DEFAULT 'owner-only',
+    on_denied text DEFAULT 'skip',
+    audit boolean DEFAULT false,
+    owner_column text DEFAULT 'owner',
+    readers_column text DEFAULT 'readers',
+    writers_column text DEFAULT 'writers',
+    policy_column text DEFAULT 'access_policy',
+    scope_path text DEFAULT NULL,
+    via text DEFAULT NULL,
+    via_table regclass DEFAULT NULL,
+    when_null text DEFAULT 'deny',
+    creator anycompatible DEFAULT NULL::text
+) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_protect';
+COMMENT ON FUNCTION ambit.protect IS
+    'Puts a table, with its partitions and children, under Ambit''s row-level security. For operators.';
+
+CREATE FUNCTION ambit.protect_tree(
+    tbl regclass,
+    id_column text DEFAULT 'id',
+    parent_column text DEFAULT 'parent_id',
+    deleted_column text DEFAULT NULL,
+    resource text DEFAULT NULL,
+    on_denied text DEFAULT 'skip',
+    audit boolean DEFAULT false,
+    under text DEFAULT NULL
+) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_protect_tree';
+COMMENT ON FUNCTION ambit.protect_tree IS
+    'Protects a table whose rows are the scopes, and adopts the rows that it has. For operators.';
+
+CREATE FUNCTION ambit.segment(value anycompatible) RETURNS text
+    IMMUTABLE PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_segment';
+COMMENT ON FUNCTION ambit.segment IS 'The path segment that a column''s value stands for in a scope_path.';
+
+CREATE FUNCTION ambit.suggest_protection(tenant_table regclass) RETURNS TABLE (tbl regclass, statement text, note text)
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_suggest_protection';
+COMMENT ON FUNCTION ambit.suggest_protection IS
+    'The calls that would protect a schema, found from its table of tenants. It changes nothing. For operators.';
+
 CREATE FUNCTION ambit._renew_protection(tbl regclass) RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_renew_protection';
 
 CREATE FUNCTION ambit._before_row() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_before_row';
+
+CREATE FUNCTION ambit._after_first_row() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_after_first_row';
+
+CREATE FUNCTION ambit._before_parent_row() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_before_parent_row';
+
+CREATE FUNCTION ambit._after_parent_row() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_after_parent_row';
 
 CREATE FUNCTION ambit._keep_triggers_on() RETURNS event_trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_keep_triggers_on';
@@ -132,6 +215,35 @@ CREATE EVENT TRIGGER ambit_keep_triggers_on ON ddl_command_end WHEN TAG IN ('ALT
     EXECUTE FUNCTION ambit._keep_triggers_on();
 ALTER EVENT TRIGGER ambit_keep_triggers_on ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER ambit_keep_triggers_on IS 'Keeps Ambit''s enabled triggers firing in replica mode too.';
+
+-- As in memberships.sql.
+
+CREATE FUNCTION ambit.sync_grants(
+    tbl regclass,
+    agent text,
+    scope text,
+    mode anycompatible DEFAULT NULL::text,
+    role_column text DEFAULT NULL,
+    modes jsonb DEFAULT NULL
+) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_sync_grants';
+COMMENT ON FUNCTION ambit.sync_grants IS 'Makes a membership table''s rows the source of grants. For operators.';
+
+CREATE FUNCTION ambit.unsync_grants(tbl regclass) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_unsync_grants';
+COMMENT ON FUNCTION ambit.unsync_grants IS 'Ends sync_grants. The grants stay, as ordinary ones. For operators.';
+
+CREATE FUNCTION ambit._sync_row() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_sync_row';
+
+CREATE FUNCTION ambit._sync_end() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_sync_end';
+
+CREATE FUNCTION ambit._sync_truncate() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_sync_truncate';
+
+CREATE FUNCTION ambit._is_own_membership(tbl oid, VARIADIC columns "any") RETURNS boolean
+    STABLE COST 50 LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_is_own_membership';
 
 -- As in confinement.sql.
 
@@ -186,6 +298,9 @@ WHERE context_id = ambit._context() AND ambit._sees_logged(id);
 
 -- As in check_setup.sql.
 
+CREATE FUNCTION ambit._mend_sync(tbl regclass) RETURNS text
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_mend_sync';
+
 CREATE OR REPLACE VIEW ambit._protections WITH (security_invoker) AS
 WITH RECURSIVE family (oid, top) AS (
     SELECT oid, oid FROM ambit._protected_tables t
@@ -226,12 +341,19 @@ WHERE NOT (facts -> 'outdated')::boolean AND (
        AND (SELECT bool_and(pg_get_expr(test, tbl) LIKE '%ambit.%') FROM (VALUES (polqual), (polwithcheck)) v (test))) < 4
     OR NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = tbl AND polpermissive)
     OR (SELECT count(*) FROM pg_trigger JOIN pg_proc f ON f.oid = tgfoid
-        WHERE tgrelid = tbl AND pronamespace = 'ambit'::regnamespace AND tgenabled = 'A') < (facts -> 'triggers')::int)
+        WHERE tgrelid = tbl AND pronamespace = 'ambit'::regnamespace AND NOT starts_with(proname, '_sync')
+          AND tgenabled = 'A') < (facts -> 'triggers')::int)
 UNION ALL
 SELECT 'error', 'unprotected_parent', inhparent::regclass::text, format('It shows the rows of %s, and is not protected.', tbl),
        CASE WHEN relispartition THEN format('ALTER TABLE %s DETACH PARTITION %s;', inhparent::regclass, tbl)
             ELSE format('ALTER TABLE %s NO INHERIT %s;', tbl, inhparent::regclass) END
 FROM t JOIN pg_inherits ON inhrelid = tbl WHERE is_top
+UNION ALL
+SELECT 'error', 'sync_broken', tgrelid::regclass::text,
+       'Its grants no longer follow its rows: one of Ambit''s triggers is missing or disabled.', fix
+FROM (SELECT DISTINCT tgrelid FROM pg_trigger JOIN pg_proc f ON f.oid = tgfoid
+      WHERE pronamespace = 'ambit'::regnamespace AND starts_with(proname, '_sync')) synced, ambit._mend_sync(tgrelid) fix
+WHERE fix IS NOT NULL
 UNION ALL
 SELECT 'warning', 'missing_index', tbl::text, 'An agent that sees few rows must scan them all.', statement || ';'
 FROM t, jsonb_array_elements_text(facts -> 'missing_indexes') statement WHERE is_top OR NOT relispartition;
@@ -312,7 +434,8 @@ WHERE setrole <> 0 AND coalesce(datname = current_database(), true) AND setting 
 CREATE OR REPLACE VIEW ambit._key_findings (severity, finding, object, problem, fix) WITH (security_invoker) AS
 WITH t AS MATERIALIZED (
     SELECT tbl, is_top, (facts ->> 'parent_column')::smallint AS parent, (facts ->> 'scope_column')::smallint AS scope,
-           coalesce(facts ->> 'parent_column', facts ->> 'scope_column', facts ->> 'owner_column')::smallint AS divider
+           coalesce(facts ->> 'parent_column', facts ->> 'scope_column', facts ->> 'owner_column')::smallint AS divider,
+           (facts ->> 'via_table')::oid AS via_table
     FROM ambit._protections
 ), surrogate_keys (tbl, key) AS (
     SELECT indrelid, indexrelid FROM t JOIN pg_index ON indrelid = tbl
@@ -335,6 +458,7 @@ LATERAL (SELECT quote_ident(attname) || string_agg(', ' || pg_get_indexdef(index
 WHERE indisunique AND NOT relispartition
   AND NOT (indkey::smallint[])[:indnkeyatts - 1] && ARRAY[divider, scope]
   AND (indrelid, indexrelid) NOT IN (TABLE surrogate_keys)
+  AND NOT EXISTS (SELECT FROM pg_constraint one WHERE one.conrelid = tbl AND one.contype = 'p' AND one.conkey = ARRAY[divider])
 UNION ALL
 SELECT 'warning', 'foreign_key', format('%I on %s', conname, conrelid::regclass),
        format('A writer can point at a hidden row of %s, and so learn that it exists.', target.tbl),
@@ -347,6 +471,7 @@ FROM pg_constraint JOIN t target ON target.tbl = confrelid LEFT JOIN t source ON
 JOIN pg_attribute ON (attrelid, attnum) = (conrelid, conkey[1])
 WHERE contype = 'f' AND conparentid = 0 AND target.divider IS NOT NULL
   AND NOT coalesce(conkey[array_position(confkey, target.scope)] IN (source.scope, source.parent), false)
+  AND NOT coalesce(source.via_table = confrelid AND source.scope = ANY (conkey), false)
   AND NOT EXISTS (
       SELECT FROM pg_policy p
       WHERE polrelid = conrelid AND polcmd IN ('a', '*')
@@ -407,19 +532,21 @@ END $$;
 
 SELECT pg_extension_config_dump('ambit._allowances', 'WHERE role IN (SELECT oid FROM pg_catalog.pg_roles)'
     ' AND (relation IS NULL OR relation IN (SELECT oid FROM pg_catalog.pg_class))');
+SELECT pg_extension_config_dump('ambit._synced_grants', '');
 
 DROP FUNCTION ambit._insert_support, ambit._sees_entry;
 
--- Default privileges must not reach the new table.
+-- Default privileges must not reach the new tables.
 DO $$
 DECLARE
-    holder text;
+    held record;
 BEGIN
-    FOR holder IN
-        SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END
-        FROM pg_class, aclexplode(relacl) WHERE oid = 'ambit._allowances'::regclass AND grantee <> relowner
+    FOR held IN
+        SELECT DISTINCT oid::regclass AS name, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS holder
+        FROM pg_class, aclexplode(relacl)
+        WHERE oid IN ('ambit._allowances'::regclass, 'ambit._synced_grants'::regclass) AND grantee <> relowner
     LOOP
-        EXECUTE format('REVOKE ALL ON ambit._allowances FROM %s', holder);
+        EXECUTE format('REVOKE ALL ON %s FROM %s', held.name, held.holder);
     END LOOP;
 END $$;
 
@@ -432,13 +559,16 @@ BEGIN
     FOR added IN
         SELECT oid::regprocedure AS name, coalesce(proacl, acldefault('f', proowner)) AS acl, proowner,
                prorettype NOT IN ('trigger'::regtype, 'event_trigger'::regtype, 'internal'::regtype)
-                   AND proname NOT IN ('_describe_protection', '_lacks_admin', '_renew_protection', '_unfitness') AS is_open
+                   AND proname NOT IN ('_describe_protection', '_lacks_admin', '_mend_sync', '_renew_protection', '_unfitness') AS is_open
         FROM pg_proc
         WHERE pronamespace = 'ambit'::regnamespace AND (prorettype = 'internal'::regtype OR proname IN (
-            '_listing_support', '_loading_support', '_guarded', '_accepts_row', 'set_context_rules', '_visible_agents',
-            '_sees_scope', '_managed_scopes', '_own_ids', '_renew_protection', '_before_row', '_keep_triggers_on',
-            'confine_role', 'unconfine_role', 'allow_confined', 'disallow_confined', '_unfitness', '_sees_logged',
-            '_logged_name', '_shows_logged_key', '_refuse_write'))
+            '_placed_support', '_listing_support', '_loading_support', '_placed', '_placed_by_null', '_guarded',
+            '_accepts_row', '_places_row', '_placed_values', 'set_context_rules', '_visible_agents', '_sees_scope',
+            '_managed_scopes', '_own_ids', 'protect', 'protect_tree', 'segment', 'suggest_protection',
+            '_renew_protection', '_before_row', '_after_first_row', '_before_parent_row', '_after_parent_row',
+            '_keep_triggers_on', 'sync_grants', 'unsync_grants', '_sync_row', '_sync_end', '_sync_truncate',
+            '_is_own_membership', 'confine_role', 'unconfine_role', 'allow_confined', 'disallow_confined', '_unfitness',
+            '_sees_logged', '_logged_name', '_shows_logged_key', '_mend_sync', '_refuse_write'))
     LOOP
         FOR grantee IN
             SELECT DISTINCT CASE held.grantee WHEN 0 THEN 'PUBLIC' ELSE held.grantee::regrole::text END

@@ -6,6 +6,9 @@ CREATE FUNCTION ambit._require_operator() RETURNS void
 CREATE FUNCTION ambit._describe_protection(tbl regclass) RETURNS jsonb
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_describe_protection';
 
+CREATE FUNCTION ambit._mend_sync(tbl regclass) RETURNS text
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_mend_sync';
+
 CREATE FUNCTION ambit._lacks_admin(scope uuid) RETURNS boolean
     STABLE COST 500 LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_lacks_admin';
 
@@ -53,12 +56,19 @@ WHERE NOT (facts -> 'outdated')::boolean AND (
        AND (SELECT bool_and(pg_get_expr(test, tbl) LIKE '%ambit.%') FROM (VALUES (polqual), (polwithcheck)) v (test))) < 4
     OR NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = tbl AND polpermissive)
     OR (SELECT count(*) FROM pg_trigger JOIN pg_proc f ON f.oid = tgfoid
-        WHERE tgrelid = tbl AND pronamespace = 'ambit'::regnamespace AND tgenabled = 'A') < (facts -> 'triggers')::int)
+        WHERE tgrelid = tbl AND pronamespace = 'ambit'::regnamespace AND NOT starts_with(proname, '_sync')
+          AND tgenabled = 'A') < (facts -> 'triggers')::int)
 UNION ALL
 SELECT 'error', 'unprotected_parent', inhparent::regclass::text, format('It shows the rows of %s, and is not protected.', tbl),
        CASE WHEN relispartition THEN format('ALTER TABLE %s DETACH PARTITION %s;', inhparent::regclass, tbl)
             ELSE format('ALTER TABLE %s NO INHERIT %s;', tbl, inhparent::regclass) END
 FROM t JOIN pg_inherits ON inhrelid = tbl WHERE is_top
+UNION ALL
+SELECT 'error', 'sync_broken', tgrelid::regclass::text,
+       'Its grants no longer follow its rows: one of Ambit''s triggers is missing or disabled.', fix
+FROM (SELECT DISTINCT tgrelid FROM pg_trigger JOIN pg_proc f ON f.oid = tgfoid
+      WHERE pronamespace = 'ambit'::regnamespace AND starts_with(proname, '_sync')) synced, ambit._mend_sync(tgrelid) fix
+WHERE fix IS NOT NULL
 UNION ALL
 SELECT 'warning', 'missing_index', tbl::text, 'An agent that sees few rows must scan them all.', statement || ';'
 FROM t, jsonb_array_elements_text(facts -> 'missing_indexes') statement WHERE is_top OR NOT relispartition;
@@ -140,10 +150,12 @@ WHERE setrole <> 0 AND coalesce(datname = current_database(), true) AND setting 
 CREATE VIEW ambit._key_findings (severity, finding, object, problem, fix) WITH (security_invoker) AS
 WITH t AS MATERIALIZED (
     SELECT tbl, is_top, (facts ->> 'parent_column')::smallint AS parent, (facts ->> 'scope_column')::smallint AS scope,
-           coalesce(facts ->> 'parent_column', facts ->> 'scope_column', facts ->> 'owner_column')::smallint AS divider
+           coalesce(facts ->> 'parent_column', facts ->> 'scope_column', facts ->> 'owner_column')::smallint AS divider,
+           (facts ->> 'via_table')::oid AS via_table
     FROM ambit._protections
 ), surrogate_keys (tbl, key) AS (
-    -- Such a key says nothing about a row but that there is one. Partitioning may force a time into it.
+    -- A primary key of integers or uuids tells only that a row exists, so it is not reported. It may also hold a date
+    -- or a time, since a partitioned table's key must include the partition column.
     SELECT indrelid, indexrelid FROM t JOIN pg_index ON indrelid = tbl
     JOIN pg_attribute ON attrelid = tbl AND attnum = ANY ((indkey::smallint[])[:indnkeyatts - 1])
     WHERE indisprimary GROUP BY 1, 2
@@ -164,6 +176,8 @@ LATERAL (SELECT quote_ident(attname) || string_agg(', ' || pg_get_indexdef(index
 WHERE indisunique AND NOT relispartition
   AND NOT (indkey::smallint[])[:indnkeyatts - 1] && ARRAY[divider, scope]
   AND (indrelid, indexrelid) NOT IN (TABLE surrogate_keys)
+  -- In a table with one row for each place, a key within the place would be no key at all.
+  AND NOT EXISTS (SELECT FROM pg_constraint one WHERE one.conrelid = tbl AND one.contype = 'p' AND one.conkey = ARRAY[divider])
 UNION ALL
 SELECT 'warning', 'foreign_key', format('%I on %s', conname, conrelid::regclass),
        format('A writer can point at a hidden row of %s, and so learn that it exists.', target.tbl),
@@ -177,6 +191,7 @@ JOIN pg_attribute ON (attrelid, attnum) = (conrelid, conkey[1])
 WHERE contype = 'f' AND conparentid = 0 AND target.divider IS NOT NULL
   -- The writer must have rights on the scope that the key names, and so learns nothing.
   AND NOT coalesce(conkey[array_position(confkey, target.scope)] IN (source.scope, source.parent), false)
+  AND NOT coalesce(source.via_table = confrelid AND source.scope = ANY (conkey), false)
   AND NOT EXISTS (
       SELECT FROM pg_policy p
       WHERE polrelid = conrelid AND polcmd IN ('a', '*')

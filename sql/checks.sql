@@ -10,6 +10,9 @@ CREATE FUNCTION ambit._set_support(internal) RETURNS internal
 CREATE FUNCTION ambit._lists_support(internal) RETURNS internal
     STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_lists_support';
 
+CREATE FUNCTION ambit._placed_support(internal) RETURNS internal
+    STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_placed_support';
+
 CREATE FUNCTION ambit._constant_support(internal) RETURNS internal
     STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_constant_support';
 
@@ -117,6 +120,13 @@ CREATE FUNCTION ambit._holds(mode text, scope uuid) RETURNS boolean
 CREATE FUNCTION ambit._reads_tree_row(mode text, id uuid, parent uuid, ctid tid) RETURNS boolean
     STABLE PARALLEL SAFE COST 2 SUPPORT ambit._scope_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_reads_tree_row';
 
+-- The values are those of a scope_path's placeholders, or of the key of via.
+CREATE FUNCTION ambit._placed(action text, tbl regclass, VARIADIC "values" "any") RETURNS boolean
+    STABLE PARALLEL SAFE COST 2 SUPPORT ambit._placed_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_placed';
+
+CREATE FUNCTION ambit._placed_by_null(action text, tbl regclass, VARIADIC "values" "any") RETURNS boolean
+    STABLE PARALLEL SAFE COST 2 LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_placed';
+
 CREATE FUNCTION ambit._in_context(action text, context uuid) RETURNS boolean
     STABLE PARALLEL SAFE SUPPORT ambit._constant_support LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_in_context';
 
@@ -146,6 +156,9 @@ CREATE FUNCTION ambit._guarded(tbl oid) RETURNS boolean
 CREATE FUNCTION ambit._accepts_row(is_update boolean, VARIADIC table_and_columns "any") RETURNS boolean
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_accepts_row';
 
+CREATE FUNCTION ambit._places_row(is_update boolean, VARIADIC table_and_columns "any") RETURNS boolean
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_places_row';
+
 -- The values of index conditions. They are volatile, so that the planner does not call them to make an estimate.
 CREATE FUNCTION ambit._reachable(need text) RETURNS uuid[]
     PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_reachable';
@@ -155,3 +168,6 @@ CREATE FUNCTION ambit._reachable_sets(action text) RETURNS uuid[]
 
 CREATE FUNCTION ambit._held_keys(action text) RETURNS text[]
     PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_held_keys';
+
+CREATE FUNCTION ambit._placed_values(action text, tbl regclass, sample anyelement) RETURNS anyarray
+    PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_placed_values';

@@ -11,7 +11,12 @@ CREATE FUNCTION ambit.protect(
     owner_column text DEFAULT 'owner',
     readers_column text DEFAULT 'readers',
     writers_column text DEFAULT 'writers',
-    policy_column text DEFAULT 'access_policy'
+    policy_column text DEFAULT 'access_policy',
+    scope_path text DEFAULT NULL,
+    via text DEFAULT NULL,
+    via_table regclass DEFAULT NULL,
+    when_null text DEFAULT 'deny',
+    creator anycompatible DEFAULT NULL::text
 ) RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_protect';
 COMMENT ON FUNCTION ambit.protect IS
@@ -24,7 +29,8 @@ CREATE FUNCTION ambit.protect_tree(
     deleted_column text DEFAULT NULL,
     resource text DEFAULT NULL,
     on_denied text DEFAULT 'skip',
-    audit boolean DEFAULT false
+    audit boolean DEFAULT false,
+    under text DEFAULT NULL
 ) RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_protect_tree';
 COMMENT ON FUNCTION ambit.protect_tree IS
@@ -38,6 +44,15 @@ CREATE FUNCTION ambit.readable(tbl regclass, id anycompatible) RETURNS boolean
     STABLE PARALLEL RESTRICTED COST 200 LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_readable';
 COMMENT ON FUNCTION ambit.readable IS
     'Whether the caller can read the row with that primary key. For policies on edge tables.';
+
+CREATE FUNCTION ambit.segment(value anycompatible) RETURNS text
+    IMMUTABLE PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_segment';
+COMMENT ON FUNCTION ambit.segment IS 'The path segment that a column''s value stands for in a scope_path.';
+
+CREATE FUNCTION ambit.suggest_protection(tenant_table regclass) RETURNS TABLE (tbl regclass, statement text, note text)
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_suggest_protection';
+COMMENT ON FUNCTION ambit.suggest_protection IS
+    'The calls that would protect a schema, found from its table of tenants. It changes nothing. For operators.';
 
 CREATE FUNCTION ambit._renew_protection(tbl regclass) RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_renew_protection';
@@ -63,6 +78,15 @@ CREATE FUNCTION ambit._before_tree_row() RETURNS trigger
 
 CREATE FUNCTION ambit._after_tree_row() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_after_tree_row';
+
+CREATE FUNCTION ambit._after_first_row() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_after_first_row';
+
+CREATE FUNCTION ambit._before_parent_row() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_before_parent_row';
+
+CREATE FUNCTION ambit._after_parent_row() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_after_parent_row';
 
 CREATE FUNCTION ambit._audit_row() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_audit_row';

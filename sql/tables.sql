@@ -75,6 +75,18 @@ CREATE INDEX _permissions_restricting ON ambit.permissions (agent_id) WHERE mode
 CREATE INDEX _permissions_of_admins ON ambit.permissions (scope_id)
     WHERE expires_at IS NULL AND (mode & 1 = 1 OR 'grant:manage' = ANY (verbs));
 
+-- How many rows of a membership table give an agent a mode at one place.
+CREATE TABLE ambit._synced_grants (
+    source uuid,
+    agent_id uuid,
+    place text COLLATE "C", -- a hash of the path that the rows spell
+    mode integer,
+    scope_id uuid NOT NULL,
+    row_count bigint NOT NULL,
+    PRIMARY KEY (source, agent_id, place, mode)
+);
+CREATE INDEX _synced_grants_by_grant ON ambit._synced_grants (agent_id, scope_id);
+
 CREATE TABLE ambit._invites (
     id uuid PRIMARY KEY,
     context_id uuid NOT NULL,

@@ -23,6 +23,7 @@ use crate::pg::store::locks::ContextLock;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::tables::Tables;
 use crate::pg::store::{batch, sql};
+use crate::pg::values::value::ObjectId;
 
 pub fn latest() -> Tables {
     Tables::new(Snapshot::latest())
@@ -132,6 +133,26 @@ impl Act {
             }),
         };
         caller.require_not_supervisor()?;
+        Ok(Self { store, caller, rights })
+    }
+
+    /// The act behind a change to a membership table. Without an identity it takes an operator, or BYPASSRLS.
+    pub fn in_batch(context: ContextId) -> Result<Self> {
+        let (rights, connection) = (Rights::BeforeBatch, settings::connection());
+        let store = rights.store();
+        let bypasses_rls = || {
+            let query = "SELECT to_json(true) FROM pg_roles WHERE oid = $1 AND rolbypassrls";
+            connection.login.is_empty() && !sql::query::<bool>(query, &[&ObjectId(connection.outer_role)]).is_empty()
+        };
+        let caller = match Caller::of(&store, &connection) {
+            Ok(caller) if caller.identity.is_some() => caller,
+            Err(error) if !bypasses_rls() => return Err(error),
+            _ => Caller::operator(context),
+        };
+        caller.require_not_supervisor()?;
+        if caller.context != context {
+            return Err(Code::Forbidden.error("the table gives grants in another context"));
+        }
         Ok(Self { store, caller, rights })
     }
 

@@ -1,6 +1,7 @@
 //! The functions and triggers that SQL calls. Each is declared, and commented, in a file of `sql/`.
 //!
-//! Each of these uses only the ones after it: `insight`, `confinement`, `tables`, `identity`, `capabilities`, `place`, `act`, `log`.
+//! Each of these uses only the ones after it: `insight`, `confinement`, `tables`, `identity`, `capabilities`,
+//! `place`, `act`, `log`.
 
 mod act;
 mod capabilities;

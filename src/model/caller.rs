@@ -20,6 +20,8 @@ use crate::model::place::reach::Reach;
 use crate::model::place::scope_set::ScopeSet;
 use crate::model::place::standings::{Limits, Standings};
 use crate::model::place::tree::{self, Lineage};
+use crate::model::tables::parent_keys::ParentKeys;
+use crate::model::tables::path_rows::Finder;
 use crate::model::tables::row_lists::Memberships;
 
 const MAX_REMEMBERED_PATHS: usize = 1_000;
@@ -28,6 +30,8 @@ const MAX_REMEMBERED_PATHS: usize = 1_000;
 pub struct Caller {
     pub context: ContextId,
     pub identity: Option<Identity>,
+    pub finder: Finder,
+    pub parent_keys: ParentKeys,
     lens: Option<ScopeSet>,
     reach: OnceCell<Reach>,
     capabilities: OnceCell<Held>,
@@ -59,6 +63,8 @@ impl Caller {
         Self {
             context,
             identity: None,
+            finder: Finder::default(),
+            parent_keys: ParentKeys::default(),
             lens: None,
             reach: OnceCell::new(),
             capabilities: OnceCell::new(),
@@ -91,7 +97,8 @@ impl Caller {
         self.memberships.get_or_init(|| Memberships::of(self.reach(store)))
     }
 
-    /// What the group `*` holds, where the context forbids this caller to write what that group reads.
+    /// What the group `*` holds, for telling whether every agent could read a row. `None` where this caller may write
+    /// such rows anyway: it is a manager, or the context allows `grants_to_everyone`.
     pub fn everybody_if_out_of_bounds(&self, store: &dyn Store) -> Option<&(Standings, Memberships)> {
         let of_everybody = || {
             let is_bound = !self.is_manager() && !store::context_rules(store, self.context).grants_to_everyone;
@@ -104,7 +111,7 @@ impl Caller {
     }
 
     pub fn footprint(&self) -> usize {
-        self.reach.get().map_or(0, Reach::footprint)
+        self.reach.get().map_or(0, Reach::footprint) + self.finder.footprint() + self.parent_keys.footprint()
     }
 
     pub fn agent_id(&self) -> Option<Uuid> {
@@ -171,6 +178,11 @@ impl Caller {
         limits.floor.is_none() || limits.reaches(&Lineage::of(store, scope))
     }
 
+    /// Whether the key's floor and verbs leave room for `need` on a scope, whatever is granted there.
+    pub fn key_allows(&self, store: &dyn Store, need: Verbs, scope: Uuid) -> bool {
+        self.reach(store).limits().verbs_along(&Lineage::of(store, scope)).contains(need)
+    }
+
     /// The id that a reference stands for, with no regard to visibility.
     pub fn scope_id(&self, store: &dyn Store, reference: &Reference) -> Result<Option<Uuid>> {
         let Reference::Text(text) = reference else { return Ok(reference.id()) };
@@ -194,7 +206,7 @@ impl Caller {
         let reach = self.reach(store);
         let by_open_houses = || {
             parent == self.context
-                && reach.limits().verbs_along(&Lineage::of(store, parent)).contains(need)
+                && self.key_allows(store, need, parent)
                 && store::has_open_houses(store, self.context)
         };
         if reach.held(store, parent).contains(need) || by_open_houses() {
@@ -237,7 +249,8 @@ impl Caller {
         let own_key = self.identity.as_ref().and_then(|identity| identity.key.as_ref());
         let is_within_key = || match entry.scope {
             Some(scope) => self.floor_reaches(store, scope),
-            // What its agent did by another credential may lie outside a floor.
+            // An entry with no scope could be about something outside the key's floor. So a key with a floor sees it
+            // only if that same key made it.
             None => own_key.is_none_or(|own| own.floor.is_none() || Some(own.id) == entry.key),
         };
         entry.context == self.context

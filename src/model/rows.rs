@@ -20,24 +20,33 @@ impl Caller {
         if let Some(resource) = resource {
             self.capabilities(store).require_action(resource, action)?;
         }
+        if !self.is_in_place(store, action, &row.place) {
+            return Err(out_of_scope(need_at(&row.place, action)));
+        }
+        if !self.is_listed(store, action, row) {
+            return Err(Code::Forbidden.error(format!("the row's lists do not let the caller {} it", action.name())));
+        }
+        Ok(())
+    }
+
+    /// The same, leaving out the capability.
+    pub fn allows_row(&self, store: &dyn Store, action: Action, row: &RowAccess) -> bool {
+        self.is_in_place(store, action, &row.place) && self.is_listed(store, action, row)
+    }
+
+    fn is_in_place(&self, store: &dyn Store, action: Action, place: &RowPlace) -> bool {
         let reach = self.reach(store);
-        let need = if matches!(row.place, RowPlace::Tree(_)) { action.bundle() } else { action.verb() };
-        let in_place = match &row.place {
+        match place {
             RowPlace::Context(context) => self.allows_unscoped(store, action, *context),
             RowPlace::Set(set) => set.as_ref().is_some_and(|set| reach.allows_set(store, action, set)),
             RowPlace::Scope(scope) | RowPlace::Tree(scope) => {
-                scope.is_some_and(|scope| reach.allows(store, need, scope))
+                scope.is_some_and(|scope| reach.allows(store, need_at(place, action), scope))
             }
-        };
-        if !in_place {
-            return Err(out_of_scope(need));
         }
-        match &row.lists {
-            Some(lists) if !self.memberships(store).admit(store, &lists.keys(action)) => {
-                Err(Code::Forbidden.error(format!("the row's lists do not let the caller {} it", action.name())))
-            }
-            _ => Ok(()),
-        }
+    }
+
+    fn is_listed(&self, store: &dyn Store, action: Action, row: &RowAccess) -> bool {
+        row.keys(action).all(|keys| self.memberships(store).admit(store, &keys))
     }
 
     /// Whether the place and the capability let the caller read a row there, whatever its lens.
@@ -59,12 +68,14 @@ impl Caller {
 
     pub fn could_read(&self, store: &dyn Store, row: &Readership) -> bool {
         self.could_read_in(store, row.resource.as_deref(), &row.place)
-            && row.keys.as_ref().is_none_or(|keys| self.memberships(store).admit(store, keys))
+            && row.keys.iter().all(|keys| self.memberships(store).admit(store, keys))
     }
 
-    /// Moving a row takes it to other readers, so only a caller that could read it may do that.
-    pub fn may_move(&self, store: &dyn Store, resource: Option<&str>, old: &RowPlace, new: &RowPlace) -> bool {
-        old == new || self.could_read_in(store, resource, old)
+    /// Moving a row takes it to other readers, so only a caller that could read it where it is may do that.
+    /// Its own lists go with it, but its parents' do not.
+    pub fn may_move(&self, store: &dyn Store, resource: Option<&str>, row: &RowAccess) -> bool {
+        self.could_read_in(store, resource, &row.place)
+            && row.parents_lists.iter().all(|lists| self.memberships(store).admit(store, &lists.keys(Action::Read)))
     }
 
     /// Under the context's rule `grants_to_everyone => false`, refuses a row that every agent could read.
@@ -76,7 +87,7 @@ impl Caller {
             RowPlace::Scope(scope) | RowPlace::Tree(scope) => scope.is_some_and(reads),
             RowPlace::Set(set) => set.as_ref().is_some_and(|set| set.any_clause(reads)),
         };
-        if in_place && row.lists.as_ref().is_none_or(|lists| memberships.admit(store, &lists.keys(Action::Read))) {
+        if in_place && row.keys(Action::Read).all(|keys| memberships.admit(store, &keys)) {
             return Err(context_rules::only_managers("write a row that everybody reads"));
         }
         Ok(())
@@ -101,6 +112,10 @@ impl Caller {
         }
         Ok(())
     }
+}
+
+fn need_at(place: &RowPlace, action: Action) -> Verbs {
+    if matches!(place, RowPlace::Tree(_)) { action.bundle() } else { action.verb() }
 }
 
 /// It says the same whether or not the scope exists.

@@ -1,7 +1,7 @@
 //! Everything that touches PostgreSQL's internals, and so the only unsafe code.
 //!
-//! Each of these uses only the ones after it: `confinement`, `hooks`, `planner`, `calls`, `session`, `store`, `values`, and
-//! the files beside this one.
+//! Each of these uses only the ones after it: `load`, `confinement`, `hooks`, `planner`, `calls`, `session`, `store`,
+//! `values`, and the files beside this one.
 //!
 //! All of it runs on the backend's one thread. pgrx turns a PostgreSQL error into a Rust unwind, so the
 //! guards here release nothing while unwinding: the aborting transaction does that.
@@ -11,8 +11,10 @@
 pub mod calls;
 pub mod confinement;
 mod hooks;
+mod load;
 mod nodes;
-mod planner;
+pub mod planner;
+pub mod protected;
 pub mod quote;
 pub mod relation;
 pub mod report;
@@ -24,19 +26,9 @@ pub mod variables;
 
 use std::ffi::{CStr, c_char};
 
-use pgrx::{pg_guard, pg_sys};
+use pgrx::pg_sys;
 
 use crate::model::facts::time::Instant;
-
-#[pg_guard]
-pub extern "C-unwind" fn _PG_init() {
-    session::settings::define();
-    session::view::watch_transactions();
-    store::batch::watch_transactions();
-    planner::install_hooks();
-    hooks::executor::install_hook();
-    confinement::install_hooks();
-}
 
 /// The wall clock. A statement's own timestamp would stand still for a whole PL/pgSQL loop.
 pub fn now() -> Instant {

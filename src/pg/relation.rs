@@ -1,17 +1,12 @@
 //! A user's table, as the relation cache describes it.
-//!
-//! A protected table carries its own settings, in a trigger that never fires: they are its arguments, and
-//! the deciding columns are its `UPDATE OF` list. So they follow renames, dumps and drops with no registry.
 
 use std::ffi::CStr;
 
 use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, Oid};
-use serde::de::DeserializeOwned;
 
 use super::quote::{c_string, identifier};
 use super::{is_ambits_function, nodes, owned_string, schema};
-use crate::model::tables::protection::{Columns, Protection};
 
 pub const SETTINGS_TRIGGER: &str = "ambit_settings";
 pub(super) const UPDATE_POLICY: &str = "ambit_update";
@@ -43,6 +38,7 @@ pub enum Kind {
     Text,
     Texts,
     Json,
+    Integer,
     Flag,
     Time,
     Other,
@@ -69,10 +65,36 @@ impl Column {
             pg_sys::TEXTOID | pg_sys::VARCHAROID => Kind::Text,
             pg_sys::TEXTARRAYOID | pg_sys::VARCHARARRAYOID => Kind::Texts,
             pg_sys::JSONBOID => Kind::Json,
+            pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID => Kind::Integer,
             pg_sys::BOOLOID => Kind::Flag,
             pg_sys::TIMESTAMPTZOID | pg_sys::TIMESTAMPOID | pg_sys::DATEOID => Kind::Time,
             _ => Kind::Other,
         }
+    }
+
+    /// Whether values of the two are equal exactly when their bytes, or the integers that they hold, are.
+    pub fn matches_exactly(&self, other: &Self) -> bool {
+        // SAFETY: a column's type exists.
+        let (own_type, other_type, is_by_value) = unsafe {
+            (
+                pg_sys::getBaseType(self.type_oid),
+                pg_sys::getBaseType(other.type_oid),
+                pg_sys::get_typbyval(self.type_oid),
+            )
+        };
+        match (self.kind(), other.kind()) {
+            (Kind::Integer, Kind::Integer) | (Kind::Id, Kind::Id) => true,
+            (Kind::Text, Kind::Text) => [self, other].iter().all(|column| column.exact_collation().is_empty()),
+            _ => own_type == other_type && is_by_value && ![pg_sys::FLOAT4OID, pg_sys::FLOAT8OID].contains(&own_type),
+        }
+    }
+
+    /// A type that every value of the column's sort can be cast to from text, with no domain's check in the way.
+    pub fn widest_type_name(&self) -> String {
+        // SAFETY: a column's type exists.
+        let base = unsafe { pg_sys::getBaseType(self.type_oid) };
+        let type_oid = if self.kind() == Kind::Integer { pg_sys::INT8OID } else { base };
+        Self { type_oid, ..self.clone() }.type_name()
     }
 
     /// The type as a cast names it, with no length.
@@ -164,6 +186,11 @@ impl Relation {
         self.class().relkind as u8 == pg_sys::RELKIND_RELATION
     }
 
+    /// For a FROM clause: the rows that its unique keys cover, which are not those of children by inheritance.
+    pub fn keyed_rows(&self) -> String {
+        if self.holds_rows() { format!("ONLY {}", self.name()) } else { self.name() }
+    }
+
     pub fn is_users_table(&self) -> bool {
         (self.holds_rows() || self.class().relkind as u8 == pg_sys::RELKIND_PARTITIONED_TABLE)
             && self.oid() >= pg_sys::FirstNormalObjectId
@@ -203,7 +230,7 @@ impl Relation {
         unsafe { PgTupleDesc::from_pg_unchecked(self.data().rd_att) }
     }
 
-    fn column_at(&self, number: i16) -> Option<Column> {
+    pub(super) fn column_at(&self, number: i16) -> Option<Column> {
         let descriptor = self.descriptor();
         let column = descriptor.get(usize::try_from(number - 1).ok()?).filter(|column| !column.attisdropped)?;
         let generated = match column.attgenerated as u8 {
@@ -220,7 +247,7 @@ impl Relation {
         })
     }
 
-    fn columns(&self) -> impl Iterator<Item = Column> {
+    pub fn columns(&self) -> impl Iterator<Item = Column> {
         (1..=self.descriptor().len() as i16).filter_map(|number| self.column_at(number))
     }
 
@@ -241,7 +268,7 @@ impl Relation {
     /// Reads the trigger of that name, if it calls a function of Ambit's. Only Ambit can attach those.
     ///
     /// `read` must not touch the catalogue, since that can reload the triggers.
-    fn own_trigger<T>(&self, name: &str, read: impl FnOnce(&pg_sys::Trigger) -> Option<T>) -> Option<T> {
+    pub(super) fn own_trigger<T>(&self, name: &str, read: impl FnOnce(&pg_sys::Trigger) -> Option<T>) -> Option<T> {
         // SAFETY: the array has the count of entries that is stored beside it, and names are C strings.
         let trigger = unsafe {
             let all = self.data().trigdesc.as_ref()?;
@@ -259,21 +286,6 @@ impl Relation {
         let in_this_role = if is_replica { pg_sys::TRIGGER_FIRES_ON_REPLICA } else { pg_sys::TRIGGER_FIRES_ON_ORIGIN };
         let state = self.own_trigger(name, |trigger| Some(trigger.tgenabled as u8));
         state.is_some_and(|state| [pg_sys::TRIGGER_FIRES_ALWAYS, in_this_role].contains(&state))
-    }
-
-    /// One of the settings trigger's arguments, and its column numbers.
-    fn stored<T: DeserializeOwned>(&self, argument: usize) -> Option<(T, Vec<i16>)> {
-        // SAFETY: each of the arrays has the count of entries that is stored beside it.
-        self.own_trigger(SETTINGS_TRIGGER, |trigger| unsafe {
-            let text = (argument < trigger.tgnargs as usize).then(|| CStr::from_ptr(*trigger.tgargs.add(argument)))?;
-            let numbers = (0..trigger.tgnattr as usize).map(|index| *trigger.tgattr.add(index)).collect();
-            Some((serde_json::from_slice(text.to_bytes()).ok()?, numbers))
-        })
-    }
-
-    /// Which set of policies and triggers the table was given. Version 0.1.0 stored none.
-    pub fn protection_revision(&self) -> u32 {
-        self.stored(2).map_or(1, |(revision, _)| revision)
     }
 
     /// A copy of a policy's USING expression. One with a subquery is not Ambit's, whatever its name.
@@ -302,21 +314,6 @@ impl Relation {
     pub(super) fn is_protected(&self) -> bool {
         self.own_trigger(SETTINGS_TRIGGER, |_| Some(())).is_some()
             && self.policies().filter(|policy| !policy.permissive && is_ambits(policy)).count() >= POLICIES.len() - 1
-    }
-
-    pub fn protection(&self) -> Option<Protection> {
-        self.stored(0).map(|(protection, _)| protection)
-    }
-
-    pub fn protection_and_columns(&self) -> Option<(Protection, Columns<Column>)> {
-        let (protection, numbers) = self.stored(0)?;
-        let columns = Columns::from_order(&protection, numbers.into_iter().map_while(|number| self.column_at(number)))?;
-        Some((protection, columns))
-    }
-
-    /// What `rls` gave before the table was protected.
-    pub fn rls_unprotected(&self) -> (bool, bool) {
-        self.stored(1).map_or(self.rls(), |(before, _)| before)
     }
 }
 

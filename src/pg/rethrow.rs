@@ -12,13 +12,6 @@ use pgrx::pg_sys::{self, Datum, ErrorData, Oid, QueryDesc, SPIPlanPtr, ScanDirec
 // PostgreSQL's own functions, without the wrappers in which pgrx catches their errors.
 unsafe extern "C-unwind" {
     pub fn SPI_execute(statement: *const c_char, read_only: bool, limit: c_long) -> c_int;
-    pub fn SPI_execute_plan(
-        plan: SPIPlanPtr,
-        values: *mut Datum,
-        nulls: *const c_char,
-        read_only: bool,
-        limit: c_long,
-    ) -> c_int;
     pub fn SPI_execute_snapshot(
         plan: SPIPlanPtr,
         values: *mut Datum,

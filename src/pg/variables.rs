@@ -2,10 +2,23 @@
 
 use std::ffi::CStr;
 
-use pgrx::pg_sys::{self, GucAction, GucContext, GucSource, config_generic, config_type};
+use pgrx::pg_sys::{self, GucAction, GucContext, GucSource, Oid, config_generic, config_type};
 
 use super::quote::c_string;
 use super::{nodes, owned_string};
+
+/// `pg_db_role_setting`.
+const STORED_DEFAULTS: Oid = Oid::from_u32(2964);
+
+unsafe extern "C-unwind" {
+    fn ApplySetting(
+        snapshot: pg_sys::Snapshot,
+        database: Oid,
+        role: Oid,
+        table: pg_sys::Relation,
+        source: GucSource::Type,
+    );
+}
 
 /// One setting. It is valid until the next is defined.
 pub struct Variable(*mut config_generic);
@@ -65,7 +78,7 @@ impl Variable {
     }
 
     /// The value that PostgreSQL is built with.
-    pub fn built_in_value(&self) -> String {
+    fn built_in_value(&self) -> String {
         // SAFETY: the type says which struct begins with the generic part.
         unsafe {
             match self.generic().vartype {
@@ -100,6 +113,41 @@ pub fn overrule(name: &CStr, value: &str) {
     let (context, source) = (GucContext::PGC_SUSET, GucSource::PGC_S_OVERRIDE);
     // SAFETY: both are C strings, which it copies.
     unsafe { pg_sys::SetConfigOption(name.as_ptr(), c_string(value).as_ptr(), context, source) };
+}
+
+/// Gives settings the values that they would have if the client had not named them.
+///
+/// PostgreSQL does not keep those, so the configuration files and the stored defaults are applied again.
+pub fn take_back(options: &[Variable]) {
+    if options.is_empty() {
+        return;
+    }
+    // SAFETY: a source only says what may replace a value, and any but the lowest keeps the setting on the same
+    // lists. The rest is what a backend does as it starts, and the catalogue is read only in a transaction.
+    unsafe {
+        for option in options {
+            overrule(option.name(), &option.built_in_value());
+            ((*option.0).source, (*option.0).reset_source) =
+                (GucSource::PGC_S_DYNAMIC_DEFAULT, GucSource::PGC_S_DYNAMIC_DEFAULT);
+        }
+        pg_sys::ProcessConfigFile(GucContext::PGC_SIGHUP);
+        if pg_sys::IsTransactionState() {
+            let (lock, none, database, role) =
+                (pg_sys::AccessShareLock as _, Oid::INVALID, pg_sys::MyDatabaseId, pg_sys::GetAuthenticatedUserId());
+            let table = pg_sys::table_open(STORED_DEFAULTS, lock);
+            let snapshot = pg_sys::RegisterSnapshot(pg_sys::GetCatalogSnapshot(STORED_DEFAULTS));
+            for (database, role, source) in [
+                (database, role, GucSource::PGC_S_DATABASE_USER),
+                (none, role, GucSource::PGC_S_USER),
+                (database, none, GucSource::PGC_S_DATABASE),
+                (none, none, GucSource::PGC_S_GLOBAL),
+            ] {
+                pg_sys::ffi::pg_guard_ffi_boundary(|| ApplySetting(snapshot, database, role, table, source));
+            }
+            pg_sys::UnregisterSnapshot(snapshot);
+            pg_sys::table_close(table, lock);
+        }
+    }
 }
 
 /// The libraries that a value of `session_preload_libraries` lists.

@@ -102,7 +102,8 @@ fn create_key(handling: HandlesSecret, act: Act, new: NewKey) -> Result<String> 
     handling.done(text)
 }
 
-/// Ties a key to whoever has just learnt its secret, where that one's right to it can end.
+/// A caller may make or rotate a bot's key only because it holds `x` on the bot's house, and may lose that later. So it
+/// is stored as the key's keeper, and the key works only while the keeper holds `x`.
 fn store_keeper(act: &Act, key: Uuid, stored: Option<Uuid>, agent: &Agent) -> Result<()> {
     let keeper = act.caller.as_keeper_of(agent);
     if keeper != stored {

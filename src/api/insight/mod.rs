@@ -5,3 +5,4 @@ mod explain;
 mod mutations;
 mod setup;
 mod shape_filter;
+mod suggestions;

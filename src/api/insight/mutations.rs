@@ -41,16 +41,17 @@ fn shows_logged_key(PolicyView(view): PolicyView, id: i64) -> Result<bool> {
     Ok(caller.is_manager() || readership().is_some_and(|row| caller.could_read(&view.store, &row)))
 }
 
-/// Version 0.1.0 logged a row's scope and nothing of its lists or scope set, so `None` for a table that has those.
+/// An entry from version 0.1.0 has only the row's scope, so who could read the row is worked out from the table's
+/// present settings. `None` for a table with row lists or scope sets, where the scope is not enough.
 fn by_present_settings(entry: &Logged, detail: &serde_json::Value) -> Option<Readership> {
-    let protection = Relation::named(detail.get("table")?.as_str()?)?.protection()?;
+    let protection = Relation::named(detail.get("table")?.as_str()?)?.protected()?.protection.clone();
     let place = match protection.place {
         Place::Context(context) => RowPlace::Context(context),
         Place::Scope => RowPlace::Scope(entry.scope),
         Place::Tree { .. } => RowPlace::Tree(entry.scope),
-        Place::ScopeSet => return None,
+        _ => return None,
     };
-    protection.default_policy.is_none().then_some(Readership { resource: protection.resource, place, keys: None })
+    protection.default_policy.is_none().then_some(Readership { resource: protection.resource, place, keys: Vec::new() })
 }
 
 /// The filter of version 0.1.0's view, which stays until `ALTER EXTENSION ambit UPDATE`.

@@ -4,22 +4,25 @@ use serde_json::json;
 use uuid::Uuid;
 
 use crate::api::act::{Operator, latest};
-use crate::api::tables::installation::{self, open_table};
+use crate::api::tables::catalogue::open_table;
 use crate::api::tables::policies::REVISION;
-use crate::api::tables::protected_table::ProtectedTable;
+use crate::api::tables::sync;
 use crate::model::facts::error::Result;
-use crate::model::facts::records::OnDenied;
+use crate::model::facts::records::{ContextId, OnDenied, WhenNull};
 use crate::model::facts::store::Store;
 use crate::model::guards::admins;
 use crate::model::place::tree::Lineage;
+use crate::model::tables::houses;
+use crate::model::tables::membership::Modes;
 use crate::model::tables::protection::Place;
 use crate::pg::calls::call::export;
+use crate::pg::protected::{Parent, ProtectedTable, SyncedTable};
 use crate::pg::quote::literal;
-use crate::pg::relation::Column;
+use crate::pg::relation::{Column, Kind};
 use crate::pg::session::view::View;
 use crate::pg::values::value::{Json, ObjectId};
 
-export!(require_operator, describe_protection, lacks_admin);
+export!(require_operator, describe_protection, mend_sync, lacks_admin);
 
 fn require_operator(_: Operator) -> Result<()> {
     Ok(())
@@ -28,32 +31,44 @@ fn require_operator(_: Operator) -> Result<()> {
 fn describe_protection(ObjectId(oid): ObjectId) -> Result<Option<Json>> {
     let relation = open_table(oid)?;
     let Ok(table) = ProtectedTable::of(&relation) else { return Ok(None) };
-    let name = relation.name();
-    let missing_indexes: Vec<String> =
-        installation::missing_indexes(oid, &table).iter().map(|index| index.create(&name)).collect();
     let is_outdated = relation.protection_revision() < REVISION;
     // Until the extension is updated, its old views compare this count with the triggers of their own version.
-    let triggers =
-        if is_outdated { 0 } else { table.create_triggers(&name, relation.holds_rows(), relation.rls()).len() };
+    let triggers = if is_outdated { 0 } else { table.create_triggers(relation.holds_rows(), relation.rls()).len() };
     Ok(Some(Json::of(json!({
-        "call": protecting_call(&name, &table),
-        "scope_column": table.columns.scope.as_ref().map(|column| column.number),
+        "call": protecting_call(&table),
+        "scope_column": table.columns.scope.as_ref().or(table.columns.named.first().filter(|column| column.kind() != Kind::Json)).map(|column| column.number),
+        "via_table": table.parent.as_ref().map(|parent| parent.oid),
         "parent_column": table.columns.parent.as_ref().map(|column| column.number),
         "owner_column": table.columns.lists.as_ref().map(|lists| lists.owner.number),
         "triggers": triggers,
-        "missing_indexes": missing_indexes,
+        "missing_indexes": table.missing_indexes(oid),
         "outdated": is_outdated,
     }))))
 }
 
 /// The SQL that would protect the table as it is protected now.
-fn protecting_call(name: &str, table: &ProtectedTable) -> String {
+fn protecting_call(table: &ProtectedTable) -> String {
     let (protection, columns) = (&table.protection, &table.columns);
     let named = |column: Option<&Column>| column.map(|column| literal(&column.name));
     let (lists, is_tree) = (columns.lists.as_ref(), protection.is_tree());
+    let names: Vec<&str> = columns.named.iter().map(|column| column.name.as_str()).collect();
+    let when_null = match protection.place {
+        Place::Path { when_null, .. } => when_null,
+        Place::Via { general_in: Some(_), .. } => WhenNull::General,
+        _ => WhenNull::Deny,
+    };
+    let parent = table.parent.as_ref().and_then(Parent::open);
     let arguments = [
         (if is_tree { "id_column" } else { "scope_column" }, named(columns.scope.as_ref())),
-        ("parent_column", named(columns.parent.as_ref())),
+        ("parent_column", named(columns.parent.as_ref()).or(is_tree.then(|| "NULL".into()))),
+        (
+            if is_tree { "under" } else { "scope_path" },
+            protection.place.path().map(|path| literal(&path.template.show(&names, "/"))),
+        ),
+        ("via", parent.as_ref().map(|_| literal(&names.join(", ")))),
+        ("via_table", parent.map(|(parent, _)| literal(&parent.name()))),
+        ("when_null", (when_null != WhenNull::Deny).then(|| literal(when_null.name()))),
+        ("creator", protection.creator().map(|mode| literal(&mode.to_string()))),
         ("deleted_column", named(columns.deleted.as_ref())),
         ("resource", protection.resource.as_deref().map(literal)),
         ("acl", lists.map(|_| "true".into())),
@@ -65,11 +80,50 @@ fn protecting_call(name: &str, table: &ProtectedTable) -> String {
         ("on_denied", (protection.on_denied == OnDenied::Error).then(|| literal(protection.on_denied.name()))),
         ("audit", protection.audit.then(|| "true".into())),
     ];
+    in_context(
+        protection.place.context(),
+        call(if is_tree { "protect_tree" } else { "protect" }, &table.name, arguments),
+    )
+}
+
+/// For a membership table whose triggers do not all fire, the SQL that would sync it as it is synced now.
+fn mend_sync(ObjectId(oid): ObjectId) -> Result<Option<String>> {
+    let table = open_table(oid)?;
+    let Some(SyncedTable { membership, columns }) = table.synced() else {
+        return Ok(Some(call("unsync_grants", &table.name(), [])));
+    };
+    let names: Vec<&str> = columns.iter().map(|column| column.name.as_str()).collect();
+    let (mode, role, modes) = match &membership.modes {
+        Modes::Fixed(mode) => (Some(mode.to_string()), None, None),
+        Modes::ByRole { column, modes } => {
+            (None, names.get(*column).map(|name| literal(name)), Some(literal(&Json::of(modes).0)))
+        }
+    };
+    let arguments = [
+        ("agent", Some(literal(&membership.agent.show(&names, "")))),
+        ("scope", Some(literal(&membership.scope.show(&names, "/")))),
+        ("mode", mode),
+        ("role_column", role),
+        ("modes", modes),
+    ];
+    Ok((!sync::is_followed(&table))
+        .then(|| in_context(Some(membership.context), call("sync_grants", &table.name(), arguments))))
+}
+
+/// The arguments' values are SQL.
+pub fn call(
+    function: &str,
+    table: &str,
+    arguments: impl IntoIterator<Item = (&'static str, Option<String>)>,
+) -> String {
     let arguments: String =
-        arguments.iter().filter_map(|(name, value)| Some(format!(", {name} => {}", value.as_ref()?))).collect();
-    let call = format!("SELECT ambit.protect{}({}{arguments});", if is_tree { "_tree" } else { "" }, literal(name));
-    match (protection.place, View::current().any_caller()) {
-        (Place::Context(context), Some(caller)) if context != caller.context => {
+        arguments.into_iter().filter_map(|(name, value)| Some(format!(", {name} => {}", value?))).collect();
+    format!("SELECT ambit.{function}({}{arguments});", literal(table))
+}
+
+fn in_context(context: Option<ContextId>, call: String) -> String {
+    match (context, View::current().any_caller()) {
+        (Some(context), Some(caller)) if context != caller.context => {
             let set = |context| {
                 format!("SET ambit.context = {};", literal(&latest().context_name(context).unwrap_or_default()))
             };
@@ -85,6 +139,12 @@ fn lacks_admin(view: View, id: Uuid) -> Result<bool> {
     let Some(scope) = lineage.scopes().first().filter(|scope| !scope.is_root() && lineage.is_live()) else {
         return Ok(false);
     };
+    // A house that a template has made holds every tenant, and is meant to be nobody's.
+    if lineage.levels() == 1
+        && store.scope_name(id).is_some_and(|name| houses::templates_in(store, scope.context, &name).is_some())
+    {
+        return Ok(false);
+    }
     let parent_has_admin =
         || scope.parent.is_some_and(|parent| admins::find_admin(store, &Lineage::of(store, parent)).is_some());
     Ok(admins::find_admin(store, &lineage).is_none() && (lineage.levels() == 1 || !scope.inherit || parent_has_admin()))

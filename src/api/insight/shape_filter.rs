@@ -5,8 +5,7 @@
 use serde_json::json;
 use uuid::Uuid;
 
-use crate::api::tables::installation::open_table;
-use crate::api::tables::protected_table::ProtectedTable;
+use crate::api::tables::catalogue::open_table;
 use crate::model::caller::Caller;
 use crate::model::facts::definitions::{OWNER_ONLY, PUBLIC};
 use crate::model::facts::error::{Result, invalid, quoted};
@@ -16,6 +15,7 @@ use crate::model::place::reach::Reach;
 use crate::model::place::scope_set::{END_OF_CLAUSE, ScopeSet};
 use crate::model::tables::protection::Place;
 use crate::pg::calls::call::export;
+use crate::pg::protected::ProtectedTable;
 use crate::pg::quote::literal;
 use crate::pg::relation::{Column, Kind, POLICIES};
 use crate::pg::session::settings;
@@ -31,6 +31,11 @@ const ALL_ROWS: &str = "true";
 fn shape_filter(view: View, ObjectId(oid): ObjectId) -> Result<String> {
     let relation = open_table(oid)?;
     let (table, store) = (ProtectedTable::of(&relation)?, &view.store);
+    if matches!(table.protection.place, Place::Path { .. } | Place::Via { .. }) {
+        let fault =
+            invalid(format!("{} is protected by scope_path or via, and no filter can stand for those", table.name));
+        return Err(fault.hint("Read it under row-level security, or protect it by a scope_column."));
+    }
     let is_open = others_permit_reading(oid)? && relation.caller_may_select();
     let is_capable = |caller: &&Caller| {
         table
@@ -44,8 +49,8 @@ fn shape_filter(view: View, ObjectId(oid): ObjectId) -> Result<String> {
     };
 
     let reach = caller.reach(store);
-    let place = match (table.protection.place, &table.columns.scope) {
-        (Place::Context(context), _) if caller.allows_unscoped(store, Action::Read, context) => ALL_ROWS.into(),
+    let place = match (&table.protection.place, &table.columns.scope) {
+        (Place::Context(context), _) if caller.allows_unscoped(store, Action::Read, *context) => ALL_ROWS.into(),
         (Place::Scope, Some(column)) => is_one_of(&column.quoted(), &sorted_region(store, reach, Action::Read.verb())),
         (Place::Tree { .. }, Some(column)) => {
             is_one_of(&column.quoted(), &sorted_region(store, reach, Action::Read.bundle()))
@@ -60,8 +65,8 @@ fn shape_filter(view: View, ObjectId(oid): ObjectId) -> Result<String> {
     })
 }
 
-/// Whether the table's other policies let the current role read all that Ambit's do, or nothing.
-/// No filter can stand for one in between, and ignoring it would hand out the rows that it hides.
+/// True if the table's other policies let the current role read all that Ambit's allow, and false if nothing. A policy
+/// that hides only some rows is an error: a filter without it would hand those rows out.
 fn others_permit_reading(oid: u32) -> Result<bool> {
     let policies: Vec<(String, bool, bool)> = sql::query(
         "SELECT json_build_array(polname, polpermissive, pg_get_expr(polqual, polrelid) = 'true' OR polname = ANY ($2))

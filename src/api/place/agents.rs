@@ -16,7 +16,7 @@ use crate::model::place::groups;
 use crate::pg::calls::call::{PolicyView, export};
 use crate::pg::session::view::View;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::sql;
+use crate::pg::store::{sql, tables};
 
 export!(create_agent, create_bot, disable_agent, enable_agent, delete_agent, add_member, remove_member);
 export!(sees_agent, visible_agents, name_of_agent);
@@ -126,6 +126,9 @@ fn delete_agent(Manager(mut act): Manager, agent: Reference) -> Result<()> {
         "DELETE FROM ambit._elevations WHERE agent_id = $1",
     ] {
         sql::run(statement, &[&agent.id]);
+    }
+    if tables::is_updated() {
+        sql::run("DELETE FROM ambit._synced_grants WHERE agent_id = $1", &[&agent.id]);
     }
     admins::check_subjects(&act.store, &latest(), &groups::subjects(&act.store, &agent))?;
     act.log(Entry::new("delete_agent").about(agent.id));

@@ -67,7 +67,8 @@ fn holds(view: View, mode: String, scope: Option<Uuid>) -> Result<Verdict> {
 
 /// RETURNING checks a new row of a tree table before it has a scope, so its parent answers for it.
 ///
-/// A parent that the caller does not see may be a row of the same statement. If not, the insert itself is refused.
+/// A parent that the caller does not see may be another new row of the same statement, so it passes here. If it is not,
+/// the table's trigger refuses the insert.
 fn reads_tree_row(
     view: View,
     mode: String,

@@ -4,7 +4,7 @@ use uuid::Uuid;
 
 use crate::api::act::{Act, Purpose, latest};
 use crate::api::log::Entry;
-use crate::model::facts::error::{Result, invalid};
+use crate::model::facts::error::{Code, Result, invalid};
 use crate::model::facts::names::Reference;
 use crate::model::facts::records::Grant;
 use crate::model::facts::store::Store;
@@ -67,8 +67,35 @@ fn edit(
 /// Makes a change that has passed the ceiling, in a house that is locked or new.
 pub fn write(act: &Act, change: Change, grantor: Option<Uuid>) -> Result<()> {
     let before = latest();
-    if before.grant(change.agent, change.scope) == change.grant {
-        return Ok(());
+    if before.grant(change.agent, change.scope) != change.grant {
+        require_not_synced(change)?;
+        store(change, grantor);
+        admins::check_grant(&before, &latest(), change.agent, change.scope)?;
+        log(act, change);
+    }
+    Ok(())
+}
+
+/// The table that a source of synced grants stands for. `None` once it has been dropped.
+pub fn synced_table(source: Uuid) -> Option<String> {
+    let query = "SELECT to_json(tgrelid::regclass::text) FROM pg_trigger
+                 WHERE tgfoid = 'ambit._sync_end'::regproc AND strpos(encode(tgargs, 'escape'), $1::text) > 0";
+    sql::query(query, &[&source]).pop()
+}
+
+pub fn require_not_synced(change: Change) -> Result<()> {
+    match latest().synced_modes(change.agent, change.scope).into_iter().find_map(|(source, _)| synced_table(source)) {
+        Some(table) => {
+            Err(Code::Forbidden.error(format!("this grant follows the rows of {table}")).hint("Change it there."))
+        }
+        None => Ok(()),
+    }
+}
+
+/// With no check at all. False if the row was like that already.
+pub fn store(change: Change, grantor: Option<Uuid>) -> bool {
+    if latest().grant(change.agent, change.scope) == change.grant {
+        return false;
     }
     match change.grant {
         Some(grant) => sql::run(
@@ -81,9 +108,7 @@ pub fn write(act: &Act, change: Change, grantor: Option<Uuid>) -> Result<()> {
             &[&change.agent, &change.scope],
         ),
     };
-    admins::check_grant(&before, &latest(), change.agent, change.scope)?;
-    log(act, change);
-    Ok(())
+    true
 }
 
 pub fn log(act: &Act, change: Change) {

@@ -3,7 +3,7 @@
 pub mod agents;
 pub mod checks;
 pub mod contexts;
-mod grants;
+pub mod grants;
 mod invites;
 mod paths;
 mod permissions;

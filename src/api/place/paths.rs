@@ -43,6 +43,6 @@ fn caller_covers(view: View, path: Option<String>) -> Result<bool> {
         None => tree::descend(&view.store, caller.context, &Path::parse(&text)?).0,
     };
     let reach = caller.reach(&view.store);
-    // General knowledge can be read at the root, and covers nothing.
+    // Every agent may read at the root without a grant. That must not cover all paths, so a grant is required too.
     Ok((reach.held(&view.store, scope.id) & reach.allowed(&view.store, scope.id)).contains(Verbs::MEMORY_READ))
 }

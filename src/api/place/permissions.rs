@@ -34,7 +34,8 @@ fn manages(PolicyView(view): PolicyView, scope: Option<Uuid>) -> Result<bool> {
 
 fn is_own_grant(PolicyView(view): PolicyView, agent: Uuid, scope: Uuid) -> Result<bool> {
     let is_own = |caller: &Caller| caller.agent_id() == Some(agent) && caller.floor_reaches(&view.store, scope);
-    // Anybody can call this. Without a row to go by, it would tell which hidden scopes lie in the floor.
+    // Anybody can call this with any scope's id, and could learn whether a hidden scope lies in its key's floor. So the
+    // answer is true only where the grant exists.
     Ok(view.logged_in().is_some_and(is_own) && view.store.grant(agent, scope).is_some())
 }
 
@@ -52,7 +53,8 @@ fn own_ids(view: View) -> Result<Vec<Uuid>> {
     Ok(view.identity().map(|identity| identity.agent.id).into_iter().collect())
 }
 
-/// The ceiling is checked before the row exists. A function in RETURNING could use the row, and tell what it saw.
+/// A function in RETURNING runs before AFTER triggers, so it could use a forbidden grant and leak what it read. The
+/// ceiling is therefore checked here, before the row exists.
 fn before_permission(mut trigger: Trigger) -> Result<Trigger> {
     let Some((mut act, changes)) = client_changes(&trigger)? else { return Ok(trigger) };
     let scopes: Vec<Uuid> = changes.iter().map(|change| change.scope).collect();
@@ -60,6 +62,8 @@ fn before_permission(mut trigger: Trigger) -> Result<Trigger> {
     require_rights(&act)?;
     act.lock_houses(Purpose::Change, &scopes)?;
     require_rights(&act)?;
+
+    changes.iter().try_for_each(|change| grants::require_not_synced(*change))?;
 
     let current = latest();
     if let (Some(new), Some(grant)) = (&mut trigger.new, changes.iter().find_map(|change| change.grant)) {

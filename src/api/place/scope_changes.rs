@@ -15,6 +15,7 @@ use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Verbs;
 use crate::model::guards::admins;
 use crate::model::place::tree::{self, Lineage};
+use crate::model::tables::houses;
 use crate::pg::calls::call::export;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::sql;
@@ -37,7 +38,8 @@ pub enum Route {
     Row,
 }
 
-/// An UPDATE may have deleted a scope above this one a moment ago, and the order of its rows must not matter.
+/// Requires verbs on a scope that may be deleted. One UPDATE can delete an ancestor and then change this row, and the
+/// order of its rows must not matter. So for a row, deleted ancestors count as live too.
 fn require_on_changed(act: &Act, route: Route, need: Verbs, id: Uuid) -> Result<()> {
     let (store, reach) = (&act.store, act.caller.reach(&act.store));
     let held = match route {
@@ -47,7 +49,8 @@ fn require_on_changed(act: &Act, route: Route, need: Verbs, id: Uuid) -> Result<
     if held.contains(need) || act.caller.governs(store, id) { Ok(()) } else { Err(lacks(need)) }
 }
 
-/// The same goes for the new parent, which the caller must have seen alive.
+/// One UPDATE can delete a scope and then move another row under it. The order of its rows must not matter, so the new
+/// parent need only have been live when the statement began.
 fn could_write_as_statement_began(act: &Act, parent: Uuid) -> bool {
     act.caller.reach(&act.store).held_if_all_restored(&act.store, parent).contains(Verbs::W)
         && Lineage::of(&Tables::new(Snapshot::active()), parent).is_live()
@@ -70,6 +73,14 @@ pub fn reparent(act: &mut Act, route: Route, id: Uuid, parent: Uuid) -> Result<(
         return Err(Code::Cycle.error("a scope cannot move below itself"));
     }
     let name = before.scope_name(id).unwrap_or_default();
+    if !act.caller.is_manager() {
+        let is_tree_row = name == id.to_string();
+        scope
+            .parent
+            .into_iter()
+            .chain([parent])
+            .try_for_each(|end| houses::check_move(&before, &stored(&before, end)?, &name, is_tree_row))?;
+    }
     scopes::check_name_is_no_other_id(act, id, &name)?;
     check_name_is_free(&before, parent, &name)?;
 
@@ -124,7 +135,11 @@ pub fn set_deleted(act: &mut Act, route: Route, id: Uuid, deleted: bool) -> Resu
         if current.is_purged(id) {
             return Err(invalid("the scope cannot be restored, because its row was deleted from its table"));
         }
-        check_name_is_free(&current, scope.parent.unwrap_or(id), &current.scope_name(id).unwrap_or_default())?;
+        let (parent, name) = (scope.parent.unwrap_or(id), current.scope_name(id).unwrap_or_default());
+        check_name_is_free(&current, parent, &name)?;
+        if !act.caller.is_manager() {
+            houses::check_restore(&current, &stored(&current, parent)?, &name, id)?;
+        }
     }
     store_deleted(id, deleted);
     if !deleted {

@@ -60,7 +60,8 @@ fn allows_set(view: View, action: Action, flat: Vec<Uuid>) -> Result<bool> {
 fn reachable_sets(view: View, action: Action) -> Result<Vec<Uuid>> {
     let Some(caller) = view.logged_in() else { return Ok(Vec::new()) };
     let reach = caller.reach(&view.store);
-    // A row can meet a clause of the lens with several scopes, none of which is inside the lens alone.
+    // If a clause of the lens has several scopes, a row can meet it although none of its scopes does alone. A search by
+    // scope would miss that row, so the index is then asked for every row.
     let is_exact = reach.lens().is_none_or(|lens| lens.clauses().all(|clause| clause.len() == 1));
     let region = is_exact.then(|| reach.region_within(&view.store, action.verb(), MAX_SEARCH_KEYS)).flatten();
     let few = region.filter(|region| region.len() <= MAX_SEARCH_KEYS);

@@ -15,6 +15,7 @@ use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::Verbs;
 use crate::model::guards::context_rules;
 use crate::model::place::tree;
+use crate::model::tables::houses;
 use crate::pg::calls::call::export;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::{sql, tables};
@@ -49,6 +50,24 @@ fn create_scope(mut act: Act, path: String, inherit: bool, id: Option<Uuid>) -> 
     }
 }
 
+/// The scope at a path that a row names, with whatever is missing of it made. It stops at a deleted scope.
+///
+/// `may_add` is asked about the deepest scope that was there.
+pub fn make_path(act: &mut Act, path: &Path, may_add: impl Fn(&Act, Uuid) -> Result<()>) -> Result<Scope> {
+    let mut is_locked = false;
+    loop {
+        let (deepest, missing) = tree::descend(&latest(), act.context(), path);
+        let Some(name) = missing.first().filter(|_| !deepest.deleted) else { return Ok(deepest) };
+        if is_locked {
+            insert(act, &deepest, Uuid::new_v4(), name, true)?;
+        } else {
+            act.lock_houses(Purpose::Create, &[deepest.id])?;
+            may_add(act, deepest.id)?;
+            is_locked = true;
+        }
+    }
+}
+
 fn existing(act: &Act, scope: &Scope, inherit: bool, id: Option<Uuid>) -> Result<Uuid> {
     if !act.caller.reach(&act.store).sees(&act.store, scope.id) {
         return Err(act.caller.cannot_create(&act.store, scope.parent.unwrap_or(scope.id)));
@@ -65,6 +84,9 @@ fn existing(act: &Act, scope: &Scope, inherit: bool, id: Option<Uuid>) -> Result
 /// Adds a scope that the caller has the right to add. False if a concurrent transaction took the name or the id.
 pub fn insert(act: &Act, parent: &Scope, id: Uuid, name: &str, inherit: bool) -> Result<bool> {
     check_name_is_no_other_id(act, id, name)?;
+    if !act.caller.is_manager() {
+        houses::check_new_scope(&act.store, parent, name)?;
+    }
     let spellings = [id.to_string(), id.to_string().to_uppercase()];
     let names_a_house = spellings.iter().any(|text| act.store.child_named(&Scope::root(act.context()), text).is_some());
     if id.is_nil() || names_a_house || act.store.scope(id).is_some() {

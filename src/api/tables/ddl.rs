@@ -1,8 +1,8 @@
 //! Keeping tables protected through other people's DDL and TRUNCATE.
 
 use super::audit::log_write;
-use super::installation::{self, Settings, open_table};
-use super::protected_table::ProtectedTable;
+use super::catalogue::open_table;
+use super::installation::{self, Settings};
 use super::tree_tables;
 use crate::api::act::{latest, operators_only};
 use crate::api::log::Entry;
@@ -12,6 +12,7 @@ use crate::model::identity::proof::is_operator;
 use crate::pg::calls::call::export;
 use crate::pg::calls::command::Command;
 use crate::pg::calls::trigger::Trigger;
+use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::{POLICIES, SETTINGS_TRIGGER};
 use crate::pg::report;
 use crate::pg::session::view::View;
@@ -59,6 +60,8 @@ fn guard_triggers(command: Command) -> Result<()> {
         "SELECT jsonb_build_array(tgrelid::bigint, xmin::text::bigint) FROM pg_trigger
          WHERE tgname = $1 AND age(xmin) <= 0
            AND (tgrelid IN (SELECT oid FROM ambit._protected_tables)
+                OR tgrelid IN (SELECT tgrelid FROM pg_trigger JOIN pg_proc f ON f.oid = tgfoid
+                               WHERE pronamespace = 'ambit'::regnamespace AND starts_with(proname, '_sync'))
                 OR tgrelid IN (SELECT polrelid FROM pg_policy WHERE polname = ANY ($2)))",
         &[&name, &POLICIES.map(String::from).to_vec()],
     );
@@ -84,7 +87,7 @@ fn keep_triggers_on(command: Command) -> Result<()> {
         "SELECT json_build_array(format('ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', tgrelid::regclass, tgname), t.xmin::text::bigint)
          FROM pg_trigger t JOIN pg_proc f ON f.oid = tgfoid
          WHERE pronamespace = 'ambit'::regnamespace AND age(t.xmin) <= 0 AND tgtype & 64 = 0 -- not INSTEAD OF
-           AND (tgenabled = 'O' OR (tgenabled <> 'A' AND proname = '_guard_truncate'))",
+           AND (tgenabled = 'O' OR (tgenabled <> 'A' AND proname IN ('_guard_truncate', '_sync_truncate')))",
         &[],
     );
     weakened
@@ -99,8 +102,9 @@ fn close_undone() -> Result<()> {
     if needs_no_care() {
         return Ok(());
     }
-    // Any role with the TRIGGER privilege can give a trigger that name, but only an owner can make a policy.
-    // A dump with --clean drops the policies first and the trigger later, and is left alone.
+    // Any role with the TRIGGER privilege can create and drop a trigger named like the settings trigger. That must not
+    // close a table, so the table must also have had Ambit's policy, which only an owner can make. A dump with --clean
+    // drops the policies in earlier commands, so its tables do not match.
     let [policy, ..] = POLICIES;
     let undone: Vec<u32> = sql::query(
         "WITH dropped AS (

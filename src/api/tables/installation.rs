@@ -1,12 +1,12 @@
 //! Putting a protection on a table and on all its partitions and children, and taking it off.
 
-use super::policies::Index;
-use super::protected_table::ProtectedTable;
+use super::catalogue::{self, open_table};
 use super::tree_tables;
-use crate::model::facts::error::{Result, invalid, not_found};
+use crate::model::facts::error::{Result, not_found};
 use crate::model::facts::records::ContextId;
 use crate::model::tables::protection::{Columns, Protection};
 use crate::pg::calls::call::export;
+use crate::pg::protected::{Parent, ProtectedTable};
 use crate::pg::relation::{POLICIES, Relation};
 use crate::pg::store::{sql, tables};
 use crate::pg::values::value::ObjectId;
@@ -17,29 +17,21 @@ export!(renew_protection);
 pub struct Settings {
     pub protection: Protection,
     pub columns: Columns<String>,
+    pub parent: Option<Parent>,
 }
 
 impl Settings {
     pub fn of(table: &Relation) -> Result<Self> {
-        let ProtectedTable { protection, columns } = ProtectedTable::of(table)?;
-        Ok(Self { protection, columns: columns.try_map(|column| Result::Ok(column.name.clone()))? })
+        let table = ProtectedTable::of(table)?;
+        let columns = table.columns.try_map(|column| Result::Ok(column.name.clone()))?;
+        Ok(Self { protection: table.protection.clone(), columns, parent: table.parent.clone() })
     }
 
     fn on(&self, table: &Relation) -> Result<ProtectedTable> {
         let columns = self.columns.try_map(|name| table.column(name).ok_or_else(|| not_found("column", name)))?;
-        Ok(ProtectedTable { protection: self.protection.clone(), columns })
+        let (protection, parent) = (self.protection.clone(), self.parent.clone());
+        Ok(ProtectedTable { name: table.name(), protection, columns, parent, synced: table.synced() })
     }
-}
-
-pub fn open_table(oid: u32) -> Result<Relation> {
-    let table = Relation::open(oid).ok_or_else(|| not_found("table", &oid.to_string()))?;
-    if !table.is_users_table() {
-        return Err(invalid(format!(
-            "{} cannot be protected: only a user's ordinary or partitioned table can",
-            table.name()
-        )));
-    }
-    Ok(table)
 }
 
 pub fn parents(oid: u32) -> Vec<Relation> {
@@ -66,9 +58,12 @@ pub fn install(top: u32, settings: &Settings, context: ContextId) -> Result<()> 
         let (protected, name) = (settings.on(&table)?, table.name());
         let indexes_before = ProtectedTable::of(&table).map(|before| before.indexes()).unwrap_or_default();
         replace_guards(table, &protected);
-        drop_indexes(oid, indexes_before.iter().filter(|index| !protected.indexes().contains(index)));
+        indexes_before
+            .iter()
+            .filter(|index| !protected.indexes().contains(index))
+            .for_each(|index| index.drop_from(oid));
         sql::run_ddl(&format!("ALTER TABLE ONLY {name} ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY"));
-        missing_indexes(oid, &protected).iter().for_each(|index| sql::run_ddl(&index.create(&name)));
+        protected.missing_indexes(oid).iter().for_each(|statement| sql::run_ddl(statement));
     }
     tree_tables::adopt(&open_table(top)?, context)
 }
@@ -81,15 +76,28 @@ fn replace_guards(table: Relation, protected: &ProtectedTable) {
     strip(oid, &name);
     let permissive: Vec<bool> =
         sql::query("SELECT to_json(true) FROM pg_policy WHERE polrelid = $1 AND polpermissive", &[&ObjectId(oid)]);
-    let policies = protected.create_policies(&name, permissive.is_empty());
-    policies
-        .iter()
-        .chain(&protected.create_triggers(&name, holds_rows, rls))
-        .for_each(|statement| sql::run_ddl(statement));
+    let policies = protected.create_policies(permissive.is_empty());
+    policies.iter().chain(&protected.create_triggers(holds_rows, rls)).for_each(|statement| sql::run_ddl(statement));
 }
 
-/// For an upgrade script: gives a table this release's policies and triggers, and changes nothing else.
-fn renew_protection(ObjectId(oid): ObjectId) -> Result<()> {
+/// Gives a table the guards that it needs for being followed by `via`, or takes them off.
+pub fn note_followers(top: u32) -> Result<()> {
+    let (Ok(mut settings), is_followed) = (Settings::of(&open_table(top)?), catalogue::followers(top).next().is_some())
+    else {
+        return Ok(());
+    };
+    if std::mem::replace(&mut settings.protection.is_followed, is_followed) != is_followed {
+        for oid in family(top) {
+            let table = open_table(oid)?;
+            let protected = settings.on(&table)?;
+            replace_guards(table, &protected);
+        }
+    }
+    Ok(())
+}
+
+/// Gives a table the policies and triggers that its settings ask for in this release, and changes nothing else.
+pub fn renew_protection(ObjectId(oid): ObjectId) -> Result<()> {
     let table = open_table(oid)?;
     if let Ok(protected) = ProtectedTable::of(&table) {
         replace_guards(table, &protected);
@@ -105,7 +113,7 @@ pub fn remove(top: u32) -> Result<bool> {
         let indexes = ProtectedTable::of(&table).map(|protected| protected.indexes()).unwrap_or_default();
         drop(table);
         if strip(oid, &name) {
-            drop_indexes(oid, indexes.iter());
+            indexes.iter().for_each(|index| index.drop_from(oid));
             let (enable, force) =
                 (if enabled { "ENABLE" } else { "DISABLE" }, if forced { "FORCE" } else { "NO FORCE" });
             sql::run_ddl(&format!("ALTER TABLE ONLY {name} {enable} ROW LEVEL SECURITY, {force} ROW LEVEL SECURITY"));
@@ -115,42 +123,15 @@ pub fn remove(top: u32) -> Result<bool> {
     Ok(removed)
 }
 
-/// Drops Ambit's policies and triggers from one table. False if it had none.
+/// Drops a protection's policies and triggers from one table. False if it had none.
 fn strip(oid: u32, name: &str) -> bool {
     let objects: Vec<String> = sql::query(
         "SELECT to_json(format('POLICY %I', polname)) FROM pg_policy WHERE polrelid = $1 AND polname = ANY ($2)
          UNION ALL
          SELECT to_json(format('TRIGGER %I', tgname)) FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
-         WHERE tgrelid = $1 AND pronamespace = 'ambit'::regnamespace",
+         WHERE tgrelid = $1 AND pronamespace = 'ambit'::regnamespace AND NOT starts_with(proname, '_sync')",
         &[&ObjectId(oid), &POLICIES.map(String::from).to_vec()],
     );
     objects.iter().for_each(|object| sql::run_ddl(&format!("DROP {object} ON {name}")));
     !objects.is_empty()
-}
-
-/// The table's valid, whole indexes that serve as this one.
-fn serving(oid: u32, index: &Index) -> Vec<String> {
-    let (column, function) = match index {
-        Index::Column { number, .. } => (i32::from(*number), None),
-        Index::Expression { function, .. } => (0, Some(format!("ambit.{function}"))),
-    };
-    sql::query(
-        "SELECT to_json(indexrelid::regclass::text)
-         FROM pg_index JOIN pg_class c ON c.oid = indexrelid JOIN pg_am am ON am.oid = relam
-         WHERE indrelid = $1 AND indisvalid AND indpred IS NULL AND indkey[0] = $2
-           AND CASE WHEN $3 IS NULL THEN amname = 'btree' ELSE amname = 'gin' AND EXISTS (
-               SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = indexrelid
-                                       AND refclassid = 'pg_proc'::regclass AND refobjid = $3::regproc) END",
-        &[&ObjectId(oid), &column, &function],
-    )
-}
-
-pub fn missing_indexes(oid: u32, protected: &ProtectedTable) -> Vec<Index> {
-    protected.indexes().into_iter().filter(|index| serving(oid, index).is_empty()).collect()
-}
-
-/// An index on a plain column stays: it may be the user's own, and is of use without Ambit.
-fn drop_indexes<'a>(oid: u32, indexes: impl Iterator<Item = &'a Index>) {
-    let own = indexes.filter(|index| matches!(index, Index::Expression { .. })).flat_map(|index| serving(oid, index));
-    own.for_each(|name| sql::run_ddl(&format!("DROP INDEX {name}")));
 }

@@ -1,17 +1,22 @@
 //! `move_scope`, `delete_scope` and `restore_scope`. Where the scope is a row of a tree table, the row changes too.
 
-use super::protected_table::ProtectedTable;
+use std::rc::Rc;
+
+use uuid::Uuid;
+
 use super::tree_columns::TreeColumns;
 use crate::api::act::Act;
 use crate::api::place::scope_changes;
-use crate::model::facts::error::Result;
+use crate::model::facts::error::{Result, invalid};
 use crate::model::facts::names::Reference;
+use crate::model::facts::path::Path;
 use crate::model::facts::verbs::Action;
+use crate::model::place::tree;
 use crate::model::tables::adoption::TreeRow;
 use crate::pg::calls::call::export;
+use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::{Column, Kind, Relation};
 use crate::pg::store::{sql, users_rows};
-use uuid::Uuid;
 
 export!(move_scope, delete_scope, restore_scope);
 
@@ -19,6 +24,7 @@ fn move_scope(mut act: Act, scope: Reference, new_parent: Reference) -> Result<(
     let (id, parent) = scope_changes::move_named(&mut act, &scope, &new_parent)?;
     for found in rows_of(id) {
         found.require_capability(&act, Action::Write)?;
+        let parent = found.parent_value(&act, parent)?;
         if let Some(column) = found.protected.columns.parent.as_ref().filter(|_| found.row.parent != parent) {
             found.set(column, &parent.map_or("NULL".into(), |parent| format!("'{parent}'")));
         }
@@ -52,7 +58,7 @@ fn set_deleted(mut act: Act, scope: &Reference, deleted: bool) -> Result<()> {
 /// A scope's row in a tree table.
 struct Found {
     table: Relation,
-    protected: ProtectedTable,
+    protected: Rc<ProtectedTable>,
     row: TreeRow,
 }
 
@@ -70,6 +76,20 @@ fn rows_of(id: Uuid) -> Vec<Found> {
 }
 
 impl Found {
+    /// What the parent column must hold for the row to be in a scope, or at the root.
+    fn parent_value(&self, act: &Act, parent: Option<Uuid>) -> Result<Option<Uuid>> {
+        let Some(columns) = TreeColumns::of(&self.protected) else { return Ok(parent) };
+        let without_parent = columns.path_above(&TreeRow { parent: None, ..self.row.clone() }).ok().flatten();
+        let is_there = |path: Path| matches!(tree::descend(&act.store, act.context(), &path), (scope, []) if Some(scope.id) == parent);
+        if without_parent.is_some_and(is_there) || (parent.is_none() && columns.under.is_none()) {
+            return Ok(None);
+        }
+        parent.filter(|_| columns.parent.is_some()).map(Some).ok_or_else(|| {
+            invalid(format!("the scope is a row of {}, which has no column that could put it there", self.table.name()))
+                .hint("Update the columns that under names instead.")
+        })
+    }
+
     /// The functions change the row, so they need what the same change by DML would.
     fn require_capability(&self, act: &Act, action: Action) -> Result<()> {
         match self.protected.resource().filter(|_| act.caller.identity.is_some()) {

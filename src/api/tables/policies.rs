@@ -1,11 +1,12 @@
-//! The policies, triggers and indexes that make up a table's protection, as SQL.
+//! The policies and triggers that make up a table's protection, as SQL.
 
-use super::protected_table::ProtectedTable;
-use crate::model::facts::records::OnDenied;
+use super::protected_table::placeholder_sql;
+use crate::model::facts::records::{OnDenied, WhenNull};
 use crate::model::facts::verbs::Action;
 use crate::model::tables::protection::Place;
+use crate::pg::protected::{Parent, ProtectedTable};
 use crate::pg::quote::{identifier, literal};
-use crate::pg::relation::{POLICIES, SETTINGS_TRIGGER};
+use crate::pg::relation::{Column, POLICIES, SETTINGS_TRIGGER};
 use crate::pg::values::value::Json;
 
 /// Rises whenever tables need other policies or triggers than the release before gave them.
@@ -26,17 +27,57 @@ impl ProtectedTable {
         Some(format!("ambit._capable('{}', {})", action.name(), literal(self.protection.resource.as_ref()?)))
     }
 
+    /// The values that `_placed` decides by.
+    pub fn placing_values(&self) -> Vec<String> {
+        match self.protection.place.path() {
+            Some(path) => {
+                path.template.placeholders().map(|value| placeholder_sql(value, &self.columns.named)).collect()
+            }
+            None => self.columns.named.iter().map(Column::quoted).collect(),
+        }
+    }
+
+    /// An index on the first value finds no NULL, so rows that a NULL places have an arm of their own.
+    fn placed_test(&self, action: Action) -> String {
+        let values = self.placing_values();
+        let listed = if values.is_empty() { "tableoid".into() } else { values.join(", ") };
+        let arguments = format!("('{}', {}::regclass, {listed})", action.name(), literal(&self.name));
+        let may_be_null = match self.protection.place {
+            Place::Path { when_null: WhenNull::Above, .. } => 1,
+            Place::Path { when_null: WhenNull::General, .. } | Place::Via { general_in: Some(_), .. } => values.len(),
+            _ => 0,
+        };
+        let nulls: Vec<String> = values.iter().take(may_be_null).map(|value| format!("{value} IS NULL")).collect();
+        match nulls.is_empty() {
+            true => format!("ambit._placed{arguments}"),
+            false => {
+                format!("(ambit._placed{arguments} OR (({}) AND ambit._placed_by_null{arguments}))", nulls.join(" OR "))
+            }
+        }
+    }
+
     fn place_test(&self, action: Action) -> String {
         let (scope, name) = (self.scope_column(), action.name());
-        match (self.protection.place, &self.columns.parent) {
-            (Place::Context(context), _) => format!("ambit._in_context('{name}', '{context}')"),
-            (Place::Scope, _) => format!("ambit.can('{}', {scope})", action.verb()),
-            (Place::ScopeSet, _) => format!("ambit._allows_set('{name}', ambit._flat_set({scope}))"),
-            (Place::Tree { .. }, Some(parent)) if action == Action::Read => {
-                format!("ambit._reads_tree_row('{}', {scope}, {}, ctid)", action.bundle(), parent.quoted())
+        match self.protection.place {
+            Place::Context(context) => format!("ambit._in_context('{name}', '{context}')"),
+            Place::Scope => format!("ambit.can('{}', {scope})", action.verb()),
+            Place::ScopeSet => format!("ambit._allows_set('{name}', ambit._flat_set({scope}))"),
+            Place::Tree { .. } if action == Action::Read => {
+                let parent = self.columns.parent.as_ref().map_or("NULL".into(), Column::quoted);
+                format!("ambit._reads_tree_row('{}', {scope}, {parent}, ctid)", action.bundle())
             }
-            (Place::Tree { .. }, _) => format!("ambit._holds('{}', {scope})", action.bundle()),
+            Place::Tree { .. } => format!("ambit._holds('{}', {scope})", action.bundle()),
+            Place::Path { .. } | Place::Via { .. } => self.placed_test(action),
         }
+    }
+
+    /// The test of a row for an action on the rows that follow it by `via`.
+    pub fn allows_follower(&self, action: Action) -> String {
+        let place = match self.protection.is_tree() {
+            true => format!("ambit.can('{}', {})", action.verb(), self.scope_column()),
+            false => self.place_test(action),
+        };
+        all([Some(place), self.lists_test(action.on_parent())])
     }
 
     /// The policy column, with the default for rows that have none.
@@ -45,7 +86,7 @@ impl ProtectedTable {
         Some(format!("coalesce({}::text, {})", lists.policy.quoted(), literal(default)))
     }
 
-    fn list_keys(&self, action: Action) -> Option<String> {
+    pub fn list_keys(&self, action: Action) -> Option<String> {
         let lists = self.columns.lists.as_ref()?;
         let columns = [&lists.owner, &lists.readers, &lists.writers].map(|column| column.quoted()).join(", ");
         Some(format!("ambit._list_keys('{}', {columns}, {})", action.name(), self.row_policy()?))
@@ -60,7 +101,8 @@ impl ProtectedTable {
         all([self.capability_test(action), Some(self.place_test(action)), self.lists_test(action)])
     }
 
-    /// The rows that an UPDATE or DELETE gets to. To raise for a visible row, it must get to that too.
+    /// The rows that an UPDATE or DELETE finds. Under `on_denied => 'error'` that includes rows which the caller can
+    /// only read, so that the trigger sees them and raises.
     fn reaches(&self, action: Action) -> String {
         match self.protection.on_denied {
             OnDenied::Skip => self.allows(action),
@@ -68,59 +110,69 @@ impl ProtectedTable {
         }
     }
 
-    /// The test of what a write does to the deciding columns. It also makes sure that the triggers fire.
-    fn change_test(&self, is_update: bool) -> String {
+    /// A call with the table and the deciding columns of a row that is being written.
+    fn call_on_new_row(&self, function: &str, is_update: bool) -> String {
         let columns: String = self.columns.in_order().map(|column| format!(", {}", column.quoted())).collect();
-        format!("ambit._accepts_row({is_update}, tableoid{columns})")
+        format!("ambit.{function}({is_update}, tableoid{columns})")
+    }
+
+    fn new_place_test(&self, is_update: bool) -> String {
+        let (known, second_look) = (self.place_test(Action::Write), self.call_on_new_row("_places_row", is_update));
+        match self.protection.place {
+            // Its trigger checks the parent, which may be a row of the same statement.
+            Place::Tree { .. } if !is_update => "ambit.agent_id() IS NOT NULL".into(),
+            Place::Tree { .. } | Place::Context(_) => known,
+            Place::Path { creator: Some(_), .. } if !is_update => second_look,
+            _ => format!("{known} OR {second_look}"),
+        }
+    }
+
+    /// An agent may always take its own row out of a membership table.
+    fn deletes(&self) -> String {
+        let is_own = self.synced.iter().map(|synced| {
+            let columns: String = synced.columns.iter().map(|column| format!(", {}", column.quoted())).collect();
+            format!(" OR ambit._is_own_membership(tableoid{columns})")
+        });
+        format!("({}{})", self.reaches(Action::Delete), is_own.collect::<String>())
     }
 
     /// The test of a new row, where the layer that refuses says so.
-    fn accepts(&self, place_test: String, is_update: bool) -> String {
+    fn accepts(&self, is_update: bool) -> String {
         let or_refuse = |test: String, layer: &str, resource: Option<&String>| {
             format!(
                 "({test} OR ambit._refuse_row('{layer}', {}))",
                 resource.map_or("NULL".into(), |name| literal(name))
             )
         };
-        // The rules about an owner say more than a refusal by the lists would, so they go first.
-        let change = Some(self.change_test(is_update));
+        // A row that names another owner fails both the change test and the lists' test. The change test has the more
+        // helpful error, so on a table with lists it goes first.
+        let change = Some(self.call_on_new_row("_accepts_row", is_update));
         let (first, last) = if self.columns.lists.is_some() { (change, None) } else { (None, change) };
         all([
             first,
             self.capability_test(Action::Write)
                 .map(|test| or_refuse(test, "capability", self.protection.resource.as_ref())),
-            Some(or_refuse(place_test, "place", None)),
+            Some(or_refuse(self.new_place_test(is_update), "place", None)),
             self.lists_test(Action::Write).map(|test| or_refuse(test, "lists", None)),
             last,
         ])
     }
 
     /// Restrictive, so that no other policy can widen them.
-    pub fn create_policies(&self, table: &str, needs_permissive: bool) -> Vec<String> {
+    pub fn create_policies(&self, needs_permissive: bool) -> Vec<String> {
         let [select, insert, update, delete, permit] = POLICIES;
-        let (read, write) = (self.allows(Action::Read), self.place_test(Action::Write));
-        // A tree table's trigger checks the parent, which may be a row of the same statement.
-        let insertable = if self.protection.is_tree() { "ambit.agent_id() IS NOT NULL".into() } else { write.clone() };
-        let deletion_is_guarded = self
-            .row_triggers()
-            .any(|trigger| trigger.when.contains("DELETE"))
-            .then(|| "ambit._guarded(tableoid)".into());
+        let (table, read) = (&self.name, self.allows(Action::Read));
+        let has_delete_trigger =
+            self.synced.is_some() || self.row_triggers().any(|trigger| trigger.when.contains("DELETE"));
+        let deletion_is_guarded = has_delete_trigger.then(|| "ambit._guarded(tableoid)".into());
         let restrictive = [
             (select, format!("SELECT USING ({read})")),
-            (insert, format!("INSERT WITH CHECK ({})", self.accepts(insertable, false))),
-            (
-                update,
-                format!("UPDATE USING ({}) WITH CHECK ({})", self.reaches(Action::Write), self.accepts(write, true)),
-            ),
-            (
-                delete,
-                format!(
-                    "DELETE USING ({})",
-                    all([Some(format!("({})", self.reaches(Action::Delete))), deletion_is_guarded])
-                ),
-            ),
+            (insert, format!("INSERT WITH CHECK ({})", self.accepts(false))),
+            (update, format!("UPDATE USING ({}) WITH CHECK ({})", self.reaches(Action::Write), self.accepts(true))),
+            (delete, format!("DELETE USING ({})", all([Some(self.deletes()), deletion_is_guarded]))),
         ];
-        // The planner folds this to true. Naming the test makes a CASCADE that drops the others drop this one too.
+        // A CASCADE could drop the restrictive policies and leave this one, which would open the table. Naming the same
+        // test makes it go with them. The planner folds the condition to true.
         let permissive = needs_permissive.then(|| format!("CREATE POLICY {permit} ON {table} USING (true OR {read})"));
         let create = |(name, rule)| format!("CREATE POLICY {name} ON {table} AS RESTRICTIVE FOR {rule}");
         restrictive.into_iter().map(create).chain(permissive).collect()
@@ -135,7 +187,15 @@ impl ProtectedTable {
             (self.protection.on_denied == OnDenied::Error, "0_ambit_denied", "BEFORE UPDATE OR DELETE", "_deny_loudly"),
             (has_lists, "zz_ambit_lists", "BEFORE INSERT OR UPDATE", "_before_row"),
             (is_tree, "zz_ambit_tree", "BEFORE INSERT OR UPDATE", "_before_row"),
-            (self.columns.scope.is_some() && !has_lists && !is_tree, "zz_ambit_scope", "BEFORE UPDATE", "_before_row"),
+            (
+                self.columns.in_order().next().is_some() && !has_lists && !is_tree,
+                "zz_ambit_scope",
+                "BEFORE UPDATE",
+                "_before_row",
+            ),
+            (self.protection.is_followed, "zz_ambit_key", "BEFORE INSERT OR UPDATE", "_before_parent_row"),
+            (self.protection.is_followed, "_ambit_key", "AFTER INSERT OR UPDATE", "_after_parent_row"),
+            (self.protection.creator().is_some(), "_ambit_creator", "AFTER INSERT", "_after_first_row"),
             (is_tree, "_ambit_tree", every_write, "_after_tree_row"),
             (self.protection.audit, "ambit_audit", every_write, "_audit_row"),
         ]
@@ -144,7 +204,13 @@ impl ProtectedTable {
     }
 
     /// Row triggers go only on tables that hold rows. All fire under `session_replication_role = replica` too.
-    pub fn create_triggers(&self, table: &str, holds_rows: bool, rls_unprotected: (bool, bool)) -> Vec<String> {
+    pub fn create_triggers(&self, holds_rows: bool, rls_unprotected: (bool, bool)) -> Vec<String> {
+        let table = &self.name;
+        let followed_key: String = (self.parent.as_ref().and_then(Parent::open).iter())
+            .flat_map(|(parent, key)| {
+                key.iter().map(|column| format!(" AND (NULL::{}).{} IS NULL", parent.name(), column.quoted()))
+            })
+            .collect();
         let columns: Vec<String> = self.columns.in_order().map(|column| column.quoted()).collect();
         let of_columns = if columns.is_empty() { String::new() } else { format!("OF {}", columns.join(", ")) };
         let arguments = [Json::of(&self.protection), Json::of(rls_unprotected), Json::of(REVISION)];
@@ -153,7 +219,7 @@ impl ProtectedTable {
             (
                 SETTINGS_TRIGGER,
                 format!(
-                    "AFTER UPDATE {of_columns} ON {table} WHEN (false) EXECUTE FUNCTION ambit._settings_marker({arguments})"
+                    "AFTER UPDATE {of_columns} ON {table} WHEN (false{followed_key}) EXECUTE FUNCTION ambit._settings_marker({arguments})"
                 ),
             ),
             ("ambit_truncate", format!("BEFORE TRUNCATE ON {table} EXECUTE FUNCTION ambit._guard_truncate()")),
@@ -161,40 +227,19 @@ impl ProtectedTable {
         let per_row = self.row_triggers().filter(|_| holds_rows).map(|RowTrigger { name, when, function }| {
             (name, format!("{when} ON {table} FOR EACH ROW EXECUTE FUNCTION ambit.{function}()"))
         });
-        let create = |(name, definition): (&str, String)| {
-            let name = identifier(name);
-            format!("CREATE TRIGGER {name} {definition}; ALTER TABLE ONLY {table} ENABLE ALWAYS TRIGGER {name}")
-        };
-        per_statement.into_iter().chain(per_row).map(create).collect()
+        per_statement
+            .into_iter()
+            .chain(per_row)
+            .map(|(name, definition)| create_trigger(table, name, &definition))
+            .collect()
     }
+}
 
-    pub fn indexes(&self) -> Vec<Index> {
-        let by_place = self.columns.scope.as_ref().map(|column| match self.protection.place {
-            Place::ScopeSet => {
-                Index::Expression { function: "_flat_set", call: format!("ambit._flat_set({})", column.quoted()) }
-            }
-            _ => Index::Column { number: column.number, name: column.quoted() },
-        });
-        let by_lists = self.list_keys(Action::Read).map(|call| Index::Expression { function: "_list_keys", call });
-        by_place.into_iter().chain(by_lists).collect()
-    }
+pub fn create_trigger(table: &str, name: &str, definition: &str) -> String {
+    let name = identifier(name);
+    format!("CREATE TRIGGER {name} {definition}; ALTER TABLE ONLY {table} ENABLE ALWAYS TRIGGER {name}")
 }
 
 fn all<const N: usize>(tests: [Option<String>; N]) -> String {
     tests.into_iter().flatten().collect::<Vec<_>>().join(" AND ")
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Index {
-    Column { number: i16, name: String },
-    Expression { function: &'static str, call: String },
-}
-
-impl Index {
-    pub fn create(&self, table: &str) -> String {
-        match self {
-            Self::Column { name, .. } => format!("CREATE INDEX ON {table} ({name})"),
-            Self::Expression { call, .. } => format!("CREATE INDEX ON {table} USING gin ({call})"),
-        }
-    }
 }

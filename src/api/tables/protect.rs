@@ -2,19 +2,22 @@
 
 use uuid::Uuid;
 
-use super::installation::{self, Settings, open_table};
-use super::protected_table::ProtectedTable;
+use super::catalogue::{self, open_table};
+use super::installation::{self, Settings};
+use super::placing::{self, Placed, Placing, column};
+use super::reserved_houses;
 use crate::api::act::{Act, Operator, latest};
 use crate::api::log::Entry;
-use crate::model::facts::error::{Result, invalid, not_found, quoted};
+use crate::model::facts::error::{Result, invalid, quoted};
 use crate::model::facts::names;
-use crate::model::facts::records::OnDenied;
+use crate::model::facts::records::{OnDenied, WhenNull};
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Action;
 use crate::model::place::scope_set::END_OF_CLAUSE;
 use crate::model::tables::protection::{Columns, ListColumns, Place, Protection};
 use crate::pg::calls::call::{arguments, export};
-use crate::pg::relation::{Column, Generated, Kind, Relation};
+use crate::pg::protected::ProtectedTable;
+use crate::pg::relation::{Kind, Relation};
 use crate::pg::report;
 use crate::pg::store::sql;
 use crate::pg::values::value::ObjectId;
@@ -33,25 +36,26 @@ arguments! {
         readers_column: String,
         writers_column: String,
         policy_column: String,
+        placing: Placing,
     }
 }
 
 arguments! {
     struct TreeOptions {
         id_column: String,
-        parent_column: String,
+        parent_column: Option<String>,
         deleted_column: Option<String>,
         resource: Option<String>,
         on_denied: OnDenied,
         audit: bool,
+        under: Option<String>,
     }
 }
 
-fn protect(Operator(act): Operator, ObjectId(oid): ObjectId, options: TableOptions) -> Result<()> {
+fn protect(Operator(mut act): Operator, ObjectId(oid): ObjectId, options: TableOptions) -> Result<()> {
     let table = lock_top_table(oid)?;
     names::check("policy name", &options.default_policy)?;
-    let scope =
-        options.scope_column.map(|name| column(&table, &name, &[Kind::Id, Kind::Json], "uuid or jsonb")).transpose()?;
+    let Placed { place, scope, named, parent } = options.placing.of(&table, act.context(), options.scope_column)?;
     let principals =
         |name: &str| column(&table, name, &[Kind::Texts, Kind::Ids], "text[] or uuid[]").map(|column| column.name);
     let lists = options.acl.then(|| {
@@ -63,52 +67,58 @@ fn protect(Operator(act): Operator, ObjectId(oid): ObjectId, options: TableOptio
         })
     });
     let protection = Protection {
-        place: match scope.as_ref().map(Column::kind) {
-            None => Place::Context(act.context()),
-            Some(Kind::Json) => Place::ScopeSet,
-            Some(_) => Place::Scope,
-        },
+        place,
         resource: options.resource,
         default_policy: options.acl.then_some(options.default_policy),
         on_denied: options.on_denied,
         audit: options.audit,
+        is_followed: catalogue::followers(oid).next().is_some(),
     };
-    let columns =
-        Columns { scope: scope.map(|column| column.name), parent: None, deleted: None, lists: lists.transpose()? };
-    apply(&act, table, &Settings { protection, columns })?;
+    let columns = Columns { scope, parent: None, deleted: None, lists: lists.transpose()?, named };
+    apply(&mut act, table, &Settings { protection, columns, parent })?;
     report_unplaced_rows(&open_table(oid)?)
 }
 
-fn protect_tree(Operator(act): Operator, ObjectId(oid): ObjectId, options: TreeOptions) -> Result<()> {
+fn protect_tree(Operator(mut act): Operator, ObjectId(oid): ObjectId, options: TreeOptions) -> Result<()> {
     let table = lock_top_table(oid)?;
-    let id = |name: &str| column(&table, name, &[Kind::Id], "uuid").map(|column| Some(column.name));
+    let id = |name: &str| column(&table, name, &[Kind::Id], "uuid").map(|column| column.name);
     let deleted =
         options.deleted_column.map(|name| column(&table, &name, &[Kind::Time, Kind::Flag], "timestamptz or boolean"));
     let deleted = deleted.transpose()?.map(|column| column.name);
+    let (scope, parent) = (Some(id(&options.id_column)?), options.parent_column.as_deref().map(id).transpose()?);
+    let mut named = Vec::new();
+    let under = options.under.map(|text| placing::path_on(&table, act.context(), &text, &mut named)).transpose()?;
     let protection = Protection {
-        place: Place::Tree { soft_delete: deleted.is_some() },
+        place: Place::Tree { soft_delete: deleted.is_some(), flat: parent.is_none(), under },
         resource: options.resource,
         default_policy: None,
         on_denied: options.on_denied,
         audit: options.audit,
+        is_followed: catalogue::followers(oid).next().is_some(),
     };
-    let columns = Columns { scope: id(&options.id_column)?, parent: id(&options.parent_column)?, deleted, lists: None };
-    apply(&act, table, &Settings { protection, columns })
+    let columns = Columns { scope, parent, deleted, lists: None, named };
+    apply(&mut act, table, &Settings { protection, columns, parent: None })
 }
 
 fn unprotect(Operator(act): Operator, ObjectId(oid): ObjectId) -> Result<()> {
-    let name = lock_top_table(oid)?.name();
+    let table = lock_top_table(oid)?;
+    let (name, before) = (table.name(), table.protected());
+    drop(table);
+    if let Some((follower, _)) = catalogue::followers(oid).next().filter(|_| before.is_some()) {
+        let fault = invalid(format!("{} follows {name} by via, and nobody could reach its rows", follower.name()));
+        return Err(fault.hint("Unprotect that table first."));
+    }
     if installation::remove(oid)? {
         act.log(Entry::new("unprotect").with("table", name));
     }
-    Ok(())
+    before.iter().flat_map(|before| &before.parent).try_for_each(|parent| installation::note_followers(parent.oid))
 }
 
 /// Partitions and children take their settings from the table above.
 fn lock_top_table(oid: u32) -> Result<Relation> {
     let name = open_table(oid)?.name();
     sql::run_ddl(&format!("LOCK TABLE {name} IN ACCESS EXCLUSIVE MODE"));
-    match installation::parents(oid).into_iter().find(|parent| parent.protection().is_some()) {
+    match installation::parents(oid).into_iter().find(|parent| parent.protected().is_some()) {
         Some(parent) => {
             Err(invalid(format!("{name} is protected as a part of {}", parent.name())).hint("Name that table instead."))
         }
@@ -116,26 +126,9 @@ fn lock_top_table(oid: u32) -> Result<Relation> {
     }
 }
 
-fn column(table: &Relation, name: &str, kinds: &[Kind], types: &str) -> Result<Column> {
-    let column = table.column(name).ok_or_else(|| {
-        not_found("column", name).hint(format!("{} needs a column of that name, of type {types}.", table.name()))
-    })?;
-    if !kinds.contains(&column.kind()) {
-        return Err(invalid(format!(
-            "the column {} has type {}, and must be {types}",
-            quoted(name),
-            column.type_name()
-        )));
-    }
-    if column.generated == Generated::Virtual {
-        return Err(invalid(format!("the column {} is virtual, so triggers cannot see it", quoted(name)))
-            .hint("Make it STORED."));
-    }
-    Ok(column)
-}
-
-fn apply(act: &Act, table: Relation, settings: &Settings) -> Result<()> {
-    let (oid, name) = (table.oid(), table.name());
+fn apply(act: &mut Act, table: Relation, settings: &Settings) -> Result<()> {
+    let (oid, name, followed_before) =
+        (table.oid(), table.name(), table.protected().and_then(|before| before.parent.clone()));
     // PostgreSQL will not alter a table that is open.
     drop(table);
     let columns: Vec<&String> = settings.columns.in_order().collect();
@@ -161,14 +154,19 @@ fn apply(act: &Act, table: Relation, settings: &Settings) -> Result<()> {
             parent.name()
         ));
     }
+    settings.protection.place.path().map(|path| reserved_houses::reserve(act, &path.template)).transpose()?;
     installation::install(oid, settings, act.context())?;
+    followed_before.iter().chain(&settings.parent).try_for_each(|parent| installation::note_followers(parent.oid))?;
     act.log(Entry::new("protect").with("table", name).with("settings", &settings.protection).with("columns", columns));
     Ok(())
 }
 
 fn report_unplaced_rows(table: &Relation) -> Result<()> {
     let protected = ProtectedTable::of(table)?;
-    let Some(scope) = &protected.columns.scope else { return Ok(()) };
+    let Some(scope) = &protected.columns.scope else {
+        report_null_rows(table, &protected);
+        return Ok(());
+    };
     let scopes = match protected.protection.place {
         Place::ScopeSet => format!("ambit._flat_set({})", scope.quoted()),
         _ => format!("ARRAY[{}::uuid]", scope.quoted()),
@@ -192,4 +190,22 @@ fn report_unplaced_rows(table: &Relation) -> Result<()> {
         ));
     }
     Ok(())
+}
+
+fn report_null_rows(table: &Relation, protected: &ProtectedTable) {
+    let denies = matches!(
+        protected.protection.place,
+        Place::Path { when_null: WhenNull::Deny, .. } | Place::Via { general_in: None, .. }
+    );
+    let tests: Vec<String> = protected.placing_values().iter().map(|value| format!("{value} IS NULL")).collect();
+    if denies && !tests.is_empty() {
+        let query =
+            format!("SELECT to_json(count(*)) FROM {} WHERE {} HAVING count(*) > 0", table.name(), tests.join(" OR "));
+        for rows in sql::read_as_owner::<u64>(table, &query, &[]) {
+            report::warning(&format!(
+                "{rows} row(s) of {} have a NULL in their place, which denies everybody; see when_null",
+                table.name()
+            ));
+        }
+    }
 }

@@ -1,35 +1,42 @@
-//! A protected table's settings, and what they make of one of its rows.
+//! What a protected table's settings make of one of its rows.
 
 use std::rc::Rc;
 
 use crate::model::facts::error::{Result, invalid};
-use crate::model::tables::protection::{Columns, Place, Protection};
+use crate::model::tables::path_rows::Finder;
+use crate::model::tables::protection::{Columns, MAX_CHAIN, Place};
 use crate::model::tables::row::{RowAccess, RowPlace};
 use crate::model::tables::row_lists::RowLists;
-use crate::pg::calls::call::Memo;
+use crate::model::tables::template::{Placeholder, Template, Values};
 use crate::pg::calls::trigger::Tuple;
+use crate::pg::protected::{Parent, ProtectedTable};
+use crate::pg::quote::literal;
 use crate::pg::relation::{Column, Generated, Relation};
+use crate::pg::store::sql;
+use crate::pg::store::tables::Tables;
 use crate::pg::values::jsonb::StoredSet;
 use crate::pg::values::value::Value;
 
-pub struct ProtectedTable {
-    pub protection: Protection,
-    pub columns: Columns<Column>,
+/// Where a row's own columns say that it is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Address {
+    Place(RowPlace),
+    /// Those of a template's placeholders, or of the key of `via`.
+    Values(Values),
+}
+
+#[derive(Clone, Debug)]
+pub struct Row {
+    pub address: Address,
+    pub lists: Option<RowLists>,
 }
 
 impl ProtectedTable {
-    pub fn of(table: &Relation) -> Result<Self> {
-        let (protection, columns) = table.protection_and_columns().ok_or_else(|| {
+    pub fn of(table: &Relation) -> Result<Rc<Self>> {
+        table.protected().ok_or_else(|| {
             invalid(format!("{} is not protected, or has lost its settings", table.name()))
                 .hint("Call ambit.protect() on it.")
-        })?;
-        Ok(Self { protection, columns })
-    }
-
-    /// The same, read once for all rows of a statement.
-    pub fn remembered(Memo(memo): Memo<Rc<Self>>, table: &Relation) -> Result<Rc<Self>> {
-        let kept = memo.take().map_or_else(|| Self::of(table).map(Rc::new), Ok)?;
-        Ok(Rc::clone(memo.borrow_mut().insert(kept)))
+        })
     }
 
     pub fn resource(&self) -> Option<&str> {
@@ -41,20 +48,22 @@ impl ProtectedTable {
         self.columns.in_order().any(|column| column.generated != Generated::No)
     }
 
-    pub fn access(&self, row: &Tuple) -> Result<RowAccess> {
-        self.access_of(self.columns.in_order().map(|column| row.column(column.number)))
+    pub fn row(&self, tuple: &Tuple) -> Result<Row> {
+        self.row_of(self.columns.in_order().map(|column| tuple.column(column.number)))
     }
 
     /// From the values of the deciding columns, in their stored order.
-    pub fn access_of<'a>(&self, values: impl Iterator<Item = Value<'a>>) -> Result<RowAccess> {
+    pub fn row_of<'a>(&self, values: impl Iterator<Item = Value<'a>>) -> Result<Row> {
         let values =
             Columns::from_order(&self.protection, values).ok_or_else(|| invalid("a deciding column is missing"))?;
         let id = || values.scope.map_or(Ok(None), Value::get);
-        let place = match self.protection.place {
-            Place::Context(context) => RowPlace::Context(context),
-            Place::Scope => RowPlace::Scope(id()?),
-            Place::Tree { .. } => RowPlace::Tree(id()?),
-            Place::ScopeSet => RowPlace::Set(values.scope.map_or(Ok(StoredSet(None)), Value::get)?.0),
+        let address = match &self.protection.place {
+            Place::Context(context) => Address::Place(RowPlace::Context(*context)),
+            Place::Scope => Address::Place(RowPlace::Scope(id()?)),
+            Place::Tree { .. } => Address::Place(RowPlace::Tree(id()?)),
+            Place::ScopeSet => Address::Place(RowPlace::Set(values.scope.map_or(Ok(StoredSet(None)), Value::get)?.0)),
+            Place::Path { path, .. } => Address::Values(placeholder_values(&path.template, &values.named)?),
+            Place::Via { .. } => Address::Values(texts(&values.named)?),
         };
         let lists = values.lists.zip(self.protection.default_policy.as_ref()).map(|(lists, default)| {
             Ok(RowLists {
@@ -64,6 +73,65 @@ impl ProtectedTable {
                 policy: lists.policy.get::<Option<String>>()?.unwrap_or_else(|| default.clone()),
             })
         });
-        Ok(RowAccess { place, lists: lists.transpose()? })
+        Ok(Row { address, lists: lists.transpose()? })
     }
+
+    /// Looks up the scope on the row's path, or the rows that it follows.
+    pub fn access(&self, store: &Tables, finder: &Finder, row: Row) -> Result<RowAccess> {
+        self.access_within(store, finder, row, MAX_CHAIN)
+    }
+
+    fn access_within(&self, store: &Tables, finder: &Finder, row: Row, tables_left: usize) -> Result<RowAccess> {
+        let at = |scope| RowAccess::at(RowPlace::Scope(scope));
+        let access = match (row.address, &self.protection.place) {
+            (Address::Place(place), _) => RowAccess::at(place),
+            (Address::Values(values), Place::Path { path, when_null, .. }) => {
+                at(finder.place(store, path, *when_null, &values).scope.map(|scope| scope.id))
+            }
+            (Address::Values(key), Place::Via { general_in, .. }) if key.contains(&None) => at(*general_in),
+            (Address::Values(key), _) => match self.parent_row(store, key)?.filter(|_| tables_left > 1) {
+                Some((parent, row)) => parent.access_within(store, finder, row, tables_left - 1)?.of_follower(),
+                None => at(None),
+            },
+        };
+        Ok(RowAccess { lists: row.lists, ..access })
+    }
+
+    /// `None` unless there is exactly one, in a table that is protected.
+    fn parent_row(&self, store: &Tables, key: Values) -> Result<Option<(Rc<Self>, Row)>> {
+        let Some((relation, columns)) = self.parent.as_ref().and_then(Parent::open) else { return Ok(None) };
+        let Some(parent) = relation.protected() else { return Ok(None) };
+        let deciding: Vec<String> = parent.columns.in_order().map(Column::quoted).collect();
+        let query =
+            format!("SELECT {} FROM {} WHERE {}", deciding.join(", "), relation.keyed_rows(), has_key(&columns));
+        let key: Vec<String> = key.into_iter().flatten().collect();
+        let mut rows = sql::scan_as_owner(&relation, store, &query, &[&key], |row| parent.row_of(row.iter().copied()));
+        Ok(rows.pop().filter(|_| rows.is_empty()).transpose()?.map(|row| (parent, row)))
+    }
+}
+
+/// SQL that compares the columns with the texts in the array `$1`.
+pub fn has_key(columns: &[Column]) -> String {
+    let test =
+        |(column, place): (&Column, usize)| format!("{} = $1[{place}]::{}", column.quoted(), column.widest_type_name());
+    columns.iter().zip(1..).map(test).collect::<Vec<_>>().join(" AND ")
+}
+
+pub fn texts(values: &[Value]) -> Result<Values> {
+    values.iter().map(|value| value.field_text(&[])).collect()
+}
+
+/// From the values of the columns that the template names.
+pub fn placeholder_values(template: &Template, columns: &[Value]) -> Result<Values> {
+    let read =
+        |wanted: &Placeholder| columns.get(wanted.column).map_or(Ok(None), |value| value.field_text(&wanted.fields));
+    template.placeholders().map(read).collect()
+}
+
+/// The same for one placeholder, as SQL.
+pub fn placeholder_sql(placeholder: &Placeholder, columns: &[Column]) -> String {
+    let column = columns.get(placeholder.column).map(Column::quoted).unwrap_or_default();
+    let Some((last, before)) = placeholder.fields.split_last() else { return column };
+    let before: String = before.iter().map(|field| format!(" -> {}", literal(field))).collect();
+    format!("({column}{before} ->> {})", literal(last))
 }

@@ -2,23 +2,44 @@
 
 use uuid::Uuid;
 
-use super::protected_table::ProtectedTable;
+use super::protected_table::{placeholder_sql, placeholder_values};
 use crate::model::facts::error::{Result, invalid};
+use crate::model::facts::path::Path;
 use crate::model::tables::adoption::TreeRow;
+use crate::model::tables::protection::PathPlace;
 use crate::pg::calls::trigger::Tuple;
+use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::{Column, Kind, Relation};
 use crate::pg::store::sql;
+use crate::pg::values::value::Value;
 
 pub struct TreeColumns<'a> {
     pub id: &'a Column,
-    pub parent: &'a Column,
+    /// A flat table has none.
+    pub parent: Option<&'a Column>,
     pub deleted: Option<&'a Column>,
+    pub under: Option<&'a PathPlace>,
+    named: &'a [Column],
 }
 
 impl<'a> TreeColumns<'a> {
     pub fn of(table: &'a ProtectedTable) -> Option<Self> {
-        let columns = &table.columns;
-        Some(Self { id: columns.scope.as_ref()?, parent: columns.parent.as_ref()?, deleted: columns.deleted.as_ref() })
+        let (columns, under) = (&table.columns, table.protection.place.path());
+        let id = columns.scope.as_ref().filter(|_| table.protection.is_tree())?;
+        Some(Self {
+            id,
+            parent: columns.parent.as_ref(),
+            deleted: columns.deleted.as_ref(),
+            under,
+            named: &columns.named,
+        })
+    }
+
+    /// The path of `under`, for a row that goes there.
+    pub fn path_above(&self, row: &TreeRow) -> Result<Option<Path>> {
+        let unplaced = || invalid(format!("the row {} has no parent, and a NULL in a column that under names", row.id));
+        let under = self.under.filter(|_| row.parent.is_none());
+        under.map(|under| under.template.path(&row.under).ok_or_else(unplaced)?).transpose()
     }
 
     pub fn read(&self, tuple: &Tuple) -> Result<TreeRow> {
@@ -30,7 +51,10 @@ impl<'a> TreeColumns<'a> {
             .column(self.id.number)
             .get::<Option<Uuid>>()?
             .ok_or_else(|| invalid("a row of a tree table needs an id"))?;
-        Ok(TreeRow { id, parent: tuple.column(self.parent.number).get()?, deleted })
+        let parent = self.parent.map_or(Ok(None), |column| tuple.column(column.number).get())?;
+        let named: Vec<Value> = self.named.iter().map(|column| tuple.column(column.number)).collect();
+        let under = self.under.map_or(Ok(Vec::new()), |under| placeholder_values(&under.template, &named))?;
+        Ok(TreeRow { id, parent, deleted, under })
     }
 
     pub fn is_deleted(&self) -> String {
@@ -47,9 +71,14 @@ impl<'a> TreeColumns<'a> {
 
     /// Rows with no id come back with the nil id, which no scope can have.
     pub fn select(&self, from: &str) -> String {
-        let (id, parent, deleted, nil) = (self.id.quoted(), self.parent.quoted(), self.is_deleted(), Uuid::nil());
+        let (id, deleted, nil) = (self.id.quoted(), self.is_deleted(), Uuid::nil());
+        let parent = self.parent.map_or("NULL".into(), Column::quoted);
+        let under = self.under.iter().flat_map(|under| under.template.placeholders());
+        let under =
+            under.map(|value| format!("{}::text", placeholder_sql(value, self.named))).collect::<Vec<_>>().join(", ");
         format!(
-            "SELECT json_build_object('id', coalesce({id}, '{nil}'), 'parent', {parent}, 'deleted', {deleted})
+            "SELECT json_build_object('id', coalesce({id}, '{nil}'), 'parent', {parent}, 'deleted', {deleted},
+                                      'under', json_build_array({under}))
              FROM {from}"
         )
     }

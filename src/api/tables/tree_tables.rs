@@ -2,13 +2,12 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
-use std::rc::Rc;
 
 use uuid::Uuid;
 
 use super::audit::log_write;
-use super::protected_table::ProtectedTable;
 use super::tree_columns::TreeColumns;
+use super::{catalogue, creator};
 use crate::api::act::{Act, Purpose, Rights, latest};
 use crate::api::log::Entry;
 use crate::api::place::scope_changes::{self, Route};
@@ -18,11 +17,12 @@ use crate::model::facts::path;
 use crate::model::facts::records::{ContextId, Scope};
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::Verbs;
-use crate::model::place::tree::Lineage;
+use crate::model::place::tree::{self, Lineage};
 use crate::model::tables::adoption::{self, ROW_SEGMENT_BYTES, TreeRow};
 use crate::model::tables::row::{RowAccess, RowPlace};
-use crate::pg::calls::call::{Memo, export};
+use crate::pg::calls::call::export;
 use crate::pg::calls::trigger::Trigger;
+use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::Relation;
 use crate::pg::session::{restore, view};
 use crate::pg::store::locks::ContextLock;
@@ -36,8 +36,8 @@ thread_local! {
 }
 
 /// Scopes change only here, after the row has, so a row that ON CONFLICT skips changes nothing.
-fn after_tree_row(memo: Memo<Rc<ProtectedTable>>, trigger: Trigger) -> Result<Trigger> {
-    let table = ProtectedTable::remembered(memo, &trigger.table)?;
+fn after_tree_row(trigger: Trigger) -> Result<Trigger> {
+    let table = ProtectedTable::of(&trigger.table)?;
     let is_replayed = restore::is_subscriber() || (trigger.old.is_none() && restore::replays_row());
     let Some(columns) = TreeColumns::of(&table).filter(|_| !is_replayed) else { return Ok(trigger) };
     let [old, new] =
@@ -54,7 +54,44 @@ fn after_tree_row(memo: Memo<Rc<ProtectedTable>>, trigger: Trigger) -> Result<Tr
     Ok(trigger)
 }
 
+/// The row with the scope of `under` as its parent, if it has no other. That scope is made if it is missing.
+fn placed(table: &Relation, columns: &TreeColumns, row: TreeRow) -> Result<TreeRow> {
+    let Some((under, path)) = columns.under.zip(columns.path_above(&row)?) else { return Ok(row) };
+    creator::meet_claim()?;
+    let (deepest, missing) = tree::descend(&latest(), under.context, &path);
+    if missing.is_empty() {
+        return Ok(TreeRow { parent: Some(deepest.id), ..row });
+    }
+    let mut act = Act::on_row(table, Rights::Present, Some(under.context))?;
+    if act.context() != under.context || deepest.deleted || deepest.is_root() {
+        return Err(act.caller.cannot_create(&act.store, deepest.id));
+    }
+    let parent = scopes::make_path(&mut act, &path, |act, above| {
+        act.caller.require_may_create_under(&act.store, Verbs::W, above)
+    })?;
+    Ok(TreeRow { parent: Some(parent.id), ..row })
+}
+
+/// Gives its scope to a row that the running statement has inserted, in any tree table, before its trigger fires.
+pub fn make_early(id: Uuid, waiting: &mut Vec<Uuid>) -> Result<()> {
+    for (table, protected) in catalogue::tree_tables() {
+        let Some(columns) = TreeColumns::of(&protected) else { continue };
+        let query = format!("{} WHERE {} = $1 AND age(xmin) <= 0", columns.select(&table.name()), columns.id.quoted());
+        if let Some(row) = sql::read_as_owner(&table, &query, &[&id]).pop() {
+            insert(&table, &columns, row, waiting)?;
+            let transaction = view::transaction();
+            MADE_EARLY.with_borrow_mut(|made| {
+                *made = made.split_off(&(transaction, Uuid::nil()));
+                made.insert((transaction, id));
+            });
+            break;
+        }
+    }
+    Ok(())
+}
+
 fn insert(table: &Relation, columns: &TreeColumns, row: TreeRow, waiting: &mut Vec<Uuid>) -> Result<()> {
+    let row = placed(table, columns, row)?;
     if let Some(scope) = latest().scope(row.id) {
         // The scope was made a moment ago for a child that came first, or a dump of this table brings the row back.
         let is_own = MADE_EARLY.with_borrow_mut(|made| made.remove(&(view::transaction(), row.id)))
@@ -68,22 +105,15 @@ fn insert(table: &Relation, columns: &TreeColumns, row: TreeRow, waiting: &mut V
     if let Some(parent) = row.parent.filter(|parent| latest().scope(*parent).is_none()) {
         waiting.push(row.id);
         path::check_size(waiting.len(), 0)?;
-        let query = format!("{} WHERE {} = $1 AND age(xmin) <= 0", columns.select(&table.name()), columns.id.quoted());
-        if let Some(parent) = sql::read_as_owner(table, &query, &[&parent]).pop() {
-            insert(table, columns, parent, waiting)?;
-            let transaction = view::transaction();
-            MADE_EARLY.with_borrow_mut(|made| {
-                *made = made.split_off(&(transaction, Uuid::nil()));
-                made.insert((transaction, parent.id));
-            });
-        }
+        make_early(parent, waiting)?;
     }
 
     let mut act = Act::on_row(table, Rights::Present, row.parent)?;
     let parent = row.parent.unwrap_or(act.context());
     act.lock_houses(Purpose::Create, &[parent])?;
     let lineage = Lineage::of(&act.store, parent);
-    // A manager may load rows below a deleted one, as a copy of a table would have them.
+    // A copy of a table can have rows below a deleted one, where nobody holds any verb. So that a manager can load such
+    // a copy, it skips the check.
     if !act.caller.governs(&act.store, parent) {
         act.caller.require_may_create_under(&act.store, Verbs::W, parent)?;
     }
@@ -98,7 +128,7 @@ fn insert(table: &Relation, columns: &TreeColumns, row: TreeRow, waiting: &mut V
     // The policy saw the row before it had a scope, and so could not tell who would read it.
     if !store::context_rules(&act.store, act.context()).grants_to_everyone {
         act.refresh()?;
-        act.caller.require_may_publish(&act.store, &RowAccess { place: RowPlace::Tree(Some(row.id)), lists: None })?;
+        act.caller.require_may_publish(&act.store, &RowAccess::at(RowPlace::Tree(Some(row.id))))?;
     }
     Ok(())
 }
@@ -111,13 +141,15 @@ fn update(table: &Relation, columns: &TreeColumns, old: TreeRow, new: TreeRow) -
     if old.id != new.id {
         return Err(id_is_fixed());
     }
-    let (moved, toggled) = (old.parent != new.parent, old.deleted != new.deleted);
+    let moved = old.parent != new.parent || (new.parent.is_none() && old.under != new.under);
+    let toggled = old.deleted != new.deleted;
     let Some(scope) = latest().scope(new.id).filter(|_| moved || toggled) else { return Ok(()) };
     // The statement may have changed the row again before it ended, and the scope must follow the last change.
     let row = match columns.rows_with_id(table, new.id).as_slice() {
-        [only] => *only,
+        [only] => only.clone(),
         _ => new,
     };
+    let row = if moved { placed(table, columns, row)? } else { row };
     // A scope that already agrees was changed by a function, which checked the change.
     let (moves, toggles) = (moved && !row.is_under_parent_of(&scope), toggled && scope.deleted != row.deleted);
     if !moves && !toggles {
@@ -157,6 +189,7 @@ pub fn adopt(table: &Relation, context: ContextId) -> Result<()> {
         return Ok(());
     }
     ContextLock::Admins.take(context);
+    let rows: Vec<TreeRow> = rows.into_iter().map(|row| placed(table, &columns, row)).collect::<Result<_>>()?;
     let store = latest();
     let scopes = adoption::plan(&store, context, &rows)?;
     for batch in scopes.chunks(50_000) {

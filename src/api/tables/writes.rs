@@ -6,41 +6,37 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use super::protected_table::ProtectedTable;
-use super::tree_tables;
+use super::protected_table::{Address, Row};
+use super::{sync, tree_tables};
 use crate::api::log;
+use crate::model::caller::Caller;
 use crate::model::facts::error::{Code, Error, RUN_UPDATE, Result, not_found};
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::rows::out_of_scope;
-use crate::model::tables::row::RowAccess;
+use crate::model::tables::row::RowPlace;
 use crate::model::tables::row_lists::Spelling;
 use crate::pg::calls::call::{Memo, PolicyView, Rest, export};
 use crate::pg::calls::trigger::{Trigger, Tuple};
+use crate::pg::protected::{ProtectedTable, SyncedTable};
 use crate::pg::relation::{Column, Generated, Kind, Relation};
 use crate::pg::session::restore;
-use crate::pg::session::view::{self, View};
-use crate::pg::store::snapshot::Snapshot;
-use crate::pg::store::{tables, users_rows};
+use crate::pg::session::view::{self, Statement, View};
+use crate::pg::store::{sql, tables, users_rows};
 use crate::pg::values::value::ObjectId;
 
 export!(refuse_row, deny_loudly, before_row, guarded, accepts_row, guard_lists, before_tree_row);
 
-/// A row that a later trigger passes over leaves its entry behind, so there is a bound.
+/// If a later trigger skips a row, no policy takes its entry out of `OLD_ROWS`. This bounds such leftovers.
 const MAX_OLD_ROWS: usize = 256;
 
 thread_local! {
-    /// For each running UPDATE, the row that it is changing: the trigger sees it, and the policy needs it.
-    static OLD_ROWS: RefCell<Vec<(Statement, RowAccess)>> = const { RefCell::new(Vec::new()) };
+    /// The old row of each running UPDATE. A policy's WITH CHECK sees only the new row, so the BEFORE trigger leaves
+    /// the old one here for `accepts_row`.
+    static OLD_ROWS: RefCell<Vec<(Statement, Row)>> = const { RefCell::new(Vec::new()) };
 }
 
-type Statement = (u64, u32);
-
-fn statement() -> Statement {
-    (view::transaction(), Snapshot::command())
-}
-
-fn keep_old_row(row: RowAccess) {
-    let now = statement();
+fn keep_old_row(row: Row) {
+    let now = view::statement();
     OLD_ROWS.with_borrow_mut(|rows| {
         rows.retain(|(kept, _)| kept.0 == now.0 && kept.1 < now.1);
         rows.truncate(MAX_OLD_ROWS);
@@ -48,8 +44,8 @@ fn keep_old_row(row: RowAccess) {
     });
 }
 
-fn take_old_row() -> Option<RowAccess> {
-    let now = statement();
+fn take_old_row() -> Option<Row> {
+    let now = view::statement();
     OLD_ROWS.with_borrow_mut(|rows| rows.iter().position(|(kept, _)| *kept == now).map(|index| rows.remove(index).1))
 }
 
@@ -79,21 +75,23 @@ fn nobody() -> Error {
 
 /// Under `on_denied => 'error'` the policies let visible rows through to here, where only rows that the
 /// statement would really change arrive.
-fn deny_loudly(memo: Memo<Rc<ProtectedTable>>, trigger: Trigger) -> Result<Trigger> {
+fn deny_loudly(trigger: Trigger) -> Result<Trigger> {
     if let Some(old) = trigger.old.as_ref().filter(|_| trigger.table.binds_caller() && !users_rows::is_running()) {
-        let (table, view) = (ProtectedTable::remembered(memo, &trigger.table)?, View::current());
-        let action = if trigger.new.is_some() { Action::Write } else { Action::Delete };
-        view.require_login()?.require_row(&view.store, table.resource(), action, &table.access(old)?)?;
+        let (table, view) = (ProtectedTable::of(&trigger.table)?, View::current());
+        let (caller, action) =
+            (view.require_login()?, if trigger.new.is_some() { Action::Write } else { Action::Delete });
+        let is_leaving =
+            |synced: &SyncedTable| synced.member(old).is_ok_and(|member| synced.is_callers_own(&view, member));
+        if action != Action::Delete || !table.synced.as_ref().is_some_and(is_leaving) {
+            let row = table.access(&view.store, &caller.finder, table.row(old)?)?;
+            caller.require_row(&view.store, table.resource(), action, &row)?;
+        }
     }
     Ok(trigger)
 }
 
-fn before_row(
-    memo: Memo<Rc<ProtectedTable>>,
-    PolicyView(view): PolicyView,
-    mut trigger: Trigger,
-) -> Result<Option<Trigger>> {
-    let table = ProtectedTable::remembered(memo, &trigger.table)?;
+fn before_row(PolicyView(view): PolicyView, mut trigger: Trigger) -> Result<Option<Trigger>> {
+    let table = ProtectedTable::of(&trigger.table)?;
     if restore::is_subscriber() {
         return Ok(Some(trigger));
     }
@@ -104,17 +102,38 @@ fn before_row(
     let (Some(old), Some(new)) = (&trigger.old, &trigger.new) else {
         return if table.protection.is_tree() { before_tree_row(trigger).map(Some) } else { Ok(Some(trigger)) };
     };
-    let old = table.access(old)?;
-    // A row that the caller cannot read is hidden, so it is passed over and not refused.
-    let is_known_yet = table.columns.scope.as_ref().is_some_and(|column| column.generated == Generated::No);
-    if let Some(caller) = view.logged_in().filter(|_| is_known_yet)
-        && !caller.may_move(&view.store, table.resource(), &old.place, &table.access(new)?.place)
-        && trigger.table.binds_caller()
-    {
-        return Ok(None);
+    let (old, new) = (table.row(old)?, table.row(new)?);
+    let is_known_yet =
+        table.columns.scope.iter().chain(&table.columns.named).all(|column| column.generated == Generated::No);
+    if let Some(caller) = view.logged_in().filter(|_| is_known_yet && old.address != new.address) {
+        if sql::is_foreign_action() {
+            check_cascade(&table, &view, caller, &old, new)?;
+        } else if trigger.table.binds_caller() && !may_move(&table, &view, caller, &old)? {
+            // A row that the caller cannot read is hidden, so it is passed over and not refused.
+            return Ok(None);
+        }
     }
     keep_old_row(old);
     Ok(Some(trigger))
+}
+
+fn may_move(table: &ProtectedTable, view: &View, caller: &Caller, row: &Row) -> Result<bool> {
+    Ok(caller.may_move(&view.store, table.resource(), &table.access(&view.store, &caller.finder, row.clone())?))
+}
+
+/// No policy sees what a foreign key's action does, and `SET NULL` or `CASCADE` can take a row to other readers.
+fn check_cascade(table: &ProtectedTable, view: &View, caller: &Caller, old: &Row, new: Row) -> Result<()> {
+    if matches!(new.address, Address::Place(_)) {
+        return Ok(());
+    }
+    let new = table.access(&view.store, &caller.finder, Row { lists: None, ..new })?;
+    // Under `via` the old parent is gone, or has the new key.
+    let may_leave = table.parent.is_some() || may_move(table, view, caller, old)?;
+    if new.place == RowPlace::Scope(None) || (may_leave && caller.allows_row(&view.store, Action::Write, &new)) {
+        return Ok(());
+    }
+    Err(Code::OutOfScope
+        .error(format!("a foreign key would move rows of {} where the caller cannot put them", table.name)))
 }
 
 /// A missing owner becomes the caller, and a missing policy the table's default.
@@ -131,19 +150,21 @@ fn fill_in_lists(table: &ProtectedTable, view: &View, trigger: &mut Trigger) {
     }
 }
 
-/// A row that moves between partitions is inserted anew. This sees that as an insert, so only the owner may do it.
+/// Checks a change to the owner or the lists. PostgreSQL moves a row between partitions by inserting it anew, which
+/// looks here like any insert. So only the row's owner or a manager can make such a move.
 fn check_lists_early(table: &ProtectedTable, view: &View, trigger: &Trigger) -> Result<()> {
     if table.columns.lists.is_none() || !trigger.table.binds_caller() {
         return Ok(());
     }
-    let lists = |row: &Option<Tuple>| row.as_ref().map_or(Ok(None), |row| table.access(row).map(|row| row.lists));
+    let lists = |row: &Option<Tuple>| row.as_ref().map_or(Ok(None), |row| table.row(row).map(|row| row.lists));
     // A login can expire while the statement runs, after its policies have accepted it.
     let caller = view.logged_in().ok_or_else(|| refused_row(nobody()))?;
     let old = lists(&trigger.old)?;
     lists(&trigger.new)?.map_or(Ok(()), |new| caller.require_may_set_lists(&view.store, old.as_ref(), &new))
 }
 
-/// The SELECT policy tells a new row by its having no `ctid`, but one copied straight from a table keeps that table's.
+/// The SELECT policy knows a new row by its having no `ctid`. A row from `INSERT … SELECT` can still carry the `ctid`
+/// of its source, so this clears it.
 fn before_tree_row(mut trigger: Trigger) -> Result<Trigger> {
     trigger.new.iter_mut().for_each(Tuple::forget_origin);
     Ok(trigger)
@@ -155,8 +176,11 @@ fn guarded_table(Memo(memo): Memo<(u32, Rc<ProtectedTable>)>, view: &View, oid: 
         Some((checked, table)) if checked == oid => table,
         _ => {
             let relation = Relation::open(oid).ok_or_else(|| not_found("table", &oid.to_string()))?;
-            let is_whole = |table: &ProtectedTable| table.row_triggers().all(|trigger| relation.fires(trigger.name));
-            Rc::new(ProtectedTable::of(&relation).ok().filter(is_whole).ok_or_else(|| unguarded(&relation))?)
+            let is_whole = |table: &Rc<ProtectedTable>| {
+                table.row_triggers().all(|trigger| relation.fires(trigger.name))
+                    && (table.synced.is_none() || sync::is_followed(&relation))
+            };
+            relation.protected().filter(is_whole).ok_or_else(|| unguarded(&relation))?
         }
     };
     memo.replace(Some((oid, Rc::clone(&table))));
@@ -193,23 +217,26 @@ fn accepts_row(
     Rest(values): Rest,
 ) -> Result<bool> {
     let table = guarded_table(memo, &view, oid)?;
-    let (caller, new) = (view.logged_in().ok_or_else(|| refused_row(nobody()))?, table.access_of(values.into_iter())?);
+    let (caller, new) = (view.logged_in().ok_or_else(|| refused_row(nobody()))?, table.row_of(values.into_iter())?);
     let has_old_row = is_update && table.columns.in_order().next().is_some();
     let old = has_old_row
         .then(|| take_old_row().ok_or_else(|| Code::Forbidden.error("no row is being updated")))
         .transpose()?;
-    if let Some(old) = old.as_ref().filter(|old| old.place != new.place) {
+    if let Some(old) = old.as_ref().filter(|old| old.address != new.address) {
         if table.protection.is_tree() {
             return Err(tree_tables::id_is_fixed());
         }
-        if !caller.may_move(&view.store, table.resource(), &old.place, &new.place) {
+        if !may_move(&table, &view, caller, old)? {
             return Err(refused_row(out_of_scope(Verbs::MEMORY_READ)));
         }
     }
     if let Some(lists) = &new.lists {
         caller.require_may_set_lists(&view.store, old.and_then(|old| old.lists).as_ref(), lists)?;
     }
-    caller.require_may_publish(&view.store, &new).map(|()| true)
+    if caller.everybody_if_out_of_bounds(&view.store).is_some() {
+        caller.require_may_publish(&view.store, &table.access(&view.store, &caller.finder, new)?)?;
+    }
+    Ok(true)
 }
 
 /// The trigger of a row-list table that version 0.1.0 protected. Its policies do not call `accepts_row`.

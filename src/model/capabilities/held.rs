@@ -109,7 +109,8 @@ pub fn check_key_is_within(
     let is_unlimited = list.is_none_or(|list| list.is_empty() && catalogue.rules.empty_means_all);
     let reachable = match list {
         Some(list) if !is_unlimited => catalogue.expand(list),
-        // A key with no list follows its agent's roles, so a narrowed token could use it to grow later.
+        // A key with no list gets whatever its agent's roles give later, which could exceed a token's `scope` claim. So
+        // for a caller with such a claim, the key counts as having every capability.
         _ if identity.proof.capabilities.is_some() => catalogue.capabilities.clone(),
         _ if agent.id == identity.agent.id => return Ok(()),
         _ => {

@@ -11,7 +11,7 @@ const UNCLASSIFIED: Class = Err("Ambit does not know it");
 
 static FUNCTIONS: LazyLock<HashMap<&str, Class>> = LazyLock::new(|| entries(include_str!("functions.txt")).collect());
 static CATALOGUES: LazyLock<HashMap<&str, Class>> = LazyLock::new(|| entries(include_str!("catalogues.txt")).collect());
-/// The names whose forms are not all alike.
+/// The functions that have an overload listed on its own, with its argument types.
 static OVERRULED: LazyLock<Vec<&str>> =
     LazyLock::new(|| FUNCTIONS.keys().filter_map(|entry| Some(entry.split_once('(')?.0)).collect());
 

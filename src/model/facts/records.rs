@@ -107,6 +107,7 @@ macro_rules! keyword_enum {
 keyword_enum!(AgentKind, "a kind of agent", { Human = "human", Bot = "bot", Group = "group" });
 keyword_enum!(KeyKind, "a kind of key", { Agent = "agent", Supervisor = "supervisor", Management = "management" });
 keyword_enum!(OnDenied, "a way to deny", { Skip = "skip", Error = "error" });
+keyword_enum!(WhenNull, "a place for NULL", { Deny = "deny", Above = "above", General = "general" });
 keyword_enum!(TrustKind, "a kind of trust", {
     Operator = "operator", Claims = "claims", Header = "header", Bound = "bound"
 });

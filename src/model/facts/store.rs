@@ -25,6 +25,8 @@ pub trait Store {
     /// Of those, the ones that are not deleted themselves.
     fn scopes_made_by(&self, maker: Uuid) -> Rows<'_, Uuid>;
     fn children(&self, parent: &Scope) -> Rows<'_, Scope>;
+    /// In the order of their names and, for one name, with the one that `child_named` gives last.
+    fn named_children(&self, parent: &Scope) -> Rows<'_, (String, Scope)>;
     /// The live child of that name, or else the one deleted last.
     fn child_named(&self, parent: &Scope, name: &str) -> Option<Scope>;
 

@@ -172,6 +172,11 @@ impl Action {
         }
     }
 
+    /// What it needs of the lists of a row that this one follows by `via`.
+    pub fn on_parent(self) -> Self {
+        if self == Self::Read { Self::Read } else { Self::Write }
+    }
+
     /// What it needs on a row's scope.
     pub fn verb(self) -> Verbs {
         self.bundle() & (Verbs::MEMORY_READ | Verbs::MEMORY_WRITE | Verbs::MEMORY_FORGET)

@@ -17,7 +17,8 @@ pub trait Entrance {
     /// The setting `ambit.context`.
     fn context(&self) -> String;
 
-    /// Any role can store a default for itself, and so for every agent that connects as it. That must lock none out.
+    /// Whether `ambit.context` comes from `ALTER ROLE … SET`. Any agent on a shared role can run that, and would lock
+    /// out the keys of other contexts. So a key need not agree with such a value.
     fn context_is_role_default(&self) -> bool;
 
     /// Makes the agent for a new subject of an issuer with `auto_create`.

@@ -116,7 +116,7 @@ impl Identity {
     }
 }
 
-/// The key, unless it has been rotated or revoked, has expired, or has outlived the holding that it was made by.
+/// The key, unless it has been rotated or revoked, has expired, or its keeper no longer holds `x` on the bot's house.
 pub fn standing_key(store: &dyn Store, claim: KeyClaim) -> Option<Key> {
     let key = store.key(claim.id).filter(|key| key.generation == claim.generation)?;
     let is_kept = || key.keeper.is_none_or(|keeper| runs_house_of(store, keeper, key.agent));

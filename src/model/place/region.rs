@@ -27,7 +27,8 @@ impl Standings {
         let root = self.context();
         let mut found: Vec<Uuid> = allows(root).then_some(root).into_iter().collect();
 
-        // A floor is searched whole rather than read every grant of a subject that has many.
+        // A subject may have very many grants, few of them inside the key's floor. The search then starts from the
+        // floor's scopes, and the grants are not read up front.
         let whole_floor = self.limits().floor.as_ref().filter(|_| !self.read_grants(store, MANY_GRANTS));
         let mut starts: Vec<Uuid> = match whole_floor {
             Some(floor) => floor.iter().copied().collect(),
@@ -72,6 +73,12 @@ impl Standings {
         let floor = self.limits().floor.iter().flatten().copied();
         let lens = self.lens().into_iter().flat_map(|lens| lens.scopes());
         self.granted_scopes(need).into_iter().chain(floor).chain(lens).collect()
+    }
+
+    /// Those of them where it is. Every scope that allows `need` is one of these, or lies below one.
+    pub fn all_openings(&self, store: &dyn Store, need: Verbs) -> Vec<Uuid> {
+        self.read_grants(store, usize::MAX);
+        self.openings(need).into_iter().filter(|id| self.allowed(store, *id).contains(need)).collect()
     }
 
     /// Roughly how many scopes the region has, from a few samples.

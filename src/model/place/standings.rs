@@ -18,6 +18,7 @@ use crate::model::facts::verbs::Verbs;
 
 /// A subject with more grants than this has them probed scope by scope, not read up front.
 const GRANTS_READ_UP_FRONT: usize = 16;
+const GRANTS_PER_SCOPE_MET: usize = 32;
 const MAX_REMEMBERED_SCOPES: usize = 50_000;
 
 /// What a credential leaves of its agent's grants.
@@ -169,6 +170,28 @@ impl Standings {
     /// Every verb that may be used on a scope.
     pub fn allowed(&self, store: &dyn Store, scope: Uuid) -> Verbs {
         self.standing(store, scope).map_or(Verbs::NONE, |standing| self.permitted(scope, &standing))
+    }
+
+    /// The same for a scope that has been read already, which spares reading it again.
+    pub fn allowed_on(&self, store: &dyn Store, scope: &Scope) -> Verbs {
+        if let Some(known) = self.remembered(scope.id) {
+            return known;
+        }
+        // A statement that meets many scopes is better off reading the grants than probing for each.
+        let met = self.standings.borrow().len();
+        if met >= GRANTS_READ_UP_FRONT && met.is_power_of_two() {
+            self.read_grants(store, met * GRANTS_PER_SCOPE_MET);
+        }
+        let above = scope
+            .parent
+            .filter(|_| !scope.deleted && scope.context == self.context)
+            .and_then(|parent| self.standing(store, parent));
+        let standing = above.map(|above| self.step(store, &above, scope));
+        let allowed = standing.as_ref().map_or(Verbs::NONE, |standing| self.permitted(scope.id, standing));
+        if met < MAX_REMEMBERED_SCOPES {
+            self.standings.borrow_mut().insert(scope.id, standing);
+        }
+        allowed
     }
 
     /// What is held, after the lens and the rules of general knowledge.

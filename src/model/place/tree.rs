@@ -44,9 +44,13 @@ impl Lineage {
         self.0.len().saturating_sub(1)
     }
 
+    /// From the house down.
+    pub fn names(&self, store: &dyn Store) -> Vec<String> {
+        self.0.iter().rev().skip(1).filter_map(|scope| store.scope_name(scope.id)).collect()
+    }
+
     pub fn path(&self, store: &dyn Store) -> String {
-        let names = self.0.iter().rev().skip(1).filter_map(|scope| store.scope_name(scope.id));
-        names.collect::<Vec<_>>().join("/")
+        self.names(store).join("/")
     }
 }
 

@@ -3,6 +3,7 @@
 use foldhash::{HashMap, HashMapExt, HashSet};
 use uuid::Uuid;
 
+use super::template::Values;
 use crate::model::facts::error::{Code, Error, Result};
 use crate::model::facts::path;
 use crate::model::facts::records::{ContextId, Scope};
@@ -13,11 +14,13 @@ const IDS_SHOWN: usize = 10;
 /// A row's scope is named by its id, and a slash joins it to the path above.
 pub const ROW_SEGMENT_BYTES: usize = uuid::fmt::Hyphenated::LENGTH + 1;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Deserialize)]
 pub struct TreeRow {
     pub id: Uuid,
     pub parent: Option<Uuid>,
     pub deleted: bool,
+    /// The values for the template of `under`.
+    pub under: Values,
 }
 
 impl TreeRow {

@@ -2,10 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::facts::records::{ContextId, OnDenied};
+use super::template::Template;
+use crate::model::facts::records::{ContextId, OnDenied, WhenNull};
+use crate::model::facts::verbs::Mode;
+
+/// The most tables in a chain of `via`, the last one included.
+pub const MAX_CHAIN: usize = 8;
 
 /// Where a table's rows are.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Place {
     /// No scope column: the whole table is in one context.
@@ -15,7 +20,60 @@ pub enum Place {
     /// Each row is a scope.
     Tree {
         soft_delete: bool,
+        /// It has no parent column.
+        #[serde(default, skip_serializing_if = "is_false")]
+        flat: bool,
+        /// Where the rows with no parent go, if not to the root.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        under: Option<PathPlace>,
     },
+    Path {
+        path: PathPlace,
+        when_null: WhenNull,
+        /// The mode for whoever inserts the first row at a new path.
+        creator: Option<i32>,
+    },
+    /// Each row is where the row that it refers to is.
+    Via {
+        columns: usize,
+        /// The context whose general knowledge a row with a NULL key is. Without one, such a row denies.
+        general_in: Option<ContextId>,
+    },
+}
+
+/// Any context can have a house of the template's name, so the table says which one it means.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PathPlace {
+    pub context: ContextId,
+    pub template: Template,
+}
+
+fn is_false(flag: &bool) -> bool {
+    !flag
+}
+
+impl Place {
+    pub fn path(&self) -> Option<&PathPlace> {
+        match self {
+            Self::Path { path, .. } => Some(path),
+            Self::Tree { under, .. } => under.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// The one context that it is tied to, if any.
+    pub fn context(&self) -> Option<ContextId> {
+        match self {
+            Self::Context(context) => Some(*context),
+            Self::Via { general_in, .. } => *general_in,
+            _ => self.path().map(|path| path.context),
+        }
+    }
+
+    fn named_columns(&self) -> usize {
+        let in_template = self.path().and_then(|path| path.template.placeholders().map(|value| value.column + 1).max());
+        if let Self::Via { columns, .. } = self { *columns } else { in_template.unwrap_or(0) }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,12 +84,20 @@ pub struct Protection {
     pub default_policy: Option<String>,
     pub on_denied: OnDenied,
     pub audit: bool,
+    /// Another table follows this one by `via`.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub is_followed: bool,
 }
 
 impl Protection {
     /// A tree table's changes are changes of access, so they are logged without `audit` too.
     pub fn logs_writes(&self) -> bool {
         self.audit || self.is_tree()
+    }
+
+    pub fn creator(&self) -> Option<Mode> {
+        let Place::Path { creator, .. } = self.place else { return None };
+        Mode::from_number(creator?.into()).ok()
     }
 
     pub fn is_tree(&self) -> bool {
@@ -55,13 +121,15 @@ pub struct Columns<T> {
     pub parent: Option<T>,
     pub deleted: Option<T>,
     pub lists: Option<ListColumns<T>>,
+    /// Those that a template or `via` names.
+    pub named: Vec<T>,
 }
 
 impl<T> Columns<T> {
     /// The order in which they are stored.
     pub fn in_order(&self) -> impl Iterator<Item = &T> {
         let lists = self.lists.iter().flat_map(|lists| [&lists.owner, &lists.readers, &lists.writers, &lists.policy]);
-        [&self.scope, &self.parent, &self.deleted].into_iter().flatten().chain(lists)
+        [&self.scope, &self.parent, &self.deleted].into_iter().flatten().chain(lists).chain(&self.named)
     }
 
     pub fn try_map<U, E>(&self, convert: impl Fn(&T) -> Result<U, E>) -> Result<Columns<U>, E> {
@@ -79,14 +147,15 @@ impl<T> Columns<T> {
             parent: optional(&self.parent)?,
             deleted: optional(&self.deleted)?,
             lists: lists.transpose()?,
+            named: self.named.iter().map(&convert).collect::<Result<_, E>>()?,
         })
     }
 
     pub fn from_order(protection: &Protection, mut stored: impl Iterator<Item = T>) -> Option<Self> {
         let mut next_if = |present: bool| if present { stored.next().map(Some) } else { Some(None) };
-        let scope = next_if(!matches!(protection.place, Place::Context(_)))?;
-        let parent = next_if(protection.is_tree())?;
-        let deleted = next_if(protection.place == Place::Tree { soft_delete: true })?;
+        let scope = next_if(matches!(protection.place, Place::Scope | Place::ScopeSet | Place::Tree { .. }))?;
+        let parent = next_if(matches!(protection.place, Place::Tree { flat: false, .. }))?;
+        let deleted = next_if(matches!(protection.place, Place::Tree { soft_delete: true, .. }))?;
         let lists = match protection.default_policy {
             Some(_) => {
                 let mut next = || stored.next();
@@ -94,6 +163,7 @@ impl<T> Columns<T> {
             }
             None => None,
         };
-        Some(Self { scope, parent, deleted, lists })
+        let named = (0..protection.place.named_columns()).map(|_| stored.next()).collect::<Option<_>>()?;
+        Some(Self { scope, parent, deleted, lists, named })
     }
 }

@@ -5,6 +5,7 @@ use uuid::Uuid;
 
 use super::row_lists::RowLists;
 use crate::model::facts::records::ContextId;
+use crate::model::facts::verbs::Action;
 use crate::model::place::scope_set::ScopeSet;
 
 /// Where a row is. `None` is a NULL or malformed value, which denies.
@@ -27,10 +28,10 @@ impl RowPlace {
         }
     }
 
-    pub fn any_scope(&self) -> Option<Uuid> {
+    pub fn scopes(&self) -> Vec<Uuid> {
         match self {
-            Self::Set(set) => set.as_ref()?.scopes().next(),
-            _ => self.scope(),
+            Self::Set(set) => set.iter().flat_map(ScopeSet::scopes).collect(),
+            _ => self.scope().into_iter().collect(),
         }
     }
 }
@@ -39,6 +40,29 @@ impl RowPlace {
 pub struct RowAccess {
     pub place: RowPlace,
     pub lists: Option<RowLists>,
+    /// Those of the rows that it follows by `via`.
+    pub parents_lists: Vec<RowLists>,
+}
+
+impl RowAccess {
+    pub fn at(place: RowPlace) -> Self {
+        Self { place, lists: None, parents_lists: Vec::new() }
+    }
+
+    /// That of a row with no lists of its own, which follows this one.
+    pub fn of_follower(mut self) -> Self {
+        self.parents_lists.extend(self.lists.take());
+        if let RowPlace::Tree(scope) = self.place {
+            self.place = RowPlace::Scope(scope);
+        }
+        self
+    }
+
+    /// For each row list that has a say, the keys that admit to an action.
+    pub fn keys(&self, action: Action) -> impl Iterator<Item = Vec<String>> {
+        let parents = self.parents_lists.iter().map(move |lists| lists.keys(action.on_parent()));
+        self.lists.iter().map(move |lists| lists.keys(action)).chain(parents)
+    }
 }
 
 /// What it took to read a row when it was written. The log stores this, so its form is fixed.
@@ -46,6 +70,6 @@ pub struct RowAccess {
 pub struct Readership {
     pub resource: Option<String>,
     pub place: RowPlace,
-    /// The keys of the row's lists that admit to reading.
-    pub keys: Option<Vec<String>>,
+    /// For each row list that has a say, the keys that admit to reading.
+    pub keys: Vec<Vec<String>>,
 }

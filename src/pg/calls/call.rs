@@ -10,6 +10,7 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 use uuid::Uuid;
 
+use super::answers::Kept;
 use super::shortcut::Shortcut;
 use crate::model::facts::error::{Error, Result, invalid, needs_update};
 use crate::model::place::region::Region;
@@ -39,6 +40,7 @@ pub(crate) use export;
 /// What is kept about one place in one expression from which a function is called.
 struct Site {
     shortcut: Option<Shortcut>,
+    answers: Option<Box<Kept>>,
     pin: Pin,
     memo: Option<Rc<dyn Any>>,
     argument_types: Vec<Oid>,
@@ -66,6 +68,11 @@ pub unsafe fn dispatch<Arguments>(fcinfo: FunctionCallInfo, function: impl Funct
             let scope = &*(*fcinfo).args.as_ptr().add(1);
             return (!scope.isnull && shortcut.allows(&*scope.value.cast_mut_ptr::<Uuid>())).into();
         }
+        if let Some(Site { answers: Some(kept), .. }) = (*(*fcinfo).flinfo).fn_extra.cast::<Site>().as_mut()
+            && let Some(allowed) = kept.answer(fcinfo)
+        {
+            return allowed.into();
+        }
         dispatch_guarded(fcinfo, function)
     }
 }
@@ -85,6 +92,7 @@ impl Call {
                 let expression = (*flinfo).fn_expr;
                 let site = Site {
                     shortcut: None,
+                    answers: None,
                     pin: Pin::default(),
                     memo: None,
                     argument_types: (0..(*fcinfo).nargs)
@@ -114,6 +122,32 @@ impl Call {
             let argument = &*(*self.fcinfo).args.as_ptr().add(index);
             Ok(Value::new((!argument.isnull).then_some(argument.value), type_oid))
         }
+    }
+
+    pub(super) fn arguments_from(&mut self, first: usize) -> Result<Vec<Value<'static>>> {
+        (first..self.site().argument_types.len()).map(|index| self.argument(index)).collect()
+    }
+
+    /// Whether it is called for the rows of one statement, with that many constants as its first arguments.
+    pub(super) fn repeats_for_rows(&mut self, constants: usize) -> bool {
+        // SAFETY: the tags are checked before each cast.
+        let has_constants = unsafe {
+            nodes::downcast::<pg_sys::FuncExpr>((*(*self.fcinfo).flinfo).fn_expr, pg_sys::NodeTag::T_FuncExpr)
+                .is_some_and(|function| {
+                    nodes::items::<pg_sys::Node>(function.args)
+                        .take(constants)
+                        .all(|argument| (*argument).type_ == pg_sys::NodeTag::T_Const)
+                })
+        };
+        has_constants && self.site().within_one_statement
+    }
+
+    pub(super) fn kept_answers(&mut self) -> &mut Option<Box<Kept>> {
+        &mut self.site().answers
+    }
+
+    pub(super) fn return_type(&mut self) -> Oid {
+        self.site().return_type
     }
 
     fn argument_name(&self, index: usize) -> String {
@@ -184,8 +218,7 @@ pub struct Rest(pub Vec<Value<'static>>);
 
 impl FromCall for Rest {
     fn from_call(call: &mut Call) -> Result<Self> {
-        let indexes = call.next_argument..call.site().argument_types.len();
-        indexes.map(|index| call.argument(index)).collect::<Result<_>>().map(Self)
+        call.arguments_from(call.next_argument).map(Self)
     }
 }
 
@@ -216,16 +249,10 @@ pub struct Verdict {
 impl Returned for Verdict {
     fn into_datum(self, call: &mut Call) -> Result<Datum> {
         call.site().shortcut = None;
-        if let Some(region) = self.region.filter(|_| call.site().within_one_statement) {
-            // SAFETY: the tags are checked before each cast.
-            let constant_need = unsafe {
-                nodes::downcast::<pg_sys::FuncExpr>((*(*call.fcinfo).flinfo).fn_expr, pg_sys::NodeTag::T_FuncExpr)
-                    .and_then(|function| nodes::items::<pg_sys::Node>(function.args).next())
-                    .is_some_and(|need| (*need).type_ == pg_sys::NodeTag::T_Const)
-            };
-            if constant_need && call.site().argument_types.get(1) == Some(&pg_sys::UUIDOID) {
-                call.site().shortcut = Some(Shortcut::new(region));
-            }
+        let is_by_scope =
+            |call: &mut Call| call.repeats_for_rows(1) && call.site().argument_types.get(1) == Some(&pg_sys::UUIDOID);
+        if let Some(region) = self.region.filter(|_| is_by_scope(call)) {
+            call.site().shortcut = Some(Shortcut::new(region));
         }
         self.allowed.into_datum(call)
     }
@@ -291,13 +318,13 @@ macro_rules! functions_of_up_to {
     };
 }
 
-functions_of_up_to!(A B C D E F G);
+functions_of_up_to!(A B C D E F G H);
 
 /// Defines a struct whose fields are consecutive SQL arguments.
 macro_rules! arguments {
-    ($(#[$doc:meta])* struct $name:ident { $($field:ident: $type:ty),+ $(,)? }) => {
+    ($(#[$doc:meta])* $visibility:vis struct $name:ident { $($field:ident: $type:ty),+ $(,)? }) => {
         $(#[$doc])*
-        struct $name { $($field: $type),+ }
+        $visibility struct $name { $($field: $type),+ }
 
         impl $crate::pg::calls::call::FromCall for $name {
             fn from_call(call: &mut $crate::pg::calls::call::Call) -> $crate::model::facts::error::Result<Self> {

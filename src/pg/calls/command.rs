@@ -32,7 +32,7 @@ impl FromCall for Command {
                     })
                     .unwrap_or_default();
             let adopts = match (*command).type_ {
-                // The second begins with the first.
+                // A `CreateForeignTableStmt` begins with a `CreateStmt`, so one cast serves both.
                 NodeTag::T_CreateStmt | NodeTag::T_CreateForeignTableStmt => {
                     !(*command.cast::<pg_sys::CreateStmt>()).inhRelations.is_null()
                 }

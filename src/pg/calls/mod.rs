@@ -1,6 +1,8 @@
 //! How SQL calls a Rust function or trigger.
 
+pub mod answers;
 pub mod call;
 pub mod command;
+pub mod placed;
 mod shortcut;
 pub mod trigger;

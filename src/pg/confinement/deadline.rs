@@ -72,7 +72,8 @@ unsafe extern "C-unwind" fn tick() {
         let limit = i64::from(LIMIT_MS.load(Relaxed)) * MICROS_PER_MILLI;
         let is_overdue =
             IsTransactionOrTransactionBlock() && GetCurrentTimestamp() - GetCurrentTransactionStartTimestamp() > limit;
-        // It takes two ticks, since an idle backend runs brief transactions that are dated by its last statement.
+        // An idle backend runs brief internal transactions that carry its last statement's start time, and so look
+        // overdue. The connection therefore ends only if two ticks in a row find it overdue.
         if WAS_OVERDUE.swap(is_overdue, Relaxed) && is_overdue {
             HAS_EXPIRED.store(true, Relaxed);
             (&raw mut pg_sys::ProcDiePending).write_volatile(1);
@@ -82,7 +83,8 @@ unsafe extern "C-unwind" fn tick() {
     }
 }
 
-/// PostgreSQL cancels all timers just before it reports an error. It would also blame this timeout on an administrator.
+/// PostgreSQL cancels all timers just before it reports an error, so this starts the ticks again. It also rewords this
+/// timeout's own error, which would say that an administrator ended the connection.
 unsafe extern "C-unwind" fn see_error(error: *mut ErrorData) {
     // SAFETY: the error is the one being reported. A fatal one's message is never freed.
     unsafe {
@@ -97,7 +99,8 @@ unsafe extern "C-unwind" fn see_error(error: *mut ErrorData) {
     }
 }
 
-/// For a server that does not log errors. After one inside a savepoint, the transaction keeps its locks.
+/// An error inside a savepoint cancels the timer, while the transaction lives on with its locks. `see_error` is not
+/// called on a server that does not log errors, so this starts the ticks again too.
 extern "C-unwind" fn see_subtransaction(
     _: SubXactEvent::Type,
     _: SubTransactionId,

@@ -82,7 +82,8 @@ unsafe extern "C-unwind" fn check_query(
 ) {
     // SAFETY: the arguments are the parser's, the previous hook takes the same, and this frame has nothing to drop.
     unsafe {
-        // Only the body of a SQL function has names for its parameters. Whatever is in doubt is checked.
+        // Queries inside a function are not checked. A SQL function's body is known by the parser's hook for its
+        // parameter names, and other languages by SPI. Anything else counts as the client's.
         enforce(|terms| {
             let is_the_clients = (*parser).p_post_columnref_hook.is_none() && !is_inside_spi();
             if is_the_clients && (*query).commandType != pg_sys::CmdType::CMD_UTILITY {

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys;
 
-use super::{deadline, state};
+use super::deadline;
 use crate::model::confinement::settings::{self, Allowed, SettingValue};
 use crate::model::confinement::terms::{Terms, confined, is_within};
 use crate::model::facts::error::{Result, quoted};
@@ -16,18 +16,18 @@ unsafe extern "C-unwind" {
 
 /// Takes back the connection's options that are not allowed, and sets the limits of the terms.
 pub(super) fn impose(terms: &Terms) {
-    for option in
-        Variable::all().iter().filter(|variable| variable.is_connection_option() && variable.can_change_in_session())
-    {
+    let mut refused = Variable::all();
+    refused.retain(|option| {
         let name = option.name().to_string_lossy().to_lowercase();
-        if !settings::allowed_as_option(terms, &name, read(Some(&option.initial_value()))) {
-            variables::overrule(option.name(), &option.built_in_value());
-            report::warning(&format!(
-                "the connection option {} is ignored, because the role is confined",
-                quoted(&name)
-            ));
-        }
+        option.is_connection_option()
+            && option.can_change_in_session()
+            && !settings::allowed_as_option(terms, &name, read(Some(&option.initial_value())))
+    });
+    for option in &refused {
+        let name = quoted(&option.name().to_string_lossy().to_lowercase());
+        report::warning(&format!("the connection option {name} is ignored, because the role is confined"));
     }
+    variables::take_back(&refused);
     variables::overrule(c"role", "none");
     for name in [c"statement_timeout", c"idle_in_transaction_session_timeout", c"transaction_timeout"] {
         // A server without the setting gives no number.
@@ -70,11 +70,17 @@ fn read(text: Option<&str>) -> SettingValue<'_> {
 /// Checks a `SET` or a `set_config`, and returns whether it must end with the transaction.
 ///
 /// The value is `None` where it is not known yet, which only a setting that allows any value accepts.
-pub(super) fn check_change(terms: &Terms, name: &str, value: Option<&str>, is_local: bool) -> Result<bool> {
+pub(super) fn check_change(
+    terms: &Terms,
+    name: &str,
+    value: Option<&str>,
+    is_local: bool,
+    by_agent: bool,
+) -> Result<bool> {
     let name = name.to_lowercase();
     match settings::allowed(terms, &name, read(value)) {
         // What an agent sets must not stay for the next user of the connection.
-        Some(Allowed::ForSession) => Ok(is_local || state::acts_for_agent()),
+        Some(Allowed::ForSession) => Ok(is_local || by_agent),
         Some(Allowed::ForTransaction) if is_local => Ok(true),
         Some(Allowed::ForTransaction) => {
             Err(confined("setting", &name, "it would stay for the connection's next user").hint("Use SET LOCAL."))

@@ -143,10 +143,7 @@ impl<'a> Inspection<'a> {
         unsafe {
             let constant =
                 |index| nodes::downcast::<pg_sys::Const>(nodes::items(call.args).nth(index)?, NodeTag::T_Const);
-            let value = |index| {
-                constant(index)
-                    .map(|known| Value::new((!known.constisnull).then_some(known.constvalue), known.consttype))
-            };
+            let value = |index| Value::of_constant(nodes::items(call.args).nth(index)?);
             if !is_set_config {
                 let Some(ObjectId(table)) = value(0).and_then(|table| table.get().ok()) else { return Ok(false) };
                 return self.relation(table.into(), false).map(|()| true);
@@ -156,7 +153,8 @@ impl<'a> Inspection<'a> {
             let (Some(name), Some(is_local)) = (text(0), value(2).and_then(|flag| flag.get().ok())) else {
                 return Ok(false);
             };
-            let is_local = options::check_change(self.terms, &name, text(1).as_deref(), is_local)?;
+            let is_local =
+                options::check_change(self.terms, &name, text(1).as_deref(), is_local, state::acts_for_agent())?;
             constant(2).into_iter().for_each(|flag| flag.constvalue = is_local.into());
         }
         Ok(true)

@@ -21,7 +21,8 @@ enum State {
 thread_local! {
     static STATE: Cell<State> = const { Cell::new(State::Unknown) };
     static IS_FIT: Cell<bool> = const { Cell::new(false) };
-    /// Counts what may have made the role unfit, also while that is being checked.
+    /// Counts the invalidations that may have made the role unfit. One can arrive while `require_fit` is checking,
+    /// which then sees the count change and does not remember its answer.
     static DOUBTS: Cell<u64> = const { Cell::new(0) };
     /// The table whose invalidation announces a change of what roles are trusted with or allowed.
     static ANNOUNCER: Cell<Oid> = const { Cell::new(Oid::INVALID) };

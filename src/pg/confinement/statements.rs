@@ -79,7 +79,7 @@ unsafe fn check_setting(terms: &Terms, change: &mut pg_sys::VariableSetStmt, act
         match change.kind {
             VariableSetKind::VAR_SET_VALUE | VariableSetKind::VAR_SET_CURRENT => {
                 let value = owned_string(pg_sys::ExtractSetVariableArgs(change));
-                options::check_change(terms, &name, Some(&value), change.is_local)
+                options::check_change(terms, &name, Some(&value), change.is_local, acts_for_agent)
             }
             VariableSetKind::VAR_SET_MULTI if name == "transaction" => check_modes(terms, change.args).map(|()| false),
             VariableSetKind::VAR_SET_DEFAULT | VariableSetKind::VAR_RESET if settings::may_reset(&name) => {

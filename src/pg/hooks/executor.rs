@@ -12,6 +12,7 @@ use pgrx::pg_sys::{self, ExecutorCheckPerms_hook_type, List, Oid};
 use crate::model::facts::error::Result;
 use crate::model::facts::records::OnDenied;
 use crate::model::facts::verbs::Action;
+use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::Relation;
 use crate::pg::session::settings;
 use crate::pg::session::view::View;
@@ -59,7 +60,7 @@ fn check_table(table: Oid, privileges: u64, role: Oid) {
     if privileges != 0
         && !in_worker
         && let Some(table) = Relation::of_statement(table).filter(|table| table.rls().0)
-        && let Some(protection) = table.protection()
+        && let Some(ProtectedTable { protection, .. }) = table.protected().as_deref()
         && (protection.on_denied == OnDenied::Error || settings::uses_connection_key())
         && table.binds(role)
         && let Err(error) =

@@ -100,7 +100,7 @@ pub(super) unsafe fn test_predicates_first(root: *mut PlannerInfo, rel: &RelOptI
     }
 }
 
-/// Whether an expression is a call of one of Ambit's functions, or joins such calls.
+/// Whether an expression is a call of one of Ambit's functions, or joins such calls and tests for NULL.
 ///
 /// # Safety
 /// It is an expression of the planner's.
@@ -109,6 +109,7 @@ unsafe fn is_predicate(expression: *mut Node) -> bool {
     unsafe {
         match nodes::downcast::<pg_sys::BoolExpr>(expression, NodeTag::T_BoolExpr) {
             Some(joined) => nodes::items::<Node>(joined.args).all(|part| is_predicate(part)),
+            None if (*expression).type_ == NodeTag::T_NullTest => true,
             None => nodes::downcast::<pg_sys::FuncExpr>(expression, NodeTag::T_FuncExpr)
                 .is_some_and(|call| is_ambits_function(call.funcid)),
         }

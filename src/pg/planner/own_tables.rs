@@ -62,7 +62,8 @@ unsafe extern "C-unwind" fn estimate(
                 // Listing all that the caller sees would only cost, where the query names the id itself.
                 return naming.all(|other| costs::is_derived(*other));
             }
-            // A row comparison goes on to the columns after this one.
+            // A range is kept only on a column that an equality also fixes. A row comparison is never kept on an id,
+            // since it would range over the index's later columns.
             let is_within_named = (**clause).indexcols.is_null() && naming.next().is_some();
             is_within_named || *types.add((**clause).indexcol as usize) == pg_sys::INT8OID
         });

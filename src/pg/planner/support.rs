@@ -3,12 +3,10 @@
 //! The caller's identity steers estimates only. An index condition fetches its values when the statement
 //! runs, and the predicate still checks each row, so a cached plan is right for the next caller too.
 
-use std::ffi::CStr;
-
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Datum, List, Node, NodeTag, Oid};
 
-use super::{costs, own_tables};
+use super::{conditions, costs, own_tables};
 use crate::model::facts::error::Result;
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::pg::calls::call::{Call, FromCall, Returned, export};
@@ -21,16 +19,16 @@ const UUID_EQUALS: Oid = Oid::from_u32(2972);
 const ARRAYS_OVERLAP: Oid = Oid::from_u32(2750);
 
 /// Above this share of all scopes, a list of them is not worth offering to an index.
-const MAX_INDEXED_SHARE: f64 = 0.2;
+pub(super) const MAX_INDEXED_SHARE: f64 = 0.2;
 /// Row lists have no cheap estimate. Most callers see few of a table's rows.
-const LISTED_SHARE: f64 = 0.005;
+pub(super) const LISTED_SHARE: f64 = 0.005;
 /// Loading a scope, sorting it and descending the index for it, in units of `cpu_operator_cost`.
 const COST_PER_SCOPE: f64 = 100.0;
 
 export!(scope_support, set_support, lists_support, constant_support, listing_support, loading_support, insert_support);
 
 /// A question from the planner, and then the answer: null for none.
-struct Request(*mut Node);
+pub(super) struct Request(pub *mut Node);
 
 impl FromCall for Request {
     fn from_call(call: &mut Call) -> Result<Self> {
@@ -95,7 +93,7 @@ fn listing_support(Request(request): Request) -> Result<Request> {
                 _ => c"_own_ids",
             };
             (question.lossy, index.amcanparallel) = (true, false);
-            Some(is_any_of(id, call_of(list, None)))
+            Some(conditions::is_any_of(id, UUID_EQUALS, Oid::INVALID, conditions::call_of(list, &[], &[])))
         });
         Ok(Request(nodes::list_of(condition).cast()))
     }
@@ -142,9 +140,7 @@ impl Predicate {
         unsafe {
             let mut arguments = nodes::items::<Node>(list);
             let (constant, subject) = (arguments.next()?, arguments.next()?);
-            let first = nodes::downcast::<pg_sys::Const>(constant, NodeTag::T_Const)?;
-            let text: String =
-                Value::new((!first.constisnull).then_some(first.constvalue), first.consttype).get().ok()?;
+            let text: String = Value::of_constant(constant)?.get().ok()?;
             let need =
                 if self == Self::Scope { Verbs::parse_need(&text) } else { Action::parse(&text).map(Action::verb) };
             Some(Arguments { constant, need: need.ok()?, subject })
@@ -205,9 +201,9 @@ impl Predicate {
             costs::replace_estimator(index, estimate_index_cost);
             question.lossy = true;
 
-            let values = call_of(values, Some(constant));
+            let values = conditions::call_of(values, &[pg_sys::TEXTOID], &[constant]);
             if self == Self::Scope {
-                return Some(is_any_of(subject, values));
+                return Some(conditions::is_any_of(subject, UUID_EQUALS, Oid::INVALID, values));
             }
             let overlap = pg_sys::OpExpr {
                 xpr: pg_sys::Expr { type_: NodeTag::T_OpExpr },
@@ -215,7 +211,7 @@ impl Predicate {
                 opfuncid: pg_sys::get_opcode(operator),
                 opresulttype: pg_sys::BOOLOID,
                 inputcollid: question.indexcollation,
-                args: nodes::list_of([subject, values]),
+                args: nodes::list_of([subject, values.cast()]),
                 location: -1,
                 ..Default::default()
             };
@@ -224,46 +220,11 @@ impl Predicate {
     }
 }
 
-/// `id = ANY (ids)`.
-///
-/// # Safety
-/// They are expressions of the types `uuid` and `uuid[]`.
-unsafe fn is_any_of(id: *mut Node, ids: *mut Node) -> *mut Node {
-    // SAFETY: as the caller promises, and the operator is built in.
-    let (opfuncid, args) = unsafe { (pg_sys::get_opcode(UUID_EQUALS), nodes::list_of([id, ids])) };
-    let xpr = pg_sys::Expr { type_: NodeTag::T_ScalarArrayOpExpr };
-    let test = pg_sys::ScalarArrayOpExpr {
-        xpr,
-        opno: UUID_EQUALS,
-        opfuncid,
-        useOr: true,
-        args,
-        location: -1,
-        ..Default::default()
-    };
-    nodes::allocate(test).cast()
-}
-
-/// A call of one of Ambit's functions that takes nothing, or one text argument.
-///
-/// # Safety
-/// `argument` is an expression of type text.
-unsafe fn call_of(name: &CStr, argument: Option<*mut Node>) -> *mut Node {
-    // SAFETY: the lookup raises if there is no such function, and everything is copied or newly allocated.
-    unsafe {
-        let qualified = nodes::list_of([c"ambit", name].map(|part| pg_sys::makeString(pg_sys::pstrdup(part.as_ptr()))));
-        let function = pg_sys::LookupFuncName(qualified, argument.is_some().into(), [pg_sys::TEXTOID].as_ptr(), false);
-        let arguments = nodes::list_of(argument.map(|argument| pg_sys::copyObjectImpl(argument.cast())));
-        let (result, form) = (pg_sys::get_func_rettype(function), pg_sys::CoercionForm::COERCE_EXPLICIT_CALL);
-        pg_sys::makeFuncExpr(function, result, arguments, Oid::INVALID, Oid::INVALID, form).cast()
-    }
-}
-
 /// Whether the query fixes a unique column of the table that `column` is in. An estimate then changes no plan.
 ///
 /// # Safety
 /// Both are the planner's.
-unsafe fn is_lookup(root: *mut pg_sys::PlannerInfo, column: *mut Node) -> bool {
+pub(super) unsafe fn is_lookup(root: *mut pg_sys::PlannerInfo, column: *mut Node) -> bool {
     // SAFETY: as the caller promises; tags are checked, and so is the index into the array of tables.
     unsafe {
         let (Some(root), Some(column)) = (root.as_ref(), nodes::downcast::<pg_sys::Var>(column, NodeTag::T_Var)) else {
@@ -290,7 +251,7 @@ unsafe fn is_lookup(root: *mut pg_sys::PlannerInfo, column: *mut Node) -> bool {
 /// The index's own estimate, corrected: left alone, the planner takes any list that it cannot see for ten values.
 #[pg_guard]
 #[expect(clippy::too_many_arguments, reason = "PostgreSQL fixes the signature")]
-unsafe extern "C-unwind" fn estimate_index_cost(
+pub(super) unsafe extern "C-unwind" fn estimate_index_cost(
     root: *mut pg_sys::PlannerInfo,
     path: *mut pg_sys::IndexPath,
     loops: f64,

@@ -46,8 +46,9 @@ pub fn note_replayed_protection() {
     HAS_REPLAYED_PROTECTION.set(true);
 }
 
-/// A plain dump sets the log's sequence after its last row, and any change that Ambit makes uses it too. Until
-/// then rows in Ambit's tables show that a dump is being loaded. A table whose schema sorts first comes before those.
+/// Whether a plain dump is still loading its rows. A dump sets the log's sequence after its last row, and any change by
+/// Ambit uses the sequence too. So rows in Ambit's tables with the sequence unused mean a load. A table whose schema
+/// sorts before `ambit` loads while those are still empty, and is known by `row_security = off`.
 fn is_loading() -> bool {
     // SAFETY: a plain read of a global of this thread.
     let may_come_first = !HAS_REPLAYED_PROTECTION.get() && !unsafe { pg_sys::row_security };

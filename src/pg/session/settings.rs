@@ -124,7 +124,8 @@ extern "C-unwind" fn show_nothing() -> *const c_char {
     c"".as_ptr()
 }
 
-/// A worker takes the leader's value, but not a placeholder that was set before the library loaded.
+/// Lets SQL clear the setting, and only this module set it. A parallel worker may also take its leader's value, but not
+/// one that was set before the library loaded, since any SQL can set such a placeholder.
 unsafe extern "C-unwind" fn check_writer(value: *mut *mut c_char, _: *mut *mut c_void, _: GucSource::Type) -> bool {
     // SAFETY: PostgreSQL passes the address of null or of a C string.
     let (clears, in_new_worker) = unsafe { ((*value).is_null() || **value == 0, pg_sys::InitializingParallelWorker) };
@@ -132,6 +133,11 @@ unsafe extern "C-unwind" fn check_writer(value: *mut *mut c_char, _: *mut *mut c
 }
 
 extern "C-unwind" fn note_change(_: *const c_char, _: *mut c_void) {
+    start_epoch();
+}
+
+/// Ends whatever running statements have kept about the caller.
+pub(super) fn start_epoch() {
     EPOCH.store(epoch() + 1, Relaxed);
 }
 
@@ -216,7 +222,7 @@ fn roles() -> (RoleId, RoleId) {
         if pg_sys::InSecurityRestrictedOperation() || sql::is_foreign_action() {
             return (NO_ROLE, NO_ROLE);
         }
-        (session_role(), if pg_sys::InNoForceRLSOperation() { NO_ROLE } else { pg_sys::GetOuterUserId().into() })
+        (session_role(), if sql::runs_owners_code() { NO_ROLE } else { pg_sys::GetOuterUserId().into() })
     }
 }
 

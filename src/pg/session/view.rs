@@ -18,7 +18,8 @@ use crate::pg::store::snapshot::{self, Horizon, Snapshot};
 use crate::pg::store::tables::{self, Tables};
 use crate::pg::{now, report};
 
-/// Far less than transaction ids need to wrap around to the same horizon.
+/// Transaction ids wrap around, so a much later snapshot could have the same horizon and see other rows. A session ends
+/// long before that can happen.
 const MAX_AGE: Span = Span::seconds(60);
 /// A session that remembers more scopes than this ends with its transaction.
 const MAX_SCOPES_KEPT: usize = 4_096;
@@ -26,6 +27,8 @@ const SCOPES_WORTH_TRIMMING: usize = 100_000;
 
 thread_local! {
     static CURRENT: RefCell<Option<Rc<Session>>> = const { RefCell::new(None) };
+    /// The statement that has called [`catch_up`], and the command up to which its policies see.
+    static CAUGHT_UP: Cell<Option<(Statement, u32)>> = const { Cell::new(None) };
     static TRANSACTIONS_ENDED: Cell<u64> = const { Cell::new(0) };
 }
 
@@ -88,7 +91,7 @@ impl View {
     }
 
     fn of_connection() -> Self {
-        let (connection, snapshot, now) = (settings::connection(), Snapshot::active(), now());
+        let (connection, snapshot, now) = (settings::connection(), policies_snapshot(), now());
         if let Some(session) = CURRENT.take().filter(|session| session.holds_for(&connection, &snapshot, now)) {
             CURRENT.set(Some(Rc::clone(&session)));
             return Self::of(session, snapshot);
@@ -141,7 +144,7 @@ pub(in crate::pg) struct Pin(Option<(u64, Rc<Session>)>);
 
 impl Pin {
     pub fn view(&mut self) -> View {
-        let snapshot = Snapshot::active();
+        let snapshot = policies_snapshot();
         match &self.0 {
             Some((epoch, session)) if *epoch == settings::epoch() && snapshot.has_horizon(&session.horizon) => {
                 View::of(Rc::clone(session), snapshot)
@@ -152,6 +155,26 @@ impl Pin {
                 view
             }
         }
+    }
+}
+
+/// A transaction, and a command in it.
+pub type Statement = (u64, u32);
+
+pub fn statement() -> Statement {
+    (transaction(), Snapshot::command())
+}
+
+/// Lets the running statement's policies see what it has written so far, such as the parent of its next row.
+pub fn catch_up() {
+    CAUGHT_UP.set(Some((statement(), Snapshot::latest().own_command())));
+    settings::start_epoch();
+}
+
+fn policies_snapshot() -> Snapshot {
+    match CAUGHT_UP.get() {
+        Some((caught_up, command)) if caught_up == statement() => Snapshot::active_until(command),
+        _ => Snapshot::active(),
     }
 }
 

@@ -23,7 +23,8 @@ struct Change {
     row: (Uuid, Uuid),
     earlier: Option<Grant>,
     made_in: SubTransactionId,
-    /// If this subtransaction rolls back, what made up for the change may be gone, and it is judged again.
+    /// The subtransaction in which the change passed the guard. If that rolls back, the grant that let it pass, such as
+    /// a successor's, may be gone. The change is then judged again.
     settled_in: Option<SubTransactionId>,
 }
 

@@ -220,7 +220,7 @@ impl Row<'_> {
 pub struct Scans {
     #[expect(clippy::vec_box, reason = "a running scan points into its own struct")]
     idle: RefCell<Vec<Box<OpenScan>>>,
-    snapshot: Snapshot,
+    pub snapshot: Snapshot,
 }
 
 impl Scans {

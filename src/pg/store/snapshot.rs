@@ -29,10 +29,27 @@ impl Snapshot {
         Self { raw, registered: true }
     }
 
+    /// The running statement's, but seeing what this transaction wrote before a later command.
+    pub fn active_until(command: u32) -> Self {
+        // SAFETY: the pushed copy is private, and registering keeps it until `drop`.
+        unsafe {
+            pg_sys::PushCopiedSnapshot(Self::active().raw);
+            let raw = pg_sys::RegisterSnapshot(pg_sys::GetActiveSnapshot());
+            pg_sys::PopActiveSnapshot();
+            (*raw).curcid = command;
+            Self { raw, registered: true }
+        }
+    }
+
+    /// The command up to which it sees this transaction's writes.
+    pub fn own_command(&self) -> u32 {
+        // SAFETY: the snapshot is valid.
+        unsafe { (*self.raw).curcid }
+    }
+
     /// Identifies the running statement within its transaction.
     pub fn command() -> u32 {
-        // SAFETY: the active snapshot is valid.
-        unsafe { (*Self::active().raw).curcid }
+        Self::active().own_command()
     }
 
     fn running(&self) -> &[TransactionId] {

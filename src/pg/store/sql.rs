@@ -4,16 +4,17 @@ use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::ffi::{CStr, c_char};
 
-use pgrx::pg_sys::{self, GucAction, Oid};
+use pgrx::pg_sys::{self, Datum, GucAction, Oid};
 use serde::de::DeserializeOwned;
 
 use super::scan::relation_oid;
 use super::snapshot::{self, Snapshot};
+use super::tables::Tables;
 use crate::pg::quote::c_string;
 use crate::pg::relation::Relation;
+use crate::pg::rethrow;
 use crate::pg::values::value::{ToValue, Value, split_nulls};
 use crate::pg::variables::set_option;
-use crate::pg::{owned_string, rethrow};
 
 const MAX_KEPT_PLANS: usize = 512;
 pub(super) const PINNED_PATH: &CStr = c"pg_catalog, pg_temp";
@@ -29,8 +30,10 @@ thread_local! {
 enum RunsAs {
     Caller,
     Ambit,
-    /// A table's owner, at the caller's own request.
-    OwnerForCaller,
+    /// A table's owner, at the caller's own request. Only a change runs any of the owner's code.
+    OwnerForCaller {
+        changes: bool,
+    },
 }
 
 /// Whether the running statement is one of Ambit's own, which has been checked already.
@@ -39,17 +42,31 @@ pub fn is_internal() -> bool {
 }
 
 /// Whether code runs as a table's owner without the caller having asked, as for a foreign key's action.
-pub(in crate::pg) fn is_foreign_action() -> bool {
+pub fn is_foreign_action() -> bool {
     // SAFETY: it only reads the backend's state.
-    RUNS_AS.get() != RunsAs::OwnerForCaller && unsafe { pg_sys::InNoForceRLSOperation() }
+    !matches!(RUNS_AS.get(), RunsAs::OwnerForCaller { .. }) && unsafe { pg_sys::InNoForceRLSOperation() }
+}
+
+/// Whether Ambit is running a table's triggers as its owner.
+pub(in crate::pg) fn runs_owners_code() -> bool {
+    RUNS_AS.get() == RunsAs::OwnerForCaller { changes: true }
 }
 
 /// Changes Ambit's tables, and returns the number of rows.
 pub fn run(statement: &str, parameters: Parameters) -> usize {
+    write(statement, parameters).len()
+}
+
+/// The same for a statement that returns one column, of JSON.
+pub fn change<T: DeserializeOwned>(statement: &str, parameters: Parameters) -> Vec<T> {
+    parse(write(statement, parameters))
+}
+
+fn write(statement: &str, parameters: Parameters) -> Vec<Option<String>> {
     let _ambit = Role::ambit();
     // Plans are kept, so one made while a table was small must still suit it when it is large.
     set_option(c"enable_seqscan", c"off", GucAction::GUC_ACTION_SAVE);
-    execute(statement, parameters, Sees::Latest).len()
+    execute(statement, parameters, Sees::Latest)
 }
 
 /// Reads the catalogue or Ambit's tables. The query has one column, of JSON.
@@ -68,8 +85,20 @@ pub fn run_ddl(statement: &str) {
 
 /// Reads all rows of a user's table, as its owner and never as Ambit. The query has one column, of JSON.
 pub fn read_as_owner<T: DeserializeOwned>(table: &Relation, query: &str, parameters: Parameters) -> Vec<T> {
-    let _owner = Role::owner(table, PINNED_PATH);
+    let _owner = Role::owner(table, PINNED_PATH, false);
     parse(execute(query, parameters, Sees::Latest))
+}
+
+/// The same under the snapshot of `store`, for a query with any columns. It is safe in workers and on standbys.
+pub fn scan_as_owner<T>(
+    table: &Relation,
+    store: &Tables,
+    query: &str,
+    parameters: Parameters,
+    read: impl FnMut(&[Value]) -> T,
+) -> Vec<T> {
+    let _owner = Role::owner(table, PINNED_PATH, false);
+    execute_with(query, parameters, Sees::Given(store.snapshot()), read)
 }
 
 /// Whether a query finds a row, with the caller's own rights and the running statement's snapshot.
@@ -82,39 +111,57 @@ fn parse<T: DeserializeOwned>(rows: Vec<Option<String>>) -> Vec<T> {
     rows.into_iter().flatten().map(parse).collect()
 }
 
-#[derive(PartialEq, Eq)]
-enum Sees {
+enum Sees<'a> {
     /// As foreign-key checks do: changing a row that the transaction's own snapshot misses is a serialization failure.
     Latest,
+    /// It only reads, and stops at the first row.
     Statement,
+    /// It only reads.
+    Given(&'a Snapshot),
 }
 
 /// One entry for each row processed, with the text of its first column if rows are returned.
 fn execute(statement: &str, parameters: Parameters, sees: Sees) -> Vec<Option<String>> {
+    execute_with(statement, parameters, sees, |row| {
+        row.first().filter(|value| !value.is_null()).map(|value| value.printed())
+    })
+}
+
+fn execute_with<T>(statement: &str, parameters: Parameters, sees: Sees, mut read: impl FnMut(&[Value]) -> T) -> Vec<T> {
     let values: Vec<Value> = parameters.iter().map(|parameter| parameter.to_value()).collect();
     let (mut datums, nulls) = split_nulls(&values);
     let nulls: Vec<c_char> = nulls.into_iter().map(|null| if null { b'n' } else { b' ' } as c_char).collect();
     let _spi = Spi::connect();
     let plan = plan(statement, values.iter().map(|value| value.type_oid).collect());
     // SAFETY: SPI is connected, the plan was made for these parameters' types, and the result table,
-    // where there is one, has `SPI_processed` rows.
+    // where there is one, has `SPI_processed` rows of its descriptor.
     unsafe {
         let (datums, nulls) = (datums.as_mut_ptr(), nulls.as_ptr());
-        let status = if sees == Sees::Statement {
-            rethrow::faithfully(|| rethrow::SPI_execute_plan(plan, datums, nulls, true, 1))
-        } else {
-            let (latest, crosscheck) = (Snapshot::latest(), snapshot::crosscheck());
+        let run = |snapshot: &Snapshot, crosscheck, only_reads, limit| {
             rethrow::faithfully(|| {
-                rethrow::SPI_execute_snapshot(plan, datums, nulls, latest.raw, crosscheck, false, true, 0)
+                rethrow::SPI_execute_snapshot(plan, datums, nulls, snapshot.raw, crosscheck, only_reads, true, limit)
             })
         };
-        assert!(status > 0, "SPI failed with status {status}");
-        let result = pg_sys::SPI_tuptable.as_ref();
-        let first_column = |row| {
-            let text = result.map(|result| pg_sys::SPI_getvalue(*result.vals.add(row), result.tupdesc, 1))?;
-            (!text.is_null()).then(|| owned_string(text))
+        let status = match sees {
+            Sees::Latest => run(&Snapshot::latest(), snapshot::crosscheck(), false, 0),
+            Sees::Statement => run(&Snapshot::active(), std::ptr::null_mut(), true, 1),
+            Sees::Given(snapshot) => run(snapshot, std::ptr::null_mut(), true, 0),
         };
-        (0..pg_sys::SPI_processed as usize).map(first_column).collect()
+        assert!(status > 0, "SPI failed with status {status}");
+        let count = pg_sys::SPI_processed as usize;
+        let Some(result) = pg_sys::SPI_tuptable.as_ref() else { return (0..count).map(|_| read(&[])).collect() };
+        let types: Vec<Oid> =
+            (1..=(*result.tupdesc).natts).map(|column| pg_sys::SPI_gettypeid(result.tupdesc, column)).collect();
+        let (mut datums, mut nulls, mut row) = (vec![Datum::null(); types.len()], vec![true; types.len()], Vec::new());
+        let read_row = |index| {
+            pg_sys::heap_deform_tuple(*result.vals.add(index), result.tupdesc, datums.as_mut_ptr(), nulls.as_mut_ptr());
+            row.clear();
+            row.extend(
+                (0..types.len()).map(|column| Value::new((!nulls[column]).then_some(datums[column]), types[column])),
+            );
+            read(&row)
+        };
+        (0..count).map(read_row).collect()
     }
 }
 
@@ -169,8 +216,12 @@ impl Role {
         Self::switch(table.owner(), 0, PINNED_PATH, RunsAs::Ambit)
     }
 
-    pub(super) fn owner(table: &Relation, search_path: &CStr) -> Self {
-        let runs_as = if is_foreign_action() { RunsAs::Caller } else { RunsAs::OwnerForCaller };
+    pub(super) fn owner(table: &Relation, search_path: &CStr, changes: bool) -> Self {
+        let runs_as = if is_foreign_action() {
+            RunsAs::Caller
+        } else {
+            RunsAs::OwnerForCaller { changes: changes || runs_owners_code() }
+        };
         Self::switch(table.owner(), pg_sys::SECURITY_NOFORCE_RLS, search_path, runs_as)
     }
 

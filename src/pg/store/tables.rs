@@ -17,7 +17,7 @@ use crate::model::facts::records::{
 };
 use crate::model::facts::store::{Rows, Store};
 use crate::model::facts::time::{Clock, Instant};
-use crate::model::facts::verbs::Verbs;
+use crate::model::facts::verbs::{Mode, Verbs};
 use crate::pg::now;
 use crate::pg::values::value::{Json, ObjectId};
 
@@ -51,6 +51,7 @@ const ELEVATIONS: Index = index(c"_elevations", c"_elevations_pkey");
 const ALLOWANCES: Index = index(c"_allowances", c"_allowances_by_role");
 const SCOPES_BY_MAKER: Index = index(c"_scopes", c"_scopes_by_maker");
 const SCOPES_BY_CONTEXT: Index = index(c"_scopes", c"_scopes_by_context");
+const SYNCED_GRANTS: Index = index(c"_synced_grants", c"_synced_grants_by_grant");
 const LOG: Index = index(c"_mutations", c"_mutations_pkey");
 
 fn scope(row: &Row) -> Scope {
@@ -179,6 +180,10 @@ impl Tables {
         Box::new(unchanged.chain(replaced))
     }
 
+    pub(super) fn snapshot(&self) -> &Snapshot {
+        &self.scans.snapshot
+    }
+
     fn first<T>(&self, index: &Index, values: &[Equals], read: impl Fn(&Row) -> T) -> Option<T> {
         self.scans.matching(index, values, read).next()
     }
@@ -190,6 +195,15 @@ impl Tables {
     /// Whether a scope's row was deleted from its tree table, so that it cannot be restored.
     pub fn is_purged(&self, scope: Uuid) -> bool {
         self.first(&SCOPES, &[Id(scope)], |row| row.get(6)).unwrap_or(false)
+    }
+
+    /// The membership tables that give an agent a grant on a scope, each with a mode that it gives.
+    pub fn synced_modes(&self, agent: Uuid, scope: Uuid) -> Vec<(Uuid, Mode)> {
+        if is_updated() {
+            self.all(&SYNCED_GRANTS, &[Id(agent), Id(scope)], |row| (row.get(0), row.get(3))).collect()
+        } else {
+            Vec::new()
+        }
     }
 
     /// Every scope of a context, deleted or not.
@@ -291,6 +305,11 @@ impl Store for Tables {
 
     fn children(&self, parent: &Scope) -> Rows<'_, Scope> {
         self.all(&SCOPES_BY_PARENT, &[Id(parent.id)], child(parent.context))
+    }
+
+    fn named_children(&self, parent: &Scope) -> Rows<'_, (String, Scope)> {
+        let child = child(parent.context);
+        self.all(&SCOPES_BY_PARENT, &[Id(parent.id)], move |row| (row.get(1), child(row)))
     }
 
     fn child_named(&self, parent: &Scope, name: &str) -> Option<Scope> {

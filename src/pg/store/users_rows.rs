@@ -32,16 +32,17 @@ pub fn change(table: &Relation, statement: &str) {
     let owners_path =
         is_owners_alone(table).then(|| c_string(&format!("pg_catalog, {}, pg_temp", table.schema_name())));
     let plans = {
-        let _owner = Role::owner(table, PINNED_PATH);
+        let _owner = Role::owner(table, PINNED_PATH, true);
         plan(statement)
     };
-    let _owner = owners_path.map(|path| Role::owner(table, &path));
+    let _owner = owners_path.map(|path| Role::owner(table, &path, true));
     // SAFETY: the plans were just made, under locks that are still held.
     plans.into_iter().for_each(|plan| unsafe { run(plan, statement) });
 }
 
-/// Whether only the owner can create objects in the table's schema, and the session has no temporary ones.
-/// The temporary schema cannot be taken off a search path.
+/// Whether code that runs as the owner is safe from finding a caller's object by name. Nobody else may be able to
+/// create in the table's schema. The session must have no temporary objects either, since the temporary schema cannot
+/// be taken off a search path.
 fn is_owners_alone(table: &Relation) -> bool {
     let others: Vec<bool> = sql::query(
         "SELECT to_json(true)

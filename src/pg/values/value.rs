@@ -8,11 +8,11 @@ use uuid::Uuid;
 use crate::model::facts::definitions::Words;
 use crate::model::facts::error::{Error, Result, check_limit, invalid};
 use crate::model::facts::names::{self, Reference};
-use crate::model::facts::records::{AgentKind, KeyKind, OnDenied, TrustKind};
+use crate::model::facts::records::{AgentKind, KeyKind, OnDenied, TrustKind, WhenNull};
 use crate::model::facts::time::{Instant, MICROS_PER_SECOND, Span};
 use crate::model::facts::verbs::{Action, Mode, Verbs};
 use crate::model::tables::row_lists::{Principals, Spelling};
-use crate::pg::{owned_string, rethrow};
+use crate::pg::{nodes, owned_string, rethrow};
 
 /// Rust aborts the process when memory runs out, and PostgreSQL then restarts. So nothing huge is copied in.
 const MAX_BYTES: usize = 16 << 20;
@@ -41,12 +41,53 @@ impl<'a> Value<'a> {
         Self { datum, type_oid, memory: PhantomData }
     }
 
+    /// # Safety
+    /// As for `new`, and the type is no domain.
+    #[inline]
+    pub(in crate::pg) unsafe fn of_base_type(datum: Datum, type_oid: Oid) -> Self {
+        Self { datum: Some(datum), type_oid, memory: PhantomData }
+    }
+
+    /// # Safety
+    /// `node` is null or an expression that lives for `'a`.
+    pub(in crate::pg) unsafe fn of_constant(node: *mut pg_sys::Node) -> Option<Self> {
+        // SAFETY: as the caller promises; a constant's datum has the type that is stored with it.
+        unsafe {
+            let constant = nodes::downcast::<pg_sys::Const>(node, pg_sys::NodeTag::T_Const)?;
+            Some(Self::new((!constant.constisnull).then_some(constant.constvalue), constant.consttype))
+        }
+    }
+
     pub fn is_null(self) -> bool {
         self.datum.is_none()
     }
 
-    pub fn is_integer(self) -> bool {
-        [pg_sys::INT2OID, pg_sys::INT4OID, pg_sys::INT8OID].contains(&self.type_oid)
+    /// `None` for NULL and for another type.
+    #[inline]
+    pub fn integer(self) -> Option<i64> {
+        match (self.type_oid, self.datum?.value()) {
+            (pg_sys::INT2OID, bits) => Some((bits as i16).into()),
+            (pg_sys::INT4OID, bits) => Some((bits as i32).into()),
+            (pg_sys::INT8OID, bits) => Some(bits as i64),
+            _ => None,
+        }
+    }
+
+    /// What `->` gives for each field but the last, and `->>` for that, as text. With no field, the value's own text.
+    pub fn field_text(self, fields: &[String]) -> Result<Option<String>> {
+        let Some((last, before)) = fields.split_last().filter(|_| !self.is_null()) else {
+            return self.get::<Option<Printed>>().map(|text| text.map(|Printed(text)| text));
+        };
+        let object = self.datum_of(&[pg_sys::JSONBOID])?;
+        // SAFETY: both functions take a jsonb and a text value. The first returns jsonb and the second text, or NULL.
+        unsafe {
+            let get = |function: unsafe fn(pg_sys::FunctionCallInfo) -> Datum, object, field: &String| {
+                pgrx::direct_function_call_as_datum(function, &[Some(object), field.to_value().datum])
+            };
+            let inner = before.iter().try_fold(object, |object, field| get(pg_sys::jsonb_object_field, object, field));
+            Value::new(inner.and_then(|object| get(pg_sys::jsonb_object_field_text, object, last)), pg_sys::TEXTOID)
+                .get()
+        }
     }
 
     pub fn is_boolean(self) -> bool {
@@ -63,14 +104,30 @@ impl<'a> Value<'a> {
 
     /// As the type's output function prints it.
     pub fn to_text(self) -> Result<String> {
-        let datum = self.datum_of(&[self.type_oid])?;
+        // The types of keys are printed for row after row, and here without a look at the catalogue.
+        match (self.integer(), self.type_oid) {
+            (Some(number), _) => return Ok(number.to_string()),
+            (_, pg_sys::UUIDOID) => return self.get::<Uuid>().map(|id| id.to_string()),
+            (_, pg_sys::TEXTOID | pg_sys::VARCHAROID) => return self.get(),
+            _ => {}
+        }
+        self.datum_of(&[self.type_oid])?;
+        let printed = self.output();
+        check_bytes(printed.count_bytes()).map(|()| printed.to_string_lossy().into())
+    }
+
+    /// The same with no limit on its size, for the results of Ambit's own queries.
+    pub(in crate::pg) fn printed(self) -> String {
+        self.output().to_string_lossy().into()
+    }
+
+    fn output(self) -> &'a std::ffi::CStr {
         let (mut function, mut is_varlena) = (Oid::INVALID, false);
         // SAFETY: the datum goes to its own type's output function, which returns a new C string.
-        let printed = unsafe {
+        self.datum.map_or(c"", |datum| unsafe {
             pg_sys::getTypeOutputInfo(self.type_oid, &mut function, &mut is_varlena);
             std::ffi::CStr::from_ptr(pg_sys::OidOutputFunctionCall(function, datum))
-        };
-        check_bytes(printed.count_bytes()).map(|()| printed.to_string_lossy().into())
+        })
     }
 
     #[inline]
@@ -153,6 +210,9 @@ pub struct Printed(pub String);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ObjectId(pub u32);
 
+/// A `regclass` to return.
+pub struct TableId(pub u32);
+
 /// From a row's `ctid`: whether the row is in its table, and not still on its way in.
 pub struct IsStored(pub bool);
 
@@ -193,6 +253,7 @@ from_value! {
     AgentKind = |value| Self::parse(&value.get::<String>()?);
     KeyKind = |value| Self::parse(&value.get::<String>()?);
     OnDenied = |value| Self::parse(&value.get::<String>()?);
+    WhenNull = |value| Self::parse(&value.get::<String>()?);
     TrustKind = |value| Self::parse(&value.get::<String>()?);
     Json = |value| match value.type_oid {
         pg_sys::JSONBOID => Ok(Self(value.get::<Printed>()?.0)),
@@ -314,6 +375,8 @@ to_value! {
     () as VOIDOID = |_nothing| Datum::from(0);
     bool as BOOLOID = |value| Datum::from(*value);
     i32 as INT4OID = |value| Datum::from(*value);
+    i64 as INT8OID = |value| Datum::from(*value);
+    TableId as REGCLASSOID = |value| Datum::from(value.0);
     Mode as INT4OID = |value| Datum::from(value.number());
     ObjectId as OIDOID = |value| Datum::from(value.0);
     Instant as TIMESTAMPTZOID = |value| Datum::from(value.0);
@@ -341,12 +404,15 @@ impl<T: ToValue> ToValue for Option<T> {
     }
 }
 
-fn array(elements: impl Iterator<Item = Datum>, element: Oid) -> Datum {
+pub(in crate::pg) fn array(elements: impl Iterator<Item = Datum>, element: Oid) -> Datum {
     let mut datums: Vec<Datum> = elements.collect();
     let count = i32::try_from(datums.len()).expect("an array has fewer than 2^31 elements");
-    let (length, align) = layout(element);
-    // SAFETY: both callers pass live datums of the element type, which this copies.
-    unsafe { pg_sys::construct_array(datums.as_mut_ptr(), count, element, length, false, align) }.into()
+    let (mut length, mut is_by_value, mut align) = (0, false, 0);
+    // SAFETY: the callers pass live datums of the element type, which this copies.
+    unsafe {
+        pg_sys::get_typlenbyvalalign(element, &mut length, &mut is_by_value, &mut align);
+        pg_sys::construct_array(datums.as_mut_ptr(), count, element, length.into(), is_by_value, align).into()
+    }
 }
 
 /// A time as PostgreSQL writes it in JSON.

@@ -1,0 +1,173 @@
+//! `creator`: the first row at a new path makes its scope, and gives its writer a mode there.
+//!
+//! The policy sees a row before it is written, and `ON CONFLICT` may yet skip it. So the policy only notes a claim,
+//! which is met once the row is there: when the next row needs the scope, or else when the statement ends.
+
+use std::cell::RefCell;
+
+use uuid::Uuid;
+
+use super::catalogue::{self, Opened};
+use super::path_search::{self, Writer};
+use super::protected_table::Row;
+use crate::api::act::{Act, Purpose, Rights, latest};
+use crate::api::place::{grants, scopes};
+use crate::model::caller::Caller;
+use crate::model::facts::error::Result;
+use crate::model::facts::records::{Grant, Scope};
+use crate::model::facts::store::Store;
+use crate::model::facts::verbs::{Action, Verbs};
+use crate::model::guards::context_rules;
+use crate::model::identity::proof::Identity;
+use crate::model::place::tree::Lineage;
+use crate::model::rows::out_of_scope;
+use crate::model::tables::path_rows::Finder;
+use crate::model::tables::protection::PathPlace;
+use crate::model::tables::template::Values;
+use crate::pg::calls::call::{PolicyView, export};
+use crate::pg::calls::trigger::Trigger;
+use crate::pg::protected::ProtectedTable;
+use crate::pg::relation::Relation;
+use crate::pg::session::view::{self, Statement, View};
+use crate::pg::store::tables::Tables;
+
+export!(after_first_row);
+
+thread_local! {
+    static CLAIM: RefCell<Option<Claim>> = const { RefCell::new(None) };
+}
+
+struct Claim {
+    statement: Statement,
+    agent: Uuid,
+    table: u32,
+    place: PathPlace,
+    values: Values,
+}
+
+/// The path down to the first placeholder's segment, which is the scope that the creator gets.
+fn claimed_path(place: &PathPlace, values: &[Option<String>]) -> Vec<String> {
+    place.template.segments(values).take(place.template.prefix().count() + 1).collect()
+}
+
+/// The scope in which a new one would be made. `None` if the first placeholder's segment has a scope, even a deleted one.
+fn free_place(store: &dyn Store, finder: &Finder, place: &PathPlace, path: &[String]) -> Option<Scope> {
+    let deepest = finder.deepest(store, place.context, path.iter().cloned()).scope?;
+    let lineage = Lineage::of(store, deepest.id);
+    (lineage.is_live() && lineage.levels() + 1 == path.len()).then_some(deepest)
+}
+
+/// Notes that the caller is about to insert the first row at a path. False if it is not, or may not.
+pub fn claim(view: &View, oid: u32, table: &ProtectedTable, values: &[Option<String>]) -> bool {
+    let place =
+        table.protection.place.path().filter(|_| table.protection.creator().is_some() && !values.contains(&None));
+    let (Some(caller), Some(agent), Some(place)) = (view.logged_in(), view.identity(), place) else { return false };
+    let (store, path) = (latest(), claimed_path(place, values));
+    let key_reaches = |above: Scope| caller.key_allows(&view.store, Verbs::MEMORY_WRITE, above.id);
+    if caller.context != place.context || !free_place(&store, &Finder::default(), place, &path).is_some_and(key_reaches)
+    {
+        return false;
+    }
+    // The statement could still read a row that has been deleted since it began.
+    let is_taken = |table: Opened| {
+        [&store, &view.store].iter().any(|store| path_search::has_row_at(&table, store, &path, Writer::Anybody))
+    };
+    if catalogue::path_tables(place.context).any(is_taken) {
+        return false;
+    }
+    CLAIM.set(Some(Claim {
+        statement: view::statement(),
+        agent: agent.agent.id,
+        table: oid,
+        place: place.clone(),
+        values: values.to_vec(),
+    }));
+    view::catch_up();
+    true
+}
+
+/// Whether a row with these values could be the first at its path, as far as the running statement knows.
+pub fn may_be_first(view: &View, table: &ProtectedTable, values: &[Option<String>]) -> bool {
+    let place = table.protection.place.path().filter(|_| table.protection.creator().is_some());
+    view.logged_in().zip(place).is_some_and(|(caller, place)| {
+        free_place(&view.store, &caller.finder, place, &claimed_path(place, values)).is_some()
+    })
+}
+
+/// RETURNING reads the claimed row before it has a scope.
+pub fn is_claimed(view: &View, place: &PathPlace, values: &[Option<String>]) -> bool {
+    let reads = |identity: &Identity, claim: &Claim| {
+        identity.agent.id == claim.agent && identity.limits().verbs.contains(Verbs::MEMORY_READ)
+    };
+    CLAIM.with_borrow(|claim| {
+        claim.as_ref().is_some_and(|claim| {
+            claim.statement == view::statement()
+                && claim.place == *place
+                && claim.values == values
+                && view.identity().is_some_and(|identity| reads(identity, claim))
+        })
+    })
+}
+
+/// Makes the scope of the last claim, if its row has been written.
+pub fn meet_claim() -> Result<()> {
+    let Some(claim) = CLAIM.take().filter(|claim| claim.statement.0 == view::transaction()) else { return Ok(()) };
+    let Some(table) = Relation::open(claim.table).and_then(|table| table.protected().map(|settings| (table, settings)))
+    else {
+        return Ok(());
+    };
+    let path = claimed_path(&claim.place, &claim.values);
+    let Some(mode) = table
+        .1
+        .protection
+        .creator()
+        .filter(|_| path_search::has_row_at(&table, &latest(), &path, Writer::ThisTransaction))
+    else {
+        return Ok(());
+    };
+    let mut act = Act::on_row(&table.0, Rights::Present, None)?;
+    let above = free_place(&act.store, &Finder::default(), &claim.place, &path);
+    let (Some(above), Some(name), true) = (above, path.last(), act.caller.agent_id() == Some(claim.agent)) else {
+        return Ok(());
+    };
+    act.lock_houses(Purpose::Create, &[above.id])?;
+    let id = Uuid::new_v4();
+    // Whoever loses a race for the name is judged as any other writer, when its statement ends.
+    if scopes::insert(&act, &above, id, name, true)? {
+        if !act.caller.is_manager() {
+            grants::write(&act, Grant::of_mode(claim.agent, id, mode).into(), Some(claim.agent))?;
+        }
+        claim
+            .place
+            .template
+            .path(&claim.values)
+            .map(|whole| scopes::make_path(&mut act, &whole?, |_, _| Ok(())))
+            .transpose()?;
+    }
+    Ok(())
+}
+
+/// A row that a claim let in must have got a scope of its writer's.
+fn after_first_row(PolicyView(view): PolicyView, trigger: Trigger) -> Result<Trigger> {
+    meet_claim()?;
+    let (table, Some(new)) =
+        (ProtectedTable::of(&trigger.table)?, trigger.new.as_ref().filter(|_| trigger.table.binds_caller()))
+    else {
+        return Ok(trigger);
+    };
+    let row = Row { lists: None, ..table.row(new)? };
+    let writes = |caller: &Caller, store: &Tables| {
+        Result::Ok(caller.allows_row(store, Action::Write, &table.access(store, &caller.finder, row.clone())?))
+    };
+    let caller = view.require_login()?;
+    if writes(caller, &view.store)? {
+        return Ok(trigger);
+    }
+    let store = latest();
+    let caller = caller.renewed(&store)?;
+    let maker =
+        table.access(&store, &caller.finder, row.clone())?.place.scope().and_then(|scope| store.maker_of(scope));
+    let made_it = maker.is_some()
+        && maker == caller.identity.as_ref().map(|identity| context_rules::maker_behind(&store, &identity.agent));
+    if made_it || writes(&caller, &store)? { Ok(trigger) } else { Err(out_of_scope(Verbs::MEMORY_WRITE)) }
+}

@@ -1,0 +1,83 @@
+//! The indexes that let an agent that sees few of a table's rows find them.
+
+use super::protected_table::placeholder_sql;
+use crate::model::facts::verbs::Action;
+use crate::model::tables::protection::Place;
+use crate::pg::protected::ProtectedTable;
+use crate::pg::relation::Column;
+use crate::pg::store::sql;
+use crate::pg::values::value::ObjectId;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Index {
+    /// A B-tree that starts with a column or a field of one. A value that is split is searched by its start.
+    Value { sql: String, by_start: bool },
+    /// A GIN index on a call of one of Ambit's functions.
+    Call { function: &'static str, sql: String },
+}
+
+impl Index {
+    pub fn create(&self, table: &str) -> String {
+        match self {
+            Self::Value { sql, by_start } => {
+                format!("CREATE INDEX ON {table} ({sql}{})", if *by_start { " text_pattern_ops" } else { "" })
+            }
+            Self::Call { sql, .. } => format!("CREATE INDEX ON {table} USING gin ({sql})"),
+        }
+    }
+
+    /// The table's valid, whole indexes that serve as this one.
+    fn served_by(&self, oid: u32) -> Vec<String> {
+        let (value, by_start, function) = match self {
+            Self::Value { sql, by_start } => (Some(sql.as_str()), *by_start, None),
+            Self::Call { function, .. } => (None, false, Some(format!("ambit.{function}"))),
+        };
+        sql::query(
+            "SELECT to_json(indexrelid::regclass::text)
+             FROM pg_index JOIN pg_opclass o ON o.oid = indclass[0] JOIN pg_am am ON am.oid = opcmethod
+             WHERE indrelid = $1 AND indisvalid AND indpred IS NULL AND CASE
+                 WHEN $4 IS NULL THEN amname = 'btree' AND (NOT $3 OR opcname LIKE '%pattern_ops')
+                     AND regexp_replace(pg_get_indexdef(indexrelid, 1, true), '[()]|::(text|jsonb)', '', 'g') = translate($2, '()', '')
+                 ELSE amname = 'gin' AND indkey[0] = 0 AND EXISTS (
+                     SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = indexrelid
+                                             AND refclassid = 'pg_proc'::regclass AND refobjid = $4::regproc) END",
+            &[&ObjectId(oid), &value, &by_start, &function],
+        )
+    }
+
+    /// An index on a value stays: it may be the user's own, and is of use without Ambit.
+    pub fn drop_from(&self, oid: u32) {
+        if matches!(self, Self::Call { .. }) {
+            self.served_by(oid).iter().for_each(|name| sql::run_ddl(&format!("DROP INDEX {name}")));
+        }
+    }
+}
+
+impl ProtectedTable {
+    pub fn indexes(&self) -> Vec<Index> {
+        let (columns, on) = (&self.columns, |column: &Column| Index::Value { sql: column.quoted(), by_start: false });
+        let by_place = match &self.protection.place {
+            Place::ScopeSet => columns.scope.as_ref().map(|column| Index::Call {
+                function: "_flat_set",
+                sql: format!("ambit._flat_set({})", column.quoted()),
+            }),
+            Place::Path { path, .. } => (path.template.placeholders().next()).map(|first| Index::Value {
+                sql: placeholder_sql(first, &columns.named),
+                by_start: first.split.is_some(),
+            }),
+            Place::Via { .. } => columns.named.first().map(on),
+            _ => columns.scope.as_ref().map(on),
+        };
+        let by_lists = self.list_keys(Action::Read).map(|sql| Index::Call { function: "_list_keys", sql });
+        [by_place, columns.parent.as_ref().map(on), by_lists].into_iter().flatten().collect()
+    }
+
+    /// The statements that make those that the table lacks.
+    pub fn missing_indexes(&self, oid: u32) -> Vec<String> {
+        self.indexes()
+            .iter()
+            .filter(|index| index.served_by(oid).is_empty())
+            .map(|index| index.create(&self.name))
+            .collect()
+    }
+}

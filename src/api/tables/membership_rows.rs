@@ -1,0 +1,95 @@
+//! Following the rows of a membership table: its triggers, and the policy that lets an agent leave.
+
+use super::protected_table::placeholder_values;
+use super::{creator, synced_grants};
+use crate::api::act::{self, Act, operators_only};
+use crate::model::facts::error::{Result, invalid};
+use crate::model::facts::verbs::Verbs;
+use crate::model::tables::membership::{Member, Modes};
+use crate::pg::calls::call::{PolicyView, Rest, export};
+use crate::pg::calls::trigger::{Trigger, Tuple};
+use crate::pg::protected::SyncedTable;
+use crate::pg::relation::Relation;
+use crate::pg::session::restore;
+use crate::pg::session::view::View;
+use crate::pg::store::locks::ContextLock;
+use crate::pg::values::value::{ObjectId, Value};
+
+export!(sync_row, sync_end, sync_truncate, is_own_membership);
+
+impl SyncedTable {
+    pub fn of(table: &Relation) -> Result<Self> {
+        table.synced().ok_or_else(|| {
+            invalid(format!("{} has lost the settings by which its rows give grants", table.name()))
+                .hint("Call ambit.sync_grants() or ambit.unsync_grants() on it.")
+        })
+    }
+
+    pub fn member(&self, row: &Tuple) -> Result<Option<Member>> {
+        self.member_of(&self.columns.iter().map(|column| row.column(column.number)).collect::<Vec<_>>())
+    }
+
+    /// From the values of its columns, in their stored order.
+    pub fn member_of(&self, values: &[Value]) -> Result<Option<Member>> {
+        let role = match self.membership.modes {
+            Modes::ByRole { column, .. } => values.get(column).copied(),
+            Modes::Fixed(_) => None,
+        };
+        let role = match role {
+            Some(flag) if flag.is_boolean() => flag.get::<Option<bool>>()?.map(|flag| flag.to_string()),
+            role => role.map_or(Ok(None), |role| role.field_text(&[]))?,
+        };
+        let [agent, scope] =
+            [&self.membership.agent, &self.membership.scope].map(|template| placeholder_values(template, values));
+        self.membership.member(&agent?, &scope?, role.as_deref())
+    }
+
+    /// Whether a row is the caller's own, and its key one that may delete rows there.
+    pub fn is_callers_own(&self, view: &View, member: Option<Member>) -> bool {
+        let (Some(caller), Some(member)) = (view.logged_in(), member) else { return false };
+        let scope = || synced_grants::nearest_scope(&view.store, &self.membership, &member);
+        synced_grants::agent_of(&view.store, &self.membership, &member)
+            .is_some_and(|agent| caller.agent_id() == Some(agent.id))
+            && scope().is_some_and(|scope| caller.key_allows(&view.store, Verbs::MEMORY_FORGET, scope.id))
+    }
+}
+
+fn is_own_membership(PolicyView(view): PolicyView, ObjectId(oid): ObjectId, Rest(values): Rest) -> Result<bool> {
+    let table = Relation::open(oid).and_then(|table| table.protected());
+    // The row may be a hidden one, so a fault in it must not raise.
+    let synced = table.as_ref().and_then(|table| table.synced.as_ref());
+    Ok(synced.is_some_and(|synced| synced.member_of(&values).is_ok_and(|member| synced.is_callers_own(&view, member))))
+}
+
+fn sync_row(trigger: Trigger) -> Result<Trigger> {
+    if restore::is_subscriber() || (trigger.old.is_none() && restore::replays_row()) {
+        return Ok(trigger);
+    }
+    let synced = SyncedTable::of(&trigger.table)?;
+    let [old, new] = [&trigger.old, &trigger.new].map(|row| row.as_ref().map_or(Ok(None), |row| synced.member(row)));
+    let (old, new) = (old?, new?);
+    if old != new {
+        creator::meet_claim()?;
+        let mut act = Act::in_batch(synced.membership.context)?;
+        synced_grants::change(&mut act, &synced.membership, old.as_ref(), new.as_ref())?;
+    }
+    Ok(trigger)
+}
+
+/// The last-admin guard looks at the whole statement, so that one statement can hand a scope over.
+fn sync_end(trigger: Trigger) -> Result<Trigger> {
+    act::settle_batch().map(|()| trigger)
+}
+
+fn sync_truncate(trigger: Trigger) -> Result<Trigger> {
+    if !restore::is_subscriber() {
+        let membership = SyncedTable::of(&trigger.table)?.membership;
+        let mut act = Act::in_batch(membership.context)
+            .ok()
+            .filter(|act| act.caller.identity.is_none())
+            .ok_or_else(operators_only)?;
+        act.lock_context(ContextLock::Admins)?;
+        synced_grants::replace_all(&mut act, &membership, &[])?;
+    }
+    Ok(trigger)
+}

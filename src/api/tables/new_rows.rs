@@ -1,0 +1,51 @@
+//! The second look at a new row whose place the statement's snapshot does not show: its parent or its scope may
+//! come from the same statement, or the row may be the first at its path.
+
+use super::protected_table::{Address, Row};
+use super::{creator, tree_tables};
+use crate::api::act::latest;
+use crate::model::facts::error::Result;
+use crate::model::facts::store::Store;
+use crate::model::facts::verbs::Action;
+use crate::model::tables::path_rows::Finder;
+use crate::pg::calls::call::{Rest, export};
+use crate::pg::protected::ProtectedTable;
+use crate::pg::relation::Relation;
+use crate::pg::session::view::{self, View};
+use crate::pg::values::value::ObjectId;
+
+export!(places_row);
+
+/// The arguments are those of `accepts_row`.
+fn places_row(is_update: bool, ObjectId(oid): ObjectId, Rest(values): Rest) -> Result<bool> {
+    let Some(table) = Relation::open(oid).and_then(|table| table.protected()) else { return Ok(false) };
+    let row = Row { lists: None, ..table.row_of(values.into_iter())? };
+    let path = match &row.address {
+        Address::Values(values) if !is_update => Some(values.as_slice()),
+        _ => None,
+    };
+    let view = View::current();
+    if view.logged_in().is_none() {
+        return Ok(false);
+    }
+    if !path.is_some_and(|values| creator::may_be_first(&view, &table, values)) && is_writable(&view, &table, &row)? {
+        return Ok(true);
+    }
+
+    creator::meet_claim()?;
+    let store = latest();
+    let place = table.access(&store, &Finder::default(), row.clone())?.place;
+    place
+        .scopes()
+        .into_iter()
+        .filter(|id| store.scope(*id).is_none())
+        .try_for_each(|id| tree_tables::make_early(id, &mut Vec::new()))?;
+    view::catch_up();
+    let view = View::current();
+    Ok(path.is_some_and(|values| creator::claim(&view, oid, &table, values)) || is_writable(&view, &table, &row)?)
+}
+
+fn is_writable(view: &View, table: &ProtectedTable, row: &Row) -> Result<bool> {
+    let Some(caller) = view.logged_in() else { return Ok(false) };
+    Ok(caller.allows_row(&view.store, Action::Write, &table.access(&view.store, &caller.finder, row.clone())?))
+}

@@ -1,0 +1,111 @@
+//! Keeps a new row from adopting rows that follow its key by `via`, and whose own parent is gone.
+//!
+//! A foreign key that is checked at once leaves no such rows. Any other, or none, can.
+
+use std::cell::RefCell;
+
+use foldhash::HashMap;
+
+use super::catalogue::{self, Opened};
+use super::protected_table::{has_key, texts};
+use super::{foreign_keys, path_search};
+use crate::api::act::latest;
+use crate::model::facts::error::{Code, Result};
+use crate::model::identity::proof::Identity;
+use crate::pg::calls::call::export;
+use crate::pg::calls::trigger::{Trigger, Tuple};
+use crate::pg::protected::{self, Parent, ProtectedTable};
+use crate::pg::relation::{Column, Relation};
+use crate::pg::session::view::View;
+use crate::pg::store::sql;
+use crate::pg::values::value::ObjectId;
+
+export!(before_parent_row, after_parent_row);
+
+thread_local! {
+    /// For each table, its followers that can hold orphans, as of one generation of the catalogue.
+    static LOOSE: RefCell<HashMap<u32, (u64, Vec<u32>)>> = RefCell::default();
+}
+
+/// A row that is there already keeps its followers: this one will conflict with it.
+fn before_parent_row(trigger: Trigger) -> Result<Trigger> {
+    check(&trigger, true).map(|()| trigger)
+}
+
+/// That row may have been deleted in the meantime. Followers of this transaction's own came with the new one.
+fn after_parent_row(trigger: Trigger) -> Result<Trigger> {
+    check(&trigger, false).map(|()| trigger)
+}
+
+fn loose_followers(oid: u32) -> Vec<u32> {
+    let now = protected::generation();
+    if let Some((_, known)) = LOOSE.with_borrow(|known| known.get(&oid).filter(|(read_in, _)| *read_in == now).cloned())
+    {
+        return known;
+    }
+    let family: Vec<u32> = sql::query(
+        "SELECT to_json(oid::bigint) FROM (SELECT $1 UNION SELECT relid::oid FROM pg_partition_ancestors($1)) t (oid)",
+        &[&ObjectId(oid)],
+    );
+    let is_loose = |(relation, table): &Opened| {
+        !foreign_keys::on(relation, &table.columns.named)
+            .iter()
+            .any(|key| key.is_firm && table.parent.as_ref() == Some(&key.parent))
+    };
+    let loose: Vec<u32> = family
+        .into_iter()
+        .flat_map(catalogue::followers)
+        .filter(is_loose)
+        .map(|(relation, _)| relation.oid())
+        .collect();
+    LOOSE.with_borrow_mut(|known| known.insert(oid, (now, loose.clone())));
+    loose
+}
+
+/// Gives the key of a new or changed row, as a follower would hold it. `None` if it is NULL or has not changed.
+fn new_key(trigger: &Trigger, columns: &[Column]) -> Result<Option<Vec<String>>> {
+    // A partition may number its columns differently.
+    let own: Vec<Column> = columns.iter().filter_map(|column| trigger.table.column(&column.name)).collect();
+    let read = |row: &Option<Tuple>| {
+        row.as_ref()
+            .map(|row| texts(&own.iter().map(|column| row.column(column.number)).collect::<Vec<_>>()))
+            .transpose()
+    };
+    let old = read(&trigger.old)?;
+    Ok(read(&trigger.new)?.filter(|new| Some(new) != old.as_ref()).and_then(|new| new.into_iter().collect()))
+}
+
+fn check(trigger: &Trigger, is_before: bool) -> Result<()> {
+    let followers = loose_followers(trigger.table.oid());
+    if followers.is_empty()
+        || !trigger.table.binds_caller()
+        || View::current().identity().is_some_and(Identity::is_manager)
+    {
+        return Ok(());
+    }
+    for relation in followers.into_iter().filter_map(Relation::open) {
+        let table = ProtectedTable::of(&relation)?;
+        let Some((parent, columns)) = table.parent.as_ref().and_then(Parent::open) else { continue };
+        let Some(key) = new_key(trigger, &columns)? else { continue };
+        let store = latest();
+        let rows = |table: &Relation, from: &str, columns| {
+            sql::scan_as_owner(
+                table,
+                &store,
+                &format!("SELECT xmin FROM {from} WHERE {}", has_key(columns)),
+                &[&key],
+                |row| path_search::is_own_row(row[0]),
+            )
+        };
+        let are_own = rows(&relation, &table.name, &table.columns.named);
+        let adopts = match is_before {
+            true => !are_own.is_empty() && rows(&parent, &parent.keyed_rows(), &columns).is_empty(),
+            false => are_own.contains(&false),
+        };
+        if adopts {
+            let fault = format!("rows of {} refer to this key from before, so only a manager can use it", table.name);
+            return Err(Code::Forbidden.error(fault).hint("Choose another key, or have those rows deleted."));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,145 @@
+//! `sync_grants` and `unsync_grants`: making a membership table the source of grants, and ending that.
+
+use uuid::Uuid;
+
+use super::catalogue::open_table;
+use super::{installation, placing, policies, reserved_houses, synced_grants};
+use crate::api::act::{Operator, latest};
+use crate::api::log::Entry;
+use crate::model::facts::error::{Result, invalid};
+use crate::model::facts::records::ContextId;
+use crate::model::facts::verbs::Mode;
+use crate::model::tables::membership::{Member, Membership, Modes};
+use crate::model::tables::template::{self, Part, Template};
+use crate::pg::calls::call::{arguments, export};
+use crate::pg::protected::{SYNC_TRIGGER, SyncedTable};
+use crate::pg::quote::{identifier, literal};
+use crate::pg::relation::{Kind, Relation};
+use crate::pg::store::locks::ContextLock;
+use crate::pg::store::{sql, tables};
+use crate::pg::values::value::{Json, ObjectId};
+
+export!(sync_grants, unsync_grants);
+
+/// Each name, when it fires, how often, and its function.
+const TRIGGERS: [(&str, &str, &str, &str); 3] = [
+    ("_ambit_sync", "AFTER INSERT OR UPDATE OR DELETE", "ROW", "_sync_row"),
+    ("_ambit_sync_end", "AFTER INSERT OR UPDATE OR DELETE", "STATEMENT", "_sync_end"),
+    ("_ambit_sync_truncate", "BEFORE TRUNCATE", "STATEMENT", "_sync_truncate"),
+];
+
+arguments! {
+    struct SyncOptions {
+        agent: String,
+        scope: String,
+        mode: Option<Mode>,
+        role_column: Option<String>,
+        modes: Option<Json>,
+    }
+}
+
+/// Whether each of the triggers that follow the table will fire.
+pub fn is_followed(table: &Relation) -> bool {
+    TRIGGERS.iter().all(|(name, ..)| table.fires(name))
+}
+
+fn sync_grants(Operator(mut act): Operator, ObjectId(oid): ObjectId, options: SyncOptions) -> Result<()> {
+    let name = lock(oid)?;
+    let (membership, columns) = membership_of(&open_table(oid)?, act.context(), options)?;
+    if membership.names_scope_by_id() {
+        act.lock_context(ContextLock::Admins)?;
+    } else {
+        reserved_houses::reserve(&mut act, &membership.scope)?;
+    }
+    drop_triggers(oid, &name);
+    let (columns, settings) =
+        (columns.iter().map(|column| identifier(column)).collect::<Vec<_>>(), literal(&Json::of(&membership).0));
+    let marker = format!(
+        "AFTER UPDATE OF {} ON {name} WHEN (false) EXECUTE FUNCTION ambit._sync_end({settings})",
+        columns.join(", ")
+    );
+    sql::run_ddl(&policies::create_trigger(&name, SYNC_TRIGGER, &marker));
+    for (trigger, when, each, function) in TRIGGERS {
+        let definition = format!("{when} ON {name} FOR EACH {each} EXECUTE FUNCTION ambit.{function}()");
+        sql::run_ddl(&policies::create_trigger(&name, trigger, &definition));
+    }
+    installation::renew_protection(ObjectId(oid))?;
+
+    let table = open_table(oid)?;
+    let synced = SyncedTable::of(&table)?;
+    let query = format!("SELECT {} FROM ONLY {name}", columns.join(", "));
+    let members = sql::scan_as_owner(&table, &latest(), &query, &[], |row| synced.member_of(row));
+    let members: Vec<Member> = members.into_iter().filter_map(Result::transpose).collect::<Result<_>>()?;
+    synced_grants::replace_all(&mut act, &membership, &members)?;
+    act.log(Entry::new("sync_grants").with("table", name).with("settings", &membership).with("rows", members.len()));
+    Ok(())
+}
+
+/// The grants stay, as ordinary ones.
+fn unsync_grants(Operator(act): Operator, ObjectId(oid): ObjectId) -> Result<()> {
+    let (name, synced) = (lock(oid)?, open_table(oid)?.synced());
+    if drop_triggers(oid, &name) {
+        sql::run(
+            "DELETE FROM ambit._synced_grants WHERE source = $1",
+            &[&synced.map(|synced| synced.membership.source)],
+        );
+        installation::renew_protection(ObjectId(oid))?;
+        act.log(Entry::new("unsync_grants").with("table", name));
+    }
+    Ok(())
+}
+
+fn lock(oid: u32) -> Result<String> {
+    tables::require_updated()?;
+    let name = open_table(oid)?.name();
+    sql::run_ddl(&format!("LOCK TABLE {name} IN ACCESS EXCLUSIVE MODE"));
+    Ok(name)
+}
+
+/// False if there were none.
+fn drop_triggers(oid: u32, table: &str) -> bool {
+    let names: Vec<String> = sql::query(
+        "SELECT to_json(quote_ident(tgname)) FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
+         WHERE tgrelid = $1 AND pronamespace = 'ambit'::regnamespace AND starts_with(proname, '_sync')",
+        &[&ObjectId(oid)],
+    );
+    names.iter().for_each(|name| sql::run_ddl(&format!("DROP TRIGGER {name} ON {table}")));
+    !names.is_empty()
+}
+
+/// With the columns that it names.
+fn membership_of(table: &Relation, context: ContextId, options: SyncOptions) -> Result<(Membership, Vec<String>)> {
+    let relatives: Vec<bool> = sql::query(
+        "SELECT to_json(true) FROM pg_inherits WHERE $1 IN (inhrelid, inhparent)",
+        &[&ObjectId(table.oid())],
+    );
+    if !table.holds_rows() || !relatives.is_empty() {
+        let fault = invalid(format!("{} is partitioned or inherits, so rows could come and go unseen", table.name()));
+        return Err(fault.hint("Only a plain table can be the source of grants."));
+    }
+    let mut columns = Vec::new();
+    let agent = Template::parse_name(&options.agent, &mut columns)?;
+    if agent.placeholders().next().is_none() || agent.placeholders().any(|value| value.split.is_some()) {
+        return Err(
+            invalid("agent needs a placeholder, and none that splits").hint("Write a name such as user:{user_id}.")
+        );
+    }
+    let scope = match Template::parse_name(&options.scope, &mut columns)? {
+        Template(parts) if matches!(parts.as_slice(), [Part::Value(value)] if columns.get(value.column).and_then(|name| table.column(name)).is_some_and(|column| column.kind() == Kind::Id)) => {
+            Template(parts)
+        }
+        _ => Template::parse_path(&options.scope, &mut columns)?,
+    };
+    [&agent, &scope].iter().try_for_each(|template| placing::check_placeholders(table, template, &columns))?;
+    let modes = match (options.mode, options.role_column, options.modes) {
+        (Some(mode), None, None) => Modes::Fixed(mode.number()),
+        (None, Some(name), Some(Json(modes))) => {
+            let kinds = [Kind::Text, Kind::Integer, Kind::Flag, Kind::Id, Kind::Other];
+            let role = placing::column(table, &name, &kinds, "text, integer, boolean, uuid or an enum")?;
+            Modes::by_role(template::place_of(role.name, &mut columns), &modes)?
+        }
+        _ => return Err(invalid("give either mode, or both role_column and modes")),
+    };
+    let source = table.synced().map_or_else(Uuid::new_v4, |before| before.membership.source);
+    Ok((Membership { source, context, agent, scope, modes }, columns))
+}

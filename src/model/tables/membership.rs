@@ -1,0 +1,80 @@
+//! How a membership table's rows turn into grants.
+//!
+//! The JSON of [`Membership`] is stored with the table, so its form is fixed.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::template::Template;
+use crate::model::facts::error::Result;
+use crate::model::facts::json;
+use crate::model::facts::records::ContextId;
+use crate::model::facts::verbs::Mode;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Membership {
+    /// Names the table in Ambit's own rows, across renames and dumps.
+    pub source: Uuid,
+    pub context: ContextId,
+    pub agent: Template,
+    /// A path or, with no literal part, one placeholder that holds a scope's id.
+    pub scope: Template,
+    pub modes: Modes,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Modes {
+    Fixed(i32),
+    ByRole { column: usize, modes: BTreeMap<String, i32> },
+}
+
+/// What one row asks for.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Member {
+    pub agent: String,
+    /// A path, or an id.
+    pub scope: String,
+    /// `None` for an unknown role, which gives nothing.
+    pub mode: Option<i32>,
+}
+
+impl Modes {
+    /// Reads `{"owner": "rwx", "viewer": 4}`.
+    pub fn by_role(column: usize, json: &str) -> Result<Self> {
+        const EXAMPLE: &str = r#"Write an object such as {"owner": "rwx", "member": "rw-"}."#;
+        let typed: BTreeMap<String, serde_json::Value> =
+            json::parse("modes", json).map_err(|error| error.hint(EXAMPLE))?;
+        let parse = |(role, mode): (String, serde_json::Value)| {
+            let mode = Mode::parse(&mode.as_str().map_or(mode.to_string(), String::from));
+            mode.map(|mode| (role.clone(), mode.number())).map_err(|error| error.at(&format!("modes.{role}")))
+        };
+        Ok(Self::ByRole { column, modes: typed.into_iter().map(parse).collect::<Result<_>>()? })
+    }
+}
+
+impl Membership {
+    pub fn names_scope_by_id(&self) -> bool {
+        self.scope.house().is_empty()
+    }
+
+    /// `None` for a row with a NULL agent or scope.
+    pub fn member(
+        &self,
+        agent: &[Option<String>],
+        scope: &[Option<String>],
+        role: Option<&str>,
+    ) -> Result<Option<Member>> {
+        let scope = match self.names_scope_by_id() {
+            true => self.scope.name(scope),
+            false => self.scope.path(scope).transpose()?.map(|path| path.to_string()),
+        };
+        let mode = match &self.modes {
+            Modes::Fixed(mode) => Some(*mode),
+            Modes::ByRole { modes, .. } => role.and_then(|role| modes.get(role)).copied(),
+        };
+        Ok(self.agent.name(agent).zip(scope).map(|(agent, scope)| Member { agent, scope, mode }))
+    }
+}

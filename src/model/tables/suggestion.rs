@@ -1,0 +1,248 @@
+//! Works out, from a schema's keys and names, how each table's rows get to their tenant.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+
+use super::protection::MAX_CHAIN;
+use super::segment;
+use crate::model::facts::error::{Result, invalid};
+
+#[derive(Debug, Deserialize)]
+pub struct TableFacts {
+    pub oid: u32,
+    /// As SQL names it, and without its schema or quotes.
+    pub name: String,
+    pub bare_name: String,
+    pub is_protected: bool,
+    pub primary_key: Vec<String>,
+    pub columns: Vec<ColumnFacts>,
+    pub foreign_keys: Vec<ForeignKey>,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct ColumnFacts {
+    pub name: String,
+    /// `integer`, `text` or `uuid`, and `None` for a type that cannot be a segment.
+    pub family: Option<String>,
+    pub is_nullable: bool,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct ForeignKey {
+    pub columns: Vec<String>,
+    pub target: u32,
+    pub target_columns: Vec<String>,
+    pub cascades: bool,
+}
+
+#[derive(Debug)]
+pub struct Suggestion {
+    pub table: u32,
+    /// The named arguments of `protect`. `None` where there is no call to make.
+    pub arguments: Option<Vec<(&'static str, String)>>,
+    pub note: String,
+}
+
+/// One way in which a table's rows could be placed.
+#[derive(Clone)]
+struct Route<'a> {
+    columns: Vec<&'a str>,
+    /// `None` where the column holds the tenant's key itself.
+    parent: Option<&'a TableFacts>,
+    is_declared: bool,
+    cascades: bool,
+    /// Tables in the chain, this one included.
+    length: usize,
+    /// How many links of the chain can be NULL.
+    nullable_links: usize,
+}
+
+impl Route<'_> {
+    /// The lowest is the surest. A row that can have no tenant is denied to all, so that weighs most.
+    fn doubt(&self) -> impl Ord + use<> {
+        (self.nullable_links, self.parent.is_some(), !self.is_declared, !self.cascades, self.length)
+    }
+}
+
+impl TableFacts {
+    fn column(&self, name: &str) -> Option<&ColumnFacts> {
+        self.columns.iter().find(|column| column.name == name)
+    }
+
+    fn is_nullable(&self, columns: &[&str]) -> bool {
+        columns.iter().any(|name| self.column(name).is_none_or(|column| column.is_nullable))
+    }
+
+    /// Its one key column, if that can be a segment.
+    fn key(&self) -> Option<&ColumnFacts> {
+        let [only] = self.primary_key.as_slice() else { return None };
+        self.column(only).filter(|column| column.family.is_some())
+    }
+
+    /// Whether a column is named as one that refers to this table would be: `team_id` or `teamId` for `teams`.
+    fn is_named_by(&self, column: &str) -> bool {
+        let (table, column) = (folded(&self.bare_name), folded(column));
+        let unprefixed = self.bare_name.split_once('_').map(|(_, rest)| folded(rest));
+        let names = |table: &String| {
+            let stems = [
+                Some(table.clone()),
+                table.strip_suffix('s').map(String::from),
+                table.strip_suffix("es").map(String::from),
+                table.strip_suffix("ies").map(|stem| format!("{stem}y")),
+            ];
+            stems
+                .into_iter()
+                .flatten()
+                .any(|stem| column.strip_prefix(&stem).is_some_and(|ending| ["id", "uuid"].contains(&ending)))
+        };
+        // Django puts the application's name before the table's.
+        [Some(table), unprefixed].iter().flatten().any(names)
+    }
+}
+
+fn folded(name: &str) -> String {
+    name.to_lowercase().replace('_', "")
+}
+
+/// The tenant's table comes first, and each other after the one that it depends on.
+pub fn suggest(tables: &[TableFacts], tenant: &TableFacts) -> Result<Vec<Suggestion>> {
+    let key = tenant.key().ok_or_else(|| {
+        invalid(format!("{} has no primary key of one integer, text or uuid column", tenant.name))
+            .hint("Name the table that has one row for each tenant.")
+    })?;
+    let own = Route {
+        columns: vec![&key.name],
+        parent: None,
+        is_declared: true,
+        cascades: true,
+        length: 1,
+        nullable_links: 0,
+    };
+    let mut routes = BTreeMap::from([(tenant.oid, own)]);
+    let mut order = vec![tenant];
+    // The surest route of all is taken first, so a table never settles for less than a later one could offer it.
+    while let Some((table, route)) = (tables.iter().filter(|table| !routes.contains_key(&table.oid)))
+        .flat_map(|table| candidates(tables, tenant, &routes, table).into_iter().map(move |route| (table, route)))
+        .min_by_key(|(table, route)| {
+            (
+                route.doubt(),
+                !route.columns.iter().any(|name| route.parent.unwrap_or(tenant).is_named_by(name)),
+                &table.name,
+            )
+        })
+    {
+        routes.insert(table.oid, route);
+        order.push(table);
+    }
+    let placed = order.iter().filter_map(|table| Some(describe(tenant, table, routes.get(&table.oid)?)));
+    let unplaced = tables.iter().filter(|table| !routes.contains_key(&table.oid));
+    let unplaced = unplaced.map(|table| Suggestion { table: table.oid, arguments: None, note: why_not(&order, table) });
+    Ok(placed.chain(unplaced).collect())
+}
+
+fn candidates<'a>(
+    tables: &'a [TableFacts],
+    tenant: &'a TableFacts,
+    routes: &BTreeMap<u32, Route<'a>>,
+    table: &'a TableFacts,
+) -> Vec<Route<'a>> {
+    let route = |columns: Vec<&'a str>, target: &'a TableFacts, holds_key: bool, is_declared, cascades| {
+        let (above, is_direct) = (routes.get(&target.oid)?, holds_key && target.oid == tenant.oid);
+        let length = if is_direct { 1 } else { above.length + 1 };
+        let nullable_links = above.nullable_links + usize::from(table.is_nullable(&columns));
+        (length <= MAX_CHAIN).then_some(Route {
+            columns,
+            parent: (!is_direct).then_some(target),
+            is_declared,
+            cascades,
+            length,
+            nullable_links,
+        })
+    };
+    let declared = table.foreign_keys.iter().filter_map(|key| {
+        let target = tables.iter().find(|other| other.oid == key.target)?;
+        route(
+            key.columns.iter().map(String::as_str).collect(),
+            target,
+            key.target_columns == target.primary_key,
+            true,
+            key.cascades,
+        )
+    });
+    // A column is also like-named if other tables declare a key of that name to the tenant.
+    let is_tenants_name = |name: &String| {
+        let keys = tables.iter().flat_map(|other| other.foreign_keys.iter().map(move |key| (other, key)));
+        keys.filter(|(other, key)| {
+            key.target == tenant.oid && other.oid != tenant.oid && key.columns != other.primary_key
+        })
+        .any(|(_, key)| key.columns == std::slice::from_ref(name) && key.target_columns == tenant.primary_key)
+    };
+    let is_taken = |name: &String| table.foreign_keys.iter().any(|key| key.columns == std::slice::from_ref(name));
+    let guessed =
+        table.columns.iter().filter(|column| column.family.is_some() && !is_taken(&column.name)).flat_map(|column| {
+            let fits = move |target: &&TableFacts| {
+                let is_tenant = target.oid == tenant.oid;
+                // A path compares text, so there the column may be text where the key is not.
+                let has_type = target.key().is_some_and(|key| {
+                    key.family == column.family || (is_tenant && column.family.as_deref() == Some("text"))
+                });
+                has_type && (target.is_named_by(&column.name) || (is_tenant && is_tenants_name(&column.name)))
+            };
+            let placed = tables.iter().filter(|target| routes.contains_key(&target.oid));
+            placed.filter(fits).filter_map(move |target| route(vec![&column.name], target, true, false, false))
+        });
+    declared.chain(guessed).collect()
+}
+
+fn describe(tenant: &TableFacts, table: &TableFacts, route: &Route) -> Suggestion {
+    let columns = route.columns.join(", ");
+    let mut arguments = match route.parent {
+        None => vec![("scope_path", format!("{}/{{{columns}}}", segment::encode(&tenant.bare_name)))],
+        Some(_) => vec![("via", columns.clone())],
+    };
+    let is_ambiguous = table.foreign_keys.iter().filter(|key| key.columns == route.columns).count() != 1;
+    arguments.extend(route.parent.filter(|_| is_ambiguous).map(|parent| ("via_table", parent.name.clone())));
+    let target = route.parent.unwrap_or(tenant);
+    let mut notes = vec![match route.is_declared {
+        _ if table.oid == tenant.oid => {
+            arguments.push(("creator", "rwx".into()));
+            "Each row is a tenant. Any agent may add one, and gets rwx on it; leave out creator to keep that for managers.".into()
+        }
+        true => format!("Its foreign key {columns} leads to {}.", target.name),
+        false => format!("No foreign key says so, but by its name {columns} refers to {}. Check that.", target.name),
+    }];
+    if table.is_nullable(&route.columns) {
+        notes.push(format!(
+            "Nobody can reach a row whose {columns} is NULL; add when_null => 'general' if all may read those."
+        ));
+    } else if route.nullable_links > 0 {
+        notes.push(format!("Nobody can reach a row whose row in {} has no tenant.", target.name));
+    }
+    let others = table
+        .foreign_keys
+        .iter()
+        .filter(|key| key.target == target.oid && key.columns != route.columns && table.oid != tenant.oid);
+    notes
+        .extend(others.map(|key| format!("{} leads there too; check which one owns the row.", key.columns.join(", "))));
+    if route.parent.is_none() && table.columns.iter().any(|column| folded(&column.name).ends_with("role")) {
+        notes.push("If it lists the tenant's members, also call ambit.sync_grants on it.".into());
+    }
+    match table.is_protected {
+        true => Suggestion { table: table.oid, arguments: None, note: "It is protected already.".into() },
+        false => Suggestion { table: table.oid, arguments: Some(arguments), note: notes.join(" ") },
+    }
+}
+
+fn why_not(placed: &[&TableFacts], table: &TableFacts) -> String {
+    let refers_to = |from: &TableFacts, to: &TableFacts| from.foreign_keys.iter().any(|key| key.target == to.oid);
+    if table.is_protected {
+        "It is protected already.".into()
+    } else if let Some(parent) = placed.iter().find(|parent| refers_to(table, parent)) {
+        format!("It refers to {}, but the chain to a tenant would be longer than {MAX_CHAIN} tables.", parent.name)
+    } else if let Some(user) = placed.iter().find(|user| refers_to(user, table)) {
+        format!("No column leads to a tenant, and {} refers to it, so it seems to be shared by all tenants.", user.name)
+    } else {
+        "No foreign key or column name leads from it to a tenant.".into()
+    }
+}

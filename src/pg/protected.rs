@@ -1,0 +1,156 @@
+//! The settings that a protected or synced table carries, in a trigger that never fires.
+//!
+//! They are the trigger's arguments, the deciding columns are its `UPDATE OF` list, and the key that `via`
+//! refers to is named in its condition. So they follow renames, dumps and drops with no registry.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::CStr;
+use std::rc::Rc;
+
+use foldhash::HashMap;
+use pgrx::pg_sys::{self, Datum, Node, NodeTag, Oid};
+use serde::de::DeserializeOwned;
+
+use super::quote::c_string;
+use super::relation::{Column, Relation, SETTINGS_TRIGGER};
+use super::{nodes, owned_string};
+use crate::model::tables::membership::Membership;
+use crate::model::tables::protection::{Columns, MAX_CHAIN, Place, Protection};
+
+pub const SYNC_TRIGGER: &str = "ambit_sync_settings";
+
+type ByOid = HashMap<u32, Option<Rc<ProtectedTable>>>;
+
+thread_local! {
+    static GENERATION: Cell<u64> = const { Cell::new(0) };
+    /// What has been read in one generation.
+    static KNOWN: RefCell<(u64, ByOid)> = RefCell::default();
+}
+
+pub struct ProtectedTable {
+    /// With its schema, and quoted.
+    pub name: String,
+    pub protection: Protection,
+    pub columns: Columns<Column>,
+    /// For `via`, the table that is referred to and the numbers of its key's columns.
+    pub parent: Option<Parent>,
+    pub synced: Option<SyncedTable>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, serde::Deserialize)]
+pub struct Parent {
+    pub oid: u32,
+    pub key: Vec<i16>,
+}
+
+impl Parent {
+    pub fn open(&self) -> Option<(Relation, Vec<Column>)> {
+        let table = Relation::open(self.oid)?;
+        let key = self.key.iter().map(|number| table.column_at(*number)).collect::<Option<_>>()?;
+        Some((table, key))
+    }
+}
+
+pub struct SyncedTable {
+    pub membership: Membership,
+    pub columns: Vec<Column>,
+}
+
+impl Relation {
+    /// One of a trigger's arguments, and its columns.
+    fn stored<T: DeserializeOwned>(&self, trigger: &str, argument: usize) -> Option<(T, Vec<Column>)> {
+        // SAFETY: each of the arrays has the count of entries that is stored beside it.
+        let (value, numbers): (T, Vec<i16>) = self.own_trigger(trigger, |trigger| unsafe {
+            let text = (argument < trigger.tgnargs as usize).then(|| CStr::from_ptr(*trigger.tgargs.add(argument)))?;
+            let numbers = (0..trigger.tgnattr as usize).map(|index| *trigger.tgattr.add(index)).collect();
+            Some((serde_json::from_slice(text.to_bytes()).ok()?, numbers))
+        })?;
+        Some((value, numbers.into_iter().map_while(|number| self.column_at(number)).collect()))
+    }
+
+    /// `None` for a table that is not protected, or has lost its settings.
+    pub fn protected(&self) -> Option<Rc<ProtectedTable>> {
+        let now = generation();
+        let known = KNOWN.with_borrow(|(read_in, tables)| tables.get(&self.oid()).filter(|_| *read_in == now).cloned());
+        known.unwrap_or_else(|| {
+            let table = self.read_settings().map(Rc::new);
+            KNOWN.with_borrow_mut(|known| {
+                if known.0 != now {
+                    *known = (now, HashMap::default());
+                }
+                known.1.insert(self.oid(), table.clone());
+            });
+            table
+        })
+    }
+
+    fn read_settings(&self) -> Option<ProtectedTable> {
+        let (protection, columns): (Protection, _) = self.stored(SETTINGS_TRIGGER, 0)?;
+        let columns = Columns::from_order(&protection, columns.into_iter())?;
+        let parent = if matches!(protection.place, Place::Via { .. }) { Some(self.read_parent()?) } else { None };
+        Some(ProtectedTable { name: self.name(), protection, columns, parent, synced: self.synced() })
+    }
+
+    /// The condition is `false AND (NULL::parent).column IS NULL`, with a term for each column of the key.
+    fn read_parent(&self) -> Option<Parent> {
+        // SAFETY: the condition is null or the text of an expression. Tags are checked before each cast.
+        unsafe {
+            let text = self.own_trigger(SETTINGS_TRIGGER, |trigger| Some(c_string(&owned_string(trigger.tgqual))))?;
+            let terms =
+                nodes::downcast::<pg_sys::BoolExpr>(pg_sys::stringToNode(text.as_ptr()).cast(), NodeTag::T_BoolExpr)?
+                    .args;
+            let tests = nodes::items::<Node>(terms)
+                .filter_map(|term| nodes::downcast::<pg_sys::NullTest>(term, NodeTag::T_NullTest));
+            let fields: Vec<_> = tests
+                .filter_map(|test| nodes::downcast::<pg_sys::FieldSelect>(test.arg.cast(), NodeTag::T_FieldSelect))
+                .collect();
+            let oid = pg_sys::get_typ_typrelid(pg_sys::exprType(fields.first()?.arg.cast())).into();
+            Some(Parent { oid, key: fields.iter().map(|field| field.fieldnum).collect() })
+        }
+    }
+
+    pub fn synced(&self) -> Option<SyncedTable> {
+        self.stored(SYNC_TRIGGER, 0).map(|(membership, columns)| SyncedTable { membership, columns })
+    }
+
+    /// What `rls` gave before the table was protected.
+    pub fn rls_unprotected(&self) -> (bool, bool) {
+        self.stored(SETTINGS_TRIGGER, 1).map_or(self.rls(), |(before, _)| before)
+    }
+
+    /// Which set of policies and triggers the table was given. Version 0.1.0 stored none.
+    pub fn protection_revision(&self) -> u32 {
+        self.stored(SETTINGS_TRIGGER, 2).map_or(1, |(revision, _)| revision)
+    }
+}
+
+impl ProtectedTable {
+    /// This table and those that it follows by `via`. It ends early at one that is not protected.
+    pub fn chain(self: &Rc<Self>) -> impl Iterator<Item = Rc<Self>> + use<> {
+        std::iter::successors(Some(Rc::clone(self)), |table| Relation::open(table.parent.as_ref()?.oid)?.protected())
+            .take(MAX_CHAIN + 1)
+    }
+}
+
+/// Changes whenever the definition or the name of any relation may have.
+pub fn generation() -> u64 {
+    GENERATION.get()
+}
+
+pub(super) fn watch_catalogue() {
+    extern "C-unwind" fn relation_changed(_: Datum, _: Oid) {
+        GENERATION.set(generation() + 1);
+    }
+    extern "C-unwind" fn schema_changed(argument: Datum, _: std::ffi::c_int, _: u32) {
+        relation_changed(argument, Oid::INVALID);
+    }
+    // SAFETY: the callbacks are static, and take no argument.
+    unsafe {
+        pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
+        pg_sys::CacheRegisterSyscacheCallback(
+            pg_sys::SysCacheIdentifier::NAMESPACEOID as _,
+            Some(schema_changed),
+            Datum::null(),
+        );
+    }
+}
