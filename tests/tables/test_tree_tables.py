@@ -398,7 +398,7 @@ def test_bad_arguments_are_refused(op):
         "id_column => 'missing'": "not_found",
         "id_column => 'name'": "invalid_argument",
         "parent_column => 'id'": "invalid_argument",
-        "parent_column => NULL": "invalid_argument",
+        "id_column => NULL": "invalid_argument",
         "deleted_column => 'name'": "invalid_argument",
     }
     call = "SELECT ambit.protect_tree('records', {})"
