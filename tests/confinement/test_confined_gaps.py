@@ -1,0 +1,89 @@
+"""What PostgreSQL leaves open to raw SQL, as docs/security.md lists it, is closed when confined."""
+
+from harness.attempts import Actor
+
+# An ordinary role can do each of these.
+GAPS = {
+    "views with their owner's rights": ["TABLE definer", "TABLE snapshot"],
+    "plans and counters": [
+        "EXPLAIN ANALYZE SELECT FROM notes WHERE id = 2",
+        "EXPLAIN SELECT FROM ambit.agents",
+        "SELECT pg_stat_get_xact_numscans('ambit._scopes_pkey'::regclass)",
+        "SELECT n_live_tup FROM pg_stat_user_tables",
+        "SELECT pg_relation_size('notes')",
+        "SET LOCAL enable_indexscan = off",
+    ],
+    "snapshots that are kept": [
+        "DECLARE c CURSOR WITH HOLD FOR TABLE notes",
+        "SELECT pg_export_snapshot()",
+        "SET LOCAL idle_in_transaction_session_timeout = 0",
+    ],
+    "others' query text": [
+        "SELECT query FROM pg_stat_activity",
+        "SELECT pg_stat_get_activity(NULL)",
+        "SELECT statement FROM pg_prepared_statements",
+    ],
+    "things left for the next user": [
+        "CREATE TEMP TABLE notes (body text)",
+        "CREATE TEMP SEQUENCE s",
+        "CREATE FUNCTION pg_temp.f() RETURNS int RETURN 1",
+        "CREATE FUNCTION public.json_build_object(text, uuid) RETURNS json RETURN NULL::json",
+        "PREPARE lookup AS SELECT 1",
+        "SET search_path = pg_temp",
+        "ALTER ROLE CURRENT_USER SET ambit.context = 'nope'",
+        "ALTER ROLE CURRENT_USER PASSWORD 'mine'",
+        "LISTEN changes",
+        "SELECT setseed(0)",
+        "SELECT lo_create(0)",
+    ],
+    "locks, signals and slow queries": [
+        "LOCK ambit.permissions",
+        "SELECT pg_advisory_lock(1)",
+        "SELECT pg_cancel_backend(0)",
+        "SELECT pg_notify('changes', '')",
+        "SELECT pg_sleep(0)",
+        "SET statement_timeout = 0",
+    ],
+    "code in the middle of a statement": [
+        "DO 'BEGIN END'",
+        "SELECT query_to_xml('SELECT 1', true, false, '')",
+        "SELECT table_to_xml('snapshot', true, false, '')",
+        "SELECT ts_stat('SELECT ''a''::tsvector')",
+        "SELECT ts_rewrite('a', 'SELECT ''a''::tsquery, ''b''::tsquery')",
+        "SELECT ambit._refuse_row('place', NULL) WHERE false",
+    ],
+    "secrets in private tables": ["TABLE ambit._issuers"],
+}
+
+
+def test_what_an_ordinary_role_can_do_is_refused(op, connect, make_role, role, key, agent):
+    ordinary = make_role()
+    op.run(f"""
+        CREATE VIEW definer AS TABLE notes;
+        CREATE MATERIALIZED VIEW snapshot AS TABLE notes;
+        GRANT CREATE ON SCHEMA public TO PUBLIC;
+        GRANT pg_read_all_data TO {role}, {ordinary};
+    """)
+    statements = [statement for statements in GAPS.values() for statement in statements]
+    Actor(connect(ordinary), key).expect_all("allowed", *statements)
+    agent.expect_all("confined", *statements)
+
+
+def test_what_stays_open_meets_ambits_own_guards(op, connect, role, make_agent, key):
+    op.run(f"GRANT pg_write_all_data TO {role}")
+    eve = Actor(connect(role), make_agent("eve", {"globex": "-w-"}).key)
+    eve.do("SELECT ambit.create_scope('mine')")
+    hidden = "1 / (length(body) - length('theirs')) = 0"
+    eve.expect(
+        {
+            "UPDATE notes SET scope_id = ambit.scope_id('mine')": 0,
+            f"SELECT FROM notes WHERE {hidden}": [],
+            f"MERGE INTO notes USING (SELECT) s ON true WHEN MATCHED AND {hidden} THEN DELETE": 0,
+            "SELECT name FROM ambit.agents ORDER BY 1": ["*", "eve"],
+            "SELECT ambit.grant_mode('*', 'mine', 'r--', '-infinity'), ambit.tree()": "allowed",
+            "SELECT ambit.grant_mode('eve', 'globex', 'rwx')": "forbidden",
+            "SELECT ambit.unprotect('notes')": "forbidden",
+            f"INSERT INTO ambit._trusted_roles VALUES ('{role}', 'operator')": "confined",
+            "TRUNCATE notes": "confined",
+        }
+    )
