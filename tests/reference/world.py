@@ -152,7 +152,10 @@ class World:
     policies: dict = field(default_factory=dict)  # (readers, writers) by name
     rows: dict = field(default_factory=dict)  # by (table, id)
     logged_writes: list = field(default_factory=list)
+    makers: dict = field(default_factory=dict)  # by scope, unless a manager made it
     open_houses: bool = True
+    grants_to_everyone: bool = True
+    max_scopes_per_agent: int | None = None
     write_implies_read: bool = False
     empty_means_all: bool = False
 
@@ -176,6 +179,13 @@ class World:
             if (scope.parent, scope.name, scope.deleted) == (parent, name, False):
                 return label
         return None
+
+    def first_author(self, agent):
+        author = self.agents[agent].author
+        return self.first_author(author) if author else agent
+
+    def live_scopes_made_by(self, maker):
+        return sum(by == maker and self.is_live(scope) for scope, by in self.makers.items())
 
     # Grants
 
@@ -354,6 +364,12 @@ class World:
         if action == "read":
             return row.policy == "public" or bool(subjects & {*row.readers, *readers})
         return bool(subjects & {*row.writers, *writers})
+
+    def everybody_reads(self, table, row):
+        """Whether an agent with no grants or groups of its own could, given the capability."""
+        anybody = Caller(EVERYBODY)
+        in_place = self.place_allows(anybody, "read", table, row, None)
+        return in_place and self.lists_allow(anybody, "read", table, row)
 
     def allows(self, caller, action, table, row, lens=None):
         return (

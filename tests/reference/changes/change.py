@@ -1,6 +1,6 @@
 """What all rules share: who may act, the objections so far, and the guards."""
 
-from reference.changes.guards import exceeds_ceiling, loses_last_admin
+from reference.changes.guards import ceiling_refusals, loses_last_admin
 
 # PostgreSQL's own errors have no code of Ambit's, and go by their SQLSTATE.
 POLICY_VIOLATION = "42501"
@@ -60,7 +60,7 @@ class Change:
 
     def guard(self, grantor=None):
         self.settle()
-        exceeds = exceeds_ceiling(self.before, self.after, grantor or self.caller, self.before)
-        self.object_if(exceeds, "grantor_ceiling")
+        grantor = grantor or self.caller
+        self.objections |= ceiling_refusals(self.before, self.after, grantor, self.before)
         self.object_if(loses_last_admin(self.before, self.after), "last_admin")
         self.settle()

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from reference.changes.change import DUPLICATE, POLICY_VIOLATION, Change, Refused
-from reference.changes.guards import exceeds_ceiling, loses_last_admin
+from reference.changes.guards import ceiling_refusals, loses_last_admin
 from reference.world import Grant
 
 KEPT, KEPT_UNLESS_REFUSED, UNDONE = "kept", "kept unless refused", "undone"
@@ -64,7 +64,7 @@ class Timeline:
         else:
             del after.grants[at]
         judge.settle()
-        judge.object_if(exceeds_ceiling(self.now, after, self.caller, start), "grantor_ceiling")
+        judge.objections |= ceiling_refusals(self.now, after, self.caller, start)
         judge.settle()
         judge.object_if(row.must_be_new and at in self.now.grants, DUPLICATE)
         judge.settle()

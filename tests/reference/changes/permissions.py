@@ -3,8 +3,14 @@
 from dataclasses import replace
 
 from reference.changes.change import DUPLICATE
-from reference.changes.guards import exceeds_ceiling
-from reference.world import Grant
+from reference.changes.guards import ceiling_refusals
+from reference.world import EVERYBODY, Grant
+
+
+def _rule_about_everybody(change, rows):
+    """What the ceiling may say instead, if it meets a row of `*` first."""
+    is_bound = not change.before.grants_to_everyone and any(a == EVERYBODY for a, _ in rows)
+    return {"forbidden", "grantor_ceiling"} if is_bound else set()
 
 
 def _add_permission(change, agent, scope, grant):
@@ -14,6 +20,7 @@ def _add_permission(change, agent, scope, grant):
     if (agent, scope) in change.after.grants:
         # The row's trigger runs before the index notices the duplicate.
         change.objections |= {DUPLICATE, "grantor_ceiling"}
+        change.objections |= _rule_about_everybody(change, [(agent, scope)])
     change.after.grants[agent, scope] = grant
 
 
@@ -29,8 +36,10 @@ def _guard_row_by_row(change, rows):
         for state in list(states):
             states.append(state.copy())
             states[-1].grants[row] = change.after.grants.get(row, Grant())
-            if exceeds_ceiling(state, states[-1], change.caller, change.before):
-                change.possible_refusals.add("grantor_ceiling")
+            refusals = ceiling_refusals(state, states[-1], change.caller, change.before)
+            if refusals:
+                change.possible_refusals |= refusals
+                change.possible_refusals |= _rule_about_everybody(change, rows)
                 return change.guard()
     change.guard()
 

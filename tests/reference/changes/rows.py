@@ -34,6 +34,11 @@ def _need_writable(change, table, row):
     change.object_if(not before.capability_allows(caller, "write", table), "missing_scope")
 
 
+def _need_unpublished(change, table, row):
+    if not (change.before.grants_to_everyone or change.is_manager):
+        change.object_if(change.before.everybody_reads(table, row), "forbidden")
+
+
 def _reaches(change, action, table, row):
     # A WHERE clause reads the row, so the SELECT policy applies as well.
     return all(change.before.allows(change.caller, a, table, row) for a in ("read", action))
@@ -50,6 +55,7 @@ def insert_row(change, table, number, row):
         row = replace(row, owner=row.owner or change.caller.agent)
         row = replace(row, policy=row.policy or "owner-only")
         change.object_if(row.owner != change.caller.agent and not change.is_manager, "forbidden")
+    _need_unpublished(change, table, row)
     change.settle()
     change.after.rows[table, number] = row
     _log(change, table, number, row)
@@ -63,6 +69,7 @@ def _update(change, table, number, new):
         is_owner = old.owner in change.before.subjects(change.caller.agent)
         change.object_if(replace(new, clauses=old.clauses) != old and not is_owner, "forbidden")
         change.object_if(new.owner != old.owner, "forbidden")
+    _need_unpublished(change, table, new)
     change.settle()
     change.after.rows[table, number] = new
     _log(change, table, number, new)
@@ -80,7 +87,7 @@ def update_row(change, table, number, columns):
     return _update(change, table, number, new)
 
 
-def update_row_unseen(change, table, number, columns, on_denied):
+def update_row_unseen(change, table, number, columns, on_denied, lens):
     """An UPDATE that reads no column, so that the SELECT policy has no say."""
     before, caller, old = change.before, change.caller, change.before.rows[table, number]
     may_write = before.allows(caller, "write", table, old)
@@ -89,7 +96,7 @@ def update_row_unseen(change, table, number, columns, on_denied):
         change.settle()
         change.object_if(not before.capability_allows(caller, "write", table), "missing_scope")
         change.settle()
-        is_visible = before.allows(caller, "read", table, old)
+        is_visible = before.allows(caller, "read", table, old, lens)
         change.object_if(is_visible and not may_write, "out_of_scope", "forbidden")
         change.settle()
     new = replace(old, **columns)

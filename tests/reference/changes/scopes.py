@@ -10,6 +10,22 @@ def set_open_houses(change, is_open):
     change.after.open_houses = is_open
 
 
+def set_context_rules(change, grants_to_everyone, max_scopes_per_agent):
+    change.need_manager()
+    change.after.grants_to_everyone = grants_to_everyone
+    change.after.max_scopes_per_agent = max_scopes_per_agent
+
+
+def _need_room_for_new_scopes(change):
+    """A scope that comes to life counts against its maker, whoever brings it there."""
+    before, after, limit = change.before, change.after, change.before.max_scopes_per_agent
+    if limit is not None and not change.is_manager:
+        for maker in set(after.makers.values()):
+            had, has = (world.live_scopes_made_by(maker) for world in (before, after))
+            change.object_if(has > max(had, limit), "limit_exceeded")
+    change.settle()
+
+
 def _may_create_under(change, world, parent):
     if parent == ROOT and world.open_houses:
         return "scope:create" in world.key_allows(change.caller, ROOT)
@@ -35,8 +51,10 @@ def create_scope(change, path, inherit):
         after.scopes[label] = Scope(parent, name, inherit=not is_sealed)
         if (parent == ROOT or is_sealed) and not change.is_manager:
             after.grants[change.caller.agent, label] = Grant(7)
+        if not change.is_manager:
+            after.makers[label] = after.first_author(change.caller.agent)
         parent = label
-    change.settle()
+    _need_room_for_new_scopes(change)
 
 
 def move_scope(change, scope, parent):
@@ -76,3 +94,4 @@ def set_deleted(change, scope, deleted):
         change.need_verbs({"scope:delete"}, scope)
     change.settle()
     change.after.scopes[scope] = replace(was, deleted=deleted)
+    _need_room_for_new_scopes(change)

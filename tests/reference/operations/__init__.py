@@ -55,6 +55,7 @@ BY_MANAGERS = {
     capabilities.set_assigned: 3,
     capabilities.set_capability_rules: 1,
     rows.define_policy: 1,
+    scopes.set_context_rules: 3,
 }
 BY_OPERATORS = {
     scopes.set_open_houses: 1,

@@ -89,7 +89,7 @@ def update_row(draw):
     return Operation(rules.update_row, arguments, sql, (value, number))
 
 
-def unseen_update(server, table, number, clauses, on_denied="skip", lens_json=None):
+def unseen_update(server, table, number, clauses, on_denied="skip", lens=None, lens_json=None):
     """Moves the row to the clauses, or with none changes only another column."""
     column, value, columns = "edits", 2, {}
     if clauses:
@@ -99,7 +99,7 @@ def unseen_update(server, table, number, clauses, on_denied="skip", lens_json=No
         preparation += server.render("; SELECT ambit.set_lens(%s)", lens_json)
     return Operation(
         rules.update_row_unseen,
-        (table, number, columns, on_denied),
+        (table, number, columns, on_denied, lens),
         f"UPDATE chosen_{table.name} SET {column} = %s",
         (value,),
         preparation=preparation,
@@ -124,8 +124,9 @@ def update_row_unseen(draw):
         new = old
     new = draw.random.choice([new] * 6 + [old, None])
     readable = [scope for scope in world.scopes if draw.holds("memory:read", scope)]
-    lens_json = _as_json(draw, [[draw.pick(readable)]]) if readable and draw.chance(0.3) else None
-    return unseen_update(draw.server, table, number, new, draw.pick(["skip", "error"]), lens_json)
+    narrowed = [[draw.pick(readable)]] if readable and draw.chance(0.3) else None
+    lens_json, on_denied = narrowed and _as_json(draw, narrowed), draw.pick(["skip", "error"])
+    return unseen_update(draw.server, table, number, new, on_denied, narrowed, lens_json)
 
 
 def delete_row(draw):

@@ -14,6 +14,12 @@ def set_open_houses(draw):
     return Operation(rules.set_open_houses, (is_open,), *call("set_open_houses", is_open))
 
 
+def set_context_rules(draw):
+    made = [draw.world.live_scopes_made_by(maker) for maker in draw.world.makers.values()]
+    arguments = draw.chance(0.4), draw.pick({None, 0, *made, *(count + 1 for count in made)})
+    return Operation(rules.set_context_rules, arguments, *call("set_context_rules", *arguments))
+
+
 def create_scope(draw):
     draw.room(draw.world.scopes, MAX_SCOPES)
     parent = ROOT if draw.chance(0.05) else draw.scope("scope:create")
