@@ -9,6 +9,7 @@ import confinement
 import overheads
 import scale
 import shapes
+import tenants
 from harness import Cluster
 from workload import Forest
 
@@ -22,7 +23,7 @@ SETTINGS = {
     "jit": "off",
     "statement_timeout": "0",
 }
-PARTS = ("cells", "overheads", "confinement", "shapes", "scale")
+PARTS = ("cells", "overheads", "confinement", "tenants", "shapes", "scale")
 
 
 def main() -> None:
@@ -41,6 +42,8 @@ def main() -> None:
             overheads.measure(forest())
         if "confinement" in parts:
             confinement.measure(forest())
+        if "tenants" in parts:
+            tenants.measure(cluster)
         if "shapes" in parts:
             shapes.measure(cluster)
         if "scale" in parts:
