@@ -1,0 +1,168 @@
+"""`suggest_protection` returns calls that run in order and keep tenants apart."""
+
+import pytest
+
+from harness import refused
+from harness.attempts import Actor
+
+TEAMS = """
+    ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO PUBLIC;
+    ALTER DEFAULT PRIVILEGES GRANT USAGE ON SCHEMAS TO PUBLIC;
+    CREATE TABLE teams (id bigint PRIMARY KEY, slug text NOT NULL UNIQUE);
+    INSERT INTO teams VALUES (1, '1'), (2, '2');
+"""
+BOARD = "id int PRIMARY KEY, team_id bigint NOT NULL REFERENCES teams"
+DIRECT = "scope_path => 'teams/{team_id}'"
+
+# Each table's columns, and a part of the call that it should get.
+SCHEMAS = {
+    "a chain": {
+        "z": (BOARD, DIRECT),
+        "y": ("id int PRIMARY KEY, up int NOT NULL REFERENCES z", "via => 'up'"),
+        "x": ("up bigint REFERENCES y", "via => 'up'"),
+    },
+    "a self-reference": {"posts": (f"{BOARD}, post_id int REFERENCES posts", DIRECT)},
+    "two routes": {
+        "boards": (BOARD, DIRECT),
+        "cards": ("team_id int REFERENCES teams, b int NOT NULL REFERENCES boards", "via => 'b'"),
+        "pins": ("team_id int NOT NULL REFERENCES teams, b int NOT NULL REFERENCES boards", DIRECT),
+    },
+    "composite keys": {
+        "boards": (f"{BOARD}, n int, UNIQUE (n, id)", DIRECT),
+        "cards": ("b int, a int, FOREIGN KEY (a, b) REFERENCES boards (n, id)", "via => 'a, b'"),
+    },
+    "a key to another column": {"links": ("slug varchar REFERENCES teams (slug)", "via => 'slug'")},
+    "a shared key": {"plans": ("id bigint PRIMARY KEY REFERENCES teams", "'teams/{id}'")},
+    "names alone": {
+        "categories": ('id int PRIMARY KEY, "teamId" text', "'teams/{teamId}'"),
+        "items": ("category_id bigint", "via_table => 'public.categories'"),
+    },
+    "quoted names": {
+        '"Bob\'s Board"': ('"Id" int PRIMARY KEY, "Team Id" int REFERENCES teams', "{Team Id}"),
+        '"order"': ('"select" int REFERENCES "Bob\'s Board"', "via => 'select'"),
+    },
+    "a domain": {"boards": ("team_id information_schema.cardinal_number", DIRECT)},
+    "punctuation in columns": {
+        "boards": ('id int PRIMARY KEY, "team:id" int REFERENCES teams', "protect"),
+        "cards": ('"board, first" int REFERENCES boards', "protect"),
+    },
+}
+
+
+def suggest(op, tenant="teams"):
+    rows = op.rows("SELECT tbl::text, statement, note FROM ambit.suggest_protection(%s)", tenant)
+    return {table: (statement, note) for table, statement, note in rows}
+
+
+def fill(op, table):
+    """Adds a row for each of the two teams, with the team's number in every column."""
+    width = op.value("SELECT relnatts FROM pg_class WHERE oid = %s::regclass", table)
+    for team in ("'1'", "'2'"):
+        op.run(f"INSERT INTO {table} VALUES ({', '.join([team] * width)})")
+
+
+@pytest.fixture
+def follow(op, app, make_agent):
+    """Runs the calls, and checks that an owner of team 1 gets one row of each table's two."""
+    op.run(TEAMS)
+
+    def run(house="teams"):
+        calls = {table: call for table, (call, _) in suggest(op).items() if call}
+        for call in calls.values():
+            op.run(call)
+        alice = Actor(app, make_agent("alice", {f"{house}/1": "rwx"}))
+        for table in calls:
+            rows = alice.do(f"SELECT t::text FROM {table} t")
+            assert len(rows) == 1 and "2" not in rows[0], (table, rows)
+        assert not any(call for call, _ in suggest(op).values())
+        return calls
+
+    return run
+
+
+@pytest.mark.parametrize("name", SCHEMAS)
+def test_the_calls_protect_the_schema(op, follow, name):
+    for table, (columns, _) in SCHEMAS[name].items():
+        op.run(f"CREATE TABLE {table} ({columns})")
+        fill(op, table)
+    calls = follow()
+    for table, (_, expected) in SCHEMAS[name].items():
+        assert expected in calls[table]
+
+
+def test_cycles_are_cut(op, follow):
+    op.run(f"""
+        CREATE TABLE boards ({BOARD}, cover int);
+        CREATE TABLE cards (id int PRIMARY KEY, board_id int NOT NULL REFERENCES boards);
+    """)
+    fill(op, "boards")
+    fill(op, "cards")
+    op.run("""
+        ALTER TABLE boards ADD FOREIGN KEY (cover) REFERENCES cards;
+        ALTER TABLE teams ADD home int REFERENCES boards;
+    """)
+    assert list(follow()) == ["teams", "boards", "cards"]
+
+
+def test_schemas_and_partitions(op, follow):
+    op.run(f"""
+        CREATE SCHEMA "Work"; CREATE SCHEMA apart;
+        CREATE TABLE apart.things (id int);
+        CREATE TABLE "Work".boards ({BOARD}) PARTITION BY LIST (id);
+        CREATE TABLE "Work".boards_1 PARTITION OF "Work".boards FOR VALUES IN (1);
+        CREATE TABLE "Work".boards_2 PARTITION OF "Work".boards DEFAULT;
+        CREATE TABLE boards (b int REFERENCES "Work".boards) PARTITION BY LIST (b);
+        CREATE TABLE boards_all PARTITION OF boards DEFAULT;
+    """)
+    fill(op, '"Work".boards')
+    fill(op, "boards")
+    assert list(follow()) == ["teams", '"Work".boards', "boards"]
+
+
+def test_a_chain_ends_at_eight_tables(op, follow):
+    for n in range(1, 10):
+        parent = f"t{n - 1}" if n > 1 else "teams"
+        op.run(f"CREATE TABLE t{n} (id int PRIMARY KEY REFERENCES {parent})")
+        fill(op, f"t{n}")
+    assert "longer than 8" in suggest(op)["t9"][1]
+    assert len(follow()) == 9
+
+
+def test_the_advice_on_nulls_can_be_followed(op):
+    op.run(f"{TEAMS} CREATE TABLE boards ({BOARD}); CREATE TABLE cards (b int REFERENCES boards)")
+    for call, note in suggest(op).values():
+        if "when_null => 'general'" in note:
+            call = call.rstrip(";").removesuffix(")") + ", when_null => 'general')"
+        op.run(call)
+
+
+def test_it_changes_nothing_and_says_what_to_check(op):
+    op.run(f"""{TEAMS}
+        CREATE TABLE colours (id int PRIMARY KEY);
+        CREATE TABLE jobs (id int);
+        CREATE TABLE members ({BOARD}, role text, colour int REFERENCES colours);
+        CREATE TABLE loans ({BOARD}, lender bigint NOT NULL REFERENCES teams);
+        CREATE TABLE logs (team_id int);
+    """)
+    with op.transaction():
+        op.run("SET TRANSACTION READ ONLY")
+        found = suggest(op)
+    assert [table for table, (call, _) in found.items() if not call] == ["colours", "jobs"]
+    for table, words in [
+        ("colours", "shared"),
+        ("jobs", "No foreign key"),
+        ("members", "sync_grants"),
+        ("loans", "lender leads there too"),
+        ("logs", "by its name"),
+        ("logs", "NULL"),
+    ]:
+        assert words in found[table][1]
+
+
+def test_it_needs_an_operator_and_a_table_with_one_key(op, app):
+    op.run(f"{TEAMS} CREATE TABLE pairs (a int, b int, PRIMARY KEY (a, b))")
+    with refused("forbidden"):
+        suggest(app)
+    with refused("invalid_argument") as refusal:
+        suggest(op, "pairs")
+    assert "primary key" in refusal.message
