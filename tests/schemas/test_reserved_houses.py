@@ -1,0 +1,72 @@
+"""Rows follow names, so no scope that an agent makes, moves or restores may bring it any."""
+
+import pytest
+
+from harness import teams
+from harness.teams import ids, seen
+
+
+@pytest.fixture
+def world(world):
+    return teams.install(world)
+
+
+@pytest.fixture
+def alice(world):
+    return world.agent("alice", {"teams/7": "rwx"})
+
+
+def test_protect_refuses_a_house_that_an_agent_made(world, alice):
+    alice.do("create_scope('orgs')")
+    world.op.do("CREATE TABLE t AS SELECT 1 AS id, gen_random_uuid() AS u")
+    call = "protect('t', scope_path => 'orgs/{id}')"
+    for attempt in [call, "protect_tree('t', 'u', NULL, under => 'orgs/{id}')"]:
+        assert "an agent made the scope" in world.op.tries(attempt).text
+    world.op.do(f"delete_scope(<scope orgs>); {call}")
+    assert alice.tries("restore_scope(<scope orgs>)") == "invalid_argument"
+    assert seen(alice, "t") == []
+
+
+def test_only_a_manager_moves_scopes_there(world, alice, boss):
+    world.scopes("teams/7/boards/72", "teams/7/attic")
+    alice.do("create_scope('mine/71')")
+    moves = [
+        "move_scope('mine/71', 'teams/7/boards')",
+        "move_scope('teams/7/boards/72', 'mine')",
+        "move_scope('teams/7/boards/72', 'teams/7/attic')",
+        "move_scope('teams/7', '')",
+    ]
+    alice.expect_all("forbidden", *moves)
+    boss.expect_all("allowed", *moves)
+
+
+def test_a_deleted_name_is_not_an_agents_to_reuse(world, alice, boss):
+    world.agent("admin", {"teams/7/boards/72": "rwx"})
+    world.op.do("grant_mode('alice', 'teams/7/boards/72', '---')")
+    alice.do("delete_scope('teams/7/boards')")
+    alice.expect_all(
+        "forbidden", "create_scope('teams/7/boards')", "create_scope('teams/7/boards/72')"
+    )
+    assert seen(alice, "boards") == []
+    boss.do("create_scope('teams/7/boards')")
+
+
+def test_a_deleted_house_stays_reserved(world, alice):
+    alice.do("create_scope('mine/teams/8')")
+    world.op.do("delete_scope('teams')")
+    alice.expect_all("forbidden", "create_scope('teams')", "move_scope('mine/teams', '')")
+
+
+def test_a_scope_is_not_restored_over_a_later_tenant(world, alice):
+    alice.do("delete_scope('teams/7')")
+    assert alice.tries(f"restore_scope(<scope teams/7>); {ids('teams')}") == [7]
+    world.op.do("create_scope('teams/7'); delete_scope('teams/7')")
+    assert alice.tries("restore_scope(<scope teams/7>)") == "forbidden"
+
+
+def test_a_new_scope_brings_a_writer_no_rows(world):
+    world.op.do("INSERT INTO teams VALUES (9)")
+    writer = world.agent("writer", {"teams": "-w-"})
+    assert seen(writer, "teams", "create_scope('teams/9')") == []
+    assert writer.tries("create_scope('teams/9', inherit => false)") == "forbidden"
+    assert world.agent("bob").tries("create_scope('teams/9')") == "forbidden"
