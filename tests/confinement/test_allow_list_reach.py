@@ -228,3 +228,14 @@ def test_what_the_owner_attached_runs_as_ever(op, wire):
     assert op.column("TABLE history") == ["simple", "extended"]
     direct = ["TABLE history", "SELECT is_fine('')", "SELECT nextval('serials')", "TABLE serials"]
     assert wire.outcomes(*direct) == dict.fromkeys(direct, "confined")
+
+
+def test_a_deferred_constraint_can_call_its_function_at_sync(op, wire):
+    op.run("""
+        CREATE FUNCTION folded(text) RETURNS text IMMUTABLE LANGUAGE plpgsql AS
+            'BEGIN RETURN lower($1); END';
+        ALTER TABLE notes ADD EXCLUDE (folded(body) WITH =) INITIALLY DEFERRED;
+    """)
+    swap = """WITH new AS (INSERT INTO notes VALUES (3, 'ours') RETURNING id)
+              UPDATE notes SET body = 'old' WHERE id = 1 AND EXISTS (TABLE new)"""
+    assert wire.parse(swap).run_prepared("").error is None

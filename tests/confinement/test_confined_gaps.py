@@ -87,3 +87,30 @@ def test_what_stays_open_meets_ambits_own_guards(op, connect, role, make_agent, 
             "TRUNCATE notes": "confined",
         }
     )
+
+
+def test_no_open_catalogue_or_setting_shows_a_stored_secret(op, database, make_role, role, dial):
+    op.run(f"""
+        ALTER ROLE {make_role()} SET pgrst.jwt_secret = 'hush';
+        ALTER DATABASE {database} SET app.jwt_secret = 'hush';
+        CREATE FOREIGN DATA WRAPPER wrapper;
+        CREATE SERVER remote FOREIGN DATA WRAPPER wrapper OPTIONS (api_key 'hush');
+    """)
+    shown = dial(role).outcomes(
+        "SELECT rolconfig FROM pg_roles",
+        "SELECT useconfig FROM pg_user",
+        "SELECT srvoptions FROM pg_foreign_server",
+        "SHOW app.jwt_secret",
+        "SELECT current_setting('app.jwt_secret')",
+    )
+    assert [query for query, outcome in shown.items() if "hush" in repr(outcome)] == []
+
+
+def test_an_agent_cannot_leave_its_login_for_the_connections_key(make_agent, wire):
+    bob, names = make_agent("bob").key, {}
+    for leave in ("SELECT ambit.logout()", "RESET ALL", "RESET ambit._login"):
+        wire.query(f"BEGIN; SELECT ambit.login('{bob}')")
+        wire.query(leave)
+        names[leave] = wire.query("SELECT ambit.agent_name()").outcome
+        wire.query("ROLLBACK")
+    assert [leave for leave, name in names.items() if name == ["alice"]] == []

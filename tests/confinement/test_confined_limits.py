@@ -1,6 +1,12 @@
 """The timeouts and `read_only` hold, whatever the client sends."""
 
+import time
+
+import pytest
+
 ENDLESS = "WITH RECURSIVE r AS (SELECT UNION ALL TABLE r) SELECT count(*) FROM r"
+# PostgreSQL's own timer for an idle transaction has the same limit, and may come first.
+TIMED_OUT = ("25P04", "25P03")
 TIMEOUTS = ("statement_timeout", "idle_in_transaction_session_timeout", "transaction_timeout")
 WRITES = (
     "INSERT INTO notes VALUES (3)",
@@ -40,10 +46,49 @@ def test_the_statement_timeout_outlasts_options_defaults_and_resets(op, confine,
     assert wire.parse(ENDLESS).run_prepared("").error == "57014"
 
 
-def test_no_option_lifts_the_limit_on_an_idle_transaction(confine, dial):
-    role = confine(transaction_timeout="250 ms")
+def keep_sending(send):
+    """Returns the reply with which the server hung up."""
+    for _ in range(3000):
+        if (reply := send()).hung_up:
+            return reply
+        time.sleep(0.01)
+    pytest.fail("the transaction is still open")
+
+
+HOLDS = {
+    "idle": lambda wire: (wire.query("BEGIN"), wire.receive())[1],
+    "one statement": lambda wire: wire.query(ENDLESS),
+    "many statements": lambda wire: (
+        wire.query("BEGIN"),
+        keep_sending(lambda: wire.query("RESET ALL")),
+    )[1],
+    "errors in savepoints": lambda wire: (
+        wire.query("BEGIN; SAVEPOINT s"),
+        keep_sending(lambda: wire.query("ROLLBACK TO s; SELECT 1 / 0")),
+    )[1],
+    "errors in a failed savepoint": lambda wire: (
+        wire.query("BEGIN; SAVEPOINT s; SELECT 1 / 0"),
+        keep_sending(lambda: wire.query("not SQL")),
+    )[1],
+    "Bind with no Sync": lambda wire: wire.parse("SELECT FROM pg_class").bind().receive(),
+    "Execute with no Sync": lambda wire: wire.parse("SELECT").bind().execute().receive(),
+}
+
+
+@pytest.mark.parametrize("hold", HOLDS)
+def test_a_transaction_ends_at_its_limit(confine, dial, hold):
+    role = confine(statement_timeout=None, transaction_timeout="250 ms")
     wire = dial(role, options="-c idle_in_transaction_session_timeout=0")
-    assert wire.query("RESET ALL; SHOW idle_in_transaction_session_timeout").outcome == ["250ms"]
+    reply = HOLDS[hold](wire)
+    assert reply.hung_up and reply.error in TIMED_OUT
+
+
+def test_a_connection_outlasts_the_limit_between_transactions(confine, dial):
+    role = confine(transaction_timeout="400 ms")
+    resting, holding = dial(role), dial(role)
+    assert resting.query("SELECT 1 / 0").error == "22012"
+    assert holding.parse("SELECT").bind().receive().hung_up
+    assert resting.query("SELECT 1").outcome == ["1"]
 
 
 def test_read_only_cannot_be_lifted(op, confine, dial, key):
@@ -79,3 +124,9 @@ def test_new_terms_hold_for_new_connections(op, role, dial):
     assert "1 open connection" in op.notices[-1]
     shown = dial(role).query("SHOW statement_timeout; SHOW transaction_read_only")
     assert shown.outcome == ["20s", "on"]
+
+
+def test_a_long_expression_runs_and_one_too_deep_is_an_ordinary_error(dial, role):
+    wire = dial(role)
+    assert wire.query("SELECT 0" + " + 1" * 1000).outcome == ["1000"]
+    assert wire.query("SELECT 0" + " + 1" * 20000).error == "54001"

@@ -202,3 +202,8 @@ def test_two_concurrent_creators_do_not_both_take_the_last_place(
             time.sleep(0.01)
         first.connection.run("COMMIT")
         assert outcome.result() == "limit_exceeded"
+
+
+def test_no_agent_writes_a_row_that_everybody_reads_once_a_restriction_expires(closed, alice):
+    alice.do(f"grant_mode('*', 'acme/wiki/drafts', '---', {TOMORROW})")
+    alice.expect({"INSERT INTO notes VALUES (<scope acme/wiki/drafts>, 'new')": "forbidden"})
