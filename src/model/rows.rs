@@ -5,6 +5,8 @@ use crate::model::facts::error::{Code, Error, Result};
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::guards::context_rules;
+use crate::model::place::tree::Lineage;
+use crate::model::place::walk::Walk;
 use crate::model::tables::row::{Readership, RowAccess, RowPlace};
 use crate::model::tables::row_lists::RowLists;
 
@@ -81,7 +83,12 @@ impl Caller {
     /// Under the context's rule `grants_to_everyone => false`, refuses a row that every agent could read.
     pub fn require_may_publish(&self, store: &dyn Store, row: &RowAccess) -> Result<()> {
         let Some((everybody, memberships)) = self.everybody_if_out_of_bounds(store) else { return Ok(()) };
-        let reads = |scope| everybody.could_read(store, scope);
+        let reads_once_a_restriction_expires = |scope| {
+            let walk = Walk::of(store, self.context, &Lineage::of(store, scope));
+            walk.expiries()
+                .any(|moment| moment > store.clock().now() && walk.verbs_at(moment).contains(Verbs::MEMORY_READ))
+        };
+        let reads = |scope| everybody.could_read(store, scope) || reads_once_a_restriction_expires(scope);
         let in_place = match &row.place {
             RowPlace::Context(_) => true,
             RowPlace::Scope(scope) | RowPlace::Tree(scope) => scope.is_some_and(reads),

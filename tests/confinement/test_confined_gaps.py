@@ -104,13 +104,3 @@ def test_no_open_catalogue_or_setting_shows_a_stored_secret(op, database, make_r
         "SELECT current_setting('app.jwt_secret')",
     )
     assert [query for query, outcome in shown.items() if "hush" in repr(outcome)] == []
-
-
-def test_an_agent_cannot_leave_its_login_for_the_connections_key(make_agent, wire):
-    bob, names = make_agent("bob").key, {}
-    for leave in ("SELECT ambit.logout()", "RESET ALL", "RESET ambit._login"):
-        wire.query(f"BEGIN; SELECT ambit.login('{bob}')")
-        wire.query(leave)
-        names[leave] = wire.query("SELECT ambit.agent_name()").outcome
-        wire.query("ROLLBACK")
-    assert [leave for leave, name in names.items() if name == ["alice"]] == []

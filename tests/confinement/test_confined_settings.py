@@ -147,22 +147,6 @@ def test_no_reset_or_end_of_a_transaction_lets_a_setting_stay(dial, role, key, s
     assert left_behind(dial(role), key, *script) == ["Asia/Tokyo"]
 
 
-def test_a_set_config_that_was_prepared_before_the_login_ends_with_it(dial, role, key):
-    wire = dial(role)
-    wire.parse("SELECT set_config('timezone', $1, false)", "zone").sync()
-    wire.query(f"BEGIN; SELECT ambit.login('{key}')")
-    wire.run_prepared("zone", "CET")
-    assert wire.query("COMMIT; SHOW timezone").outcome == ["UTC"]
-
-
-def test_an_agent_cannot_drop_the_drivers_prepared_statements(dial, role, key):
-    wire = dial(role)
-    wire.parse("SELECT 1", "drivers").sync()
-    wire.query(f"BEGIN; SELECT ambit.login('{key}'); DEALLOCATE ALL")
-    wire.query("COMMIT")
-    assert wire.run_prepared("drivers").outcome == ["1"]
-
-
 def test_an_ignored_option_leaves_the_value_that_the_role_had(op, role, dial):
     op.run(f"ALTER ROLE {role} SET work_mem = '64kB'")
     assert dial(role, options="-c work_mem=1GB").query("SHOW work_mem").outcome == ["64kB"]

@@ -97,11 +97,19 @@ pub fn note_followers(top: u32) -> Result<()> {
 }
 
 /// Gives a table the policies and triggers that its settings ask for in this release, and changes nothing else.
-pub fn renew_protection(ObjectId(oid): ObjectId) -> Result<()> {
+pub fn renew_guards(oid: u32) -> Result<()> {
     let table = open_table(oid)?;
     if let Ok(protected) = ProtectedTable::of(&table) {
         replace_guards(table, &protected);
     }
+    Ok(())
+}
+
+/// For an upgrade script. Version 0.1.0 did not index a tree table's parent column.
+fn renew_protection(ObjectId(oid): ObjectId) -> Result<()> {
+    renew_guards(oid)?;
+    let tree = open_table(oid)?.protected().filter(|table| table.columns.parent.is_some());
+    tree.iter().flat_map(|table| table.missing_indexes(oid)).for_each(|statement| sql::run_ddl(&statement));
     Ok(())
 }
 

@@ -63,7 +63,7 @@ fn sync_grants(Operator(mut act): Operator, ObjectId(oid): ObjectId, options: Sy
         let definition = format!("{when} ON {name} FOR EACH {each} EXECUTE FUNCTION ambit.{function}()");
         sql::run_ddl(&policies::create_trigger(&name, trigger, &definition));
     }
-    installation::renew_protection(ObjectId(oid))?;
+    installation::renew_guards(oid)?;
 
     let table = open_table(oid)?;
     let synced = SyncedTable::of(&table)?;
@@ -83,7 +83,7 @@ fn unsync_grants(Operator(act): Operator, ObjectId(oid): ObjectId) -> Result<()>
             "DELETE FROM ambit._synced_grants WHERE source = $1",
             &[&synced.map(|synced| synced.membership.source)],
         );
-        installation::renew_protection(ObjectId(oid))?;
+        installation::renew_guards(oid)?;
         act.log(Entry::new("unsync_grants").with("table", name));
     }
     Ok(())

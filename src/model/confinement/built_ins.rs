@@ -34,6 +34,22 @@ pub fn catalogue(schema: &str, name: &str) -> Class {
     found.copied().unwrap_or(UNCLASSIFIED)
 }
 
+/// The column of an open catalogue that is closed.
+pub fn secret_column(catalogue: &str) -> Option<&'static str> {
+    match catalogue {
+        "pg_roles" => Some("rolconfig"),
+        "pg_user" => Some("useconfig"),
+        "pg_foreign_server" => Some("srvoptions"),
+        "pg_foreign_data_wrapper" => Some("fdwoptions"),
+        _ => None,
+    }
+}
+
+/// It is labelled immutable, and changes the session.
+pub fn is_mislabelled_in(extension: &str, name: &str) -> bool {
+    (extension, name) == ("isn", "isn_weak")
+}
+
 /// An extension's immutable functions are open. These others only read a setting or a dictionary, or are random.
 pub fn is_harmless_in(extension: &str, name: &str) -> bool {
     match extension {

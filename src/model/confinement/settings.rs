@@ -73,3 +73,9 @@ pub fn allowed_as_option(terms: &Terms, name: &str, value: SettingValue) -> bool
 pub fn may_reset(name: &str) -> bool {
     !["transaction_read_only", "transaction_isolation", "transaction_deferrable", "seed"].contains(&name)
 }
+
+/// Applications keep secrets in settings of their own, such as `app.jwt_secret`. Those have a dot in their names.
+pub fn may_show(name: &str) -> bool {
+    let name = name.to_lowercase();
+    !name.contains('.') || name.starts_with("ambit.") || SEARCH_TUNING.contains(&name.as_str())
+}

@@ -86,11 +86,11 @@ unsafe extern "C-unwind" fn tick() {
 /// PostgreSQL cancels all timers just before it reports an error, so this starts the ticks again. It also rewords this
 /// timeout's own error, which would say that an administrator ended the connection.
 unsafe extern "C-unwind" fn see_error(error: *mut ErrorData) {
-    // SAFETY: the error is the one being reported. A fatal one's message is never freed.
+    // SAFETY: the error is the one being reported. PostgreSQL frees its message, so that is a copy.
     unsafe {
         if (*error).elevel == pg_sys::FATAL as c_int && HAS_EXPIRED.load(Relaxed) {
             (*error).sqlerrcode = SQLSTATE;
-            (*error).message = c"terminating connection due to transaction timeout".as_ptr().cast_mut();
+            (*error).message = pg_sys::pstrdup(c"terminating connection due to transaction timeout".as_ptr());
         }
         keep_watch();
         if let Some(hook) = PREVIOUS_LOG_HOOK {

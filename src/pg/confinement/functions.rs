@@ -67,6 +67,7 @@ fn class_of_added(function: Oid, name: &str) -> Class {
         pg_sys::ReleaseSysCache(row);
         (is_pure, is_internal && (pg_sys::type_is_range(result) || pg_sys::type_is_multirange(result)))
     };
+    let is_pure = is_pure && !built_ins::is_mislabelled_in(&extension, name);
     if (is_pure && (!extension.is_empty() || constructs_range)) || built_ins::is_harmless_in(&extension, name) {
         Ok(())
     } else {

@@ -131,7 +131,13 @@ unsafe extern "C-unwind" fn check_direct_call(
         let has_no_statement = || pg_sys::debug_query_string.is_null() && pg_sys::ActivePortal.is_null();
         if access == ObjectAccessType::OAT_FUNCTION_EXECUTE && has_no_statement() {
             enforce(|_| {
-                if is_inside_spi() { Ok(()) } else { state::require_fit().and_then(|()| functions::check(object)) }
+                // A deferred constraint is checked with no statement too, but from a trigger.
+                let is_in_trigger = pg_sys::pg_trigger_depth(std::ptr::null_mut()).value() != 0;
+                if is_inside_spi() || is_in_trigger {
+                    Ok(())
+                } else {
+                    state::require_fit().and_then(|()| functions::check(object))
+                }
             });
         }
         if let Some(hook) = PREVIOUS_ACCESS_HOOK {

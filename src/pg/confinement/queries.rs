@@ -6,6 +6,7 @@ use pgrx::pg_guard;
 use pgrx::pg_sys::{self, CmdType, Node, NodeTag, Oid, Query};
 
 use super::{functions, options, relations, state};
+use crate::model::confinement::settings;
 use crate::model::confinement::terms::{Terms, confined};
 use crate::model::facts::error::{Error, Result};
 use crate::pg::values::value::{ObjectId, Value};
@@ -18,30 +19,32 @@ struct Inspection<'a> {
     /// The views that have been opened. In PostgreSQL 15 a view's query names the view itself.
     views: Vec<Oid>,
     is_inside_view: bool,
-    refusal: Option<Error>,
+    /// The nodes still to be checked, each with whether a view holds it. Recursion would limit a query's depth.
+    pending: Vec<(*mut Node, bool)>,
 }
 
 /// # Safety
 /// The query has been analysed, and may be changed.
 pub(super) unsafe fn check(terms: &Terms, query: *mut Query) -> Result<()> {
     state::require_fit()?;
-    // SAFETY: as the caller promises.
-    unsafe { Inspection::new(terms).walk(query.cast()) }
+    let mut inspection = Inspection::new(terms);
+    inspection.pending.push((query.cast(), false));
+    inspection.finish()
 }
 
 pub(super) fn check_read(terms: &Terms, relation: Oid) -> Result<()> {
     state::require_fit()?;
-    Inspection::new(terms).relation(relation, false)
+    let mut inspection = Inspection::new(terms);
+    relations::check_columns(relation, |_| true)?;
+    inspection.relation(relation, false)?;
+    inspection.finish()
 }
 
-/// True stops the walk.
-#[pg_guard]
-unsafe extern "C-unwind" fn visit(node: *mut Node, inspection: *mut c_void) -> bool {
-    // SAFETY: the context is the inspection that started the walk, which does not use it meanwhile.
-    unsafe {
-        let inspection = &mut *inspection.cast::<Inspection>();
-        !node.is_null() && inspection.walk(node).map_err(|refusal| inspection.refusal = Some(refusal)).is_err()
-    }
+unsafe extern "C-unwind" fn note_child(node: *mut Node, inspection: *mut c_void) -> bool {
+    // SAFETY: the context is the inspection that called the walker, which does not use it meanwhile.
+    let inspection = unsafe { &mut *inspection.cast::<Inspection>() };
+    inspection.pending.extend((!node.is_null()).then_some((node, inspection.is_inside_view)));
+    false
 }
 
 #[pg_guard]
@@ -52,31 +55,35 @@ unsafe extern "C-unwind" fn visit_function(function: Oid, refusal: *mut c_void) 
 
 impl<'a> Inspection<'a> {
     fn new(terms: &'a Terms) -> Self {
-        Self { terms, views: Vec::new(), is_inside_view: false, refusal: None }
+        Self { terms, views: Vec::new(), is_inside_view: false, pending: Vec::new() }
+    }
+
+    fn finish(mut self) -> Result<()> {
+        while let Some((node, is_inside_view)) = self.pending.pop() {
+            pg_sys::check_for_interrupts!();
+            self.is_inside_view = is_inside_view;
+            // SAFETY: each pending node is part of an analysed query.
+            unsafe {
+                self.check_node(node)?;
+                let (siblings, inspection) = (self.pending.len(), (&raw mut self).cast());
+                match (*node).type_ {
+                    NodeTag::T_Query => {
+                        let flags = pg_sys::QTW_EXAMINE_RTES_BEFORE | pg_sys::QTW_EXAMINE_SORTGROUP;
+                        pg_sys::query_tree_walker(node.cast(), Some(note_child), inspection, flags as _)
+                    }
+                    // The walker of their query goes on into them.
+                    NodeTag::T_RangeTblEntry => false,
+                    _ => pg_sys::expression_tree_walker(node, Some(note_child), inspection),
+                };
+                // A refusal then names the first thing in the query that is closed.
+                self.pending[siblings..].reverse();
+            }
+        }
+        Ok(())
     }
 
     /// # Safety
     /// The node is part of an analysed query.
-    unsafe fn walk(&mut self, node: *mut Node) -> Result<()> {
-        // SAFETY: as the caller promises. PostgreSQL's walkers check the depth of the stack.
-        unsafe {
-            self.check_node(node)?;
-            let inspection = std::ptr::from_mut(self).cast();
-            match (*node).type_ {
-                NodeTag::T_Query => {
-                    let flags = pg_sys::QTW_EXAMINE_RTES_BEFORE | pg_sys::QTW_EXAMINE_SORTGROUP;
-                    pg_sys::query_tree_walker(node.cast(), Some(visit), inspection, flags as _)
-                }
-                // The walker of their query goes on into them.
-                NodeTag::T_RangeTblEntry => false,
-                _ => pg_sys::expression_tree_walker(node, Some(visit), inspection),
-            };
-        }
-        self.refusal.take().map_or(Ok(()), Err)
-    }
-
-    /// # Safety
-    /// As for `walk`.
     unsafe fn check_node(&mut self, node: *mut Node) -> Result<()> {
         // SAFETY: as the caller promises; each cast follows its tag.
         unsafe {
@@ -87,7 +94,20 @@ impl<'a> Inspection<'a> {
                         let command = owned_string(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(node)));
                         return Err(confined("statement", &command, ONLY_READS));
                     }
-                    Ok(())
+                    #[cfg(feature = "pg15")]
+                    let mut uses = nodes::items::<pg_sys::RangeTblEntry>(query.rtable);
+                    #[cfg(not(feature = "pg15"))]
+                    let mut uses = nodes::items::<pg_sys::RTEPermissionInfo>(query.rteperminfos);
+                    uses.try_for_each(|used| {
+                        let has = |number| {
+                            pg_sys::bms_is_member(
+                                number - pg_sys::FirstLowInvalidHeapAttributeNumber,
+                                (*used).selectedCols,
+                            )
+                        };
+                        // Zero stands for the whole row.
+                        relations::check_columns((*used).relid, |number| has(0) || has(number.into()))
+                    })
                 }
                 NodeTag::T_RangeTblEntry => match &*node.cast::<pg_sys::RangeTblEntry>() {
                     entry if entry.rtekind == pg_sys::RTEKind::RTE_RELATION => {
@@ -123,19 +143,21 @@ impl<'a> Inspection<'a> {
         }
         let Some(query) = relations::check(oid, is_written)? else { return Ok(()) };
         self.views.push(oid);
-        let was_inside = std::mem::replace(&mut self.is_inside_view, true);
-        // SAFETY: a view's stored query has been analysed, and this is a copy.
-        unsafe { self.walk(query.cast())? };
-        self.is_inside_view = was_inside;
+        self.pending.push((query.cast(), true));
         Ok(())
     }
 
-    /// Two closed functions are open where constant arguments show what they will touch.
+    /// A few closed functions are open where constant arguments show what they will touch.
     ///
     /// # Safety
-    /// As for `walk`.
+    /// As for `check_node`.
     unsafe fn is_open_for_its_arguments(&mut self, call: &mut pg_sys::FuncExpr) -> Result<bool> {
         let is_set_config = u32::from(call.funcid) == pg_sys::F_SET_CONFIG && !self.is_inside_view;
+        if [pg_sys::F_CURRENT_SETTING_TEXT, pg_sys::F_CURRENT_SETTING_TEXT_BOOL].contains(&call.funcid.into()) {
+            // SAFETY: as the caller promises.
+            let name = unsafe { nodes::items(call.args).next().and_then(|name| Value::of_constant(name)) };
+            return Ok(name.and_then(|name| name.get::<String>().ok()).is_some_and(|name| settings::may_show(&name)));
+        }
         if !is_set_config && !functions::is_readable(call.funcid) {
             return Ok(false);
         }

@@ -19,7 +19,7 @@ pub(super) fn check(oid: Oid, is_written: bool) -> Result<Option<*mut pg_sys::Qu
         return Err(confined("role", &roles::name_of(state::role()), OWNS_TABLE));
     }
     let Err(reason) = class_of(&relation, is_written) else { return Ok(None) };
-    if tables::allowances(state::role()).iter().any(|allowance| allowance.relation == Some(oid.into())) {
+    if is_allowed(oid) {
         return Ok(None);
     }
     let is_users = !is_built_in(oid) && relation.schema() != schema();
@@ -30,6 +30,23 @@ pub(super) fn check(oid: Oid, is_written: bool) -> Result<Option<*mut pg_sys::Qu
                 .hint("A superuser can open it with ambit.allow_confined()."))
         }
     }
+}
+
+/// Some catalogues that tools need have one column that can hold secrets.
+pub(super) fn check_columns(oid: Oid, is_read: impl Fn(i16) -> bool) -> Result<()> {
+    let Some(relation) = (oid != Oid::INVALID && is_built_in(oid)).then(|| Relation::of_statement(oid)).flatten()
+    else {
+        return Ok(());
+    };
+    let secret = built_ins::secret_column(&relation.bare_name()).and_then(|name| relation.column(name));
+    match secret.filter(|column| is_read(column.number) && !is_allowed(oid)) {
+        Some(column) => Err(confined("column", &format!("{}.{}", relation.name(), column.name), "it can hold secrets")),
+        None => Ok(()),
+    }
+}
+
+fn is_allowed(oid: Oid) -> bool {
+    tables::allowances(state::role()).iter().any(|allowance| allowance.relation == Some(oid.into()))
 }
 
 fn class_of(relation: &Relation, is_written: bool) -> Class {

@@ -26,8 +26,10 @@ thread_local! {
     static DOUBTS: Cell<u64> = const { Cell::new(0) };
     /// The table whose invalidation announces a change of what roles are trusted with or allowed.
     static ANNOUNCER: Cell<Oid> = const { Cell::new(Oid::INVALID) };
-    /// The last transaction that had a login, and the last message of the client's that came during one.
-    static LAST_LOGIN: Cell<(Option<u64>, pg_sys::TimestampTz)> = const { Cell::new((None, 0)) };
+    /// The last transaction that had a login.
+    static LAST_LOGIN: Cell<Option<u64>> = const { Cell::new(None) };
+    /// The last transaction, and the last message of the client's, that was an agent's.
+    static AGENTS: Cell<(Option<u64>, pg_sys::TimestampTz)> = const { Cell::new((None, 0)) };
 }
 
 #[inline]
@@ -108,17 +110,26 @@ pub(super) fn require_fit() -> Result<()> {
 }
 
 pub fn note_login() {
-    LAST_LOGIN.set((Some(view::transaction()), message_time()));
+    LAST_LOGIN.set(Some(view::transaction()));
+    AGENTS.set((LAST_LOGIN.get(), message_time()));
+}
+
+pub(super) fn has_logged_in() -> bool {
+    LAST_LOGIN.get() == Some(view::transaction())
 }
 
 /// Whether the statement comes from an agent that has logged in, and not from the pool that lends it the connection.
 ///
 /// That goes for the whole of the login's transaction, and for the rest of a message that ends it.
 pub(super) fn acts_for_agent() -> bool {
-    let (transaction, message) = LAST_LOGIN.get();
-    let is_agents = transaction == Some(view::transaction()) || message == message_time();
+    let ((transaction, message), now) = (AGENTS.get(), view::transaction());
+    // A transaction that has failed counts as ended, though the ROLLBACK is still to come.
+    // SAFETY: it only reads the transaction's state.
+    let has_failed =
+        transaction.is_some_and(|agents| agents + 1 == now) && unsafe { pg_sys::IsAbortedTransactionBlockState() };
+    let is_agents = transaction == Some(now) || has_failed || message == message_time();
     if is_agents {
-        note_login();
+        AGENTS.set((if has_failed { None } else { Some(now) }, message_time()));
     }
     is_agents
 }

@@ -32,6 +32,9 @@ pub(super) unsafe fn check(terms: &Terms, statement: *mut PlannedStmt) -> Result
                 if control.kind >= TransactionStmtKind::TRANS_STMT_PREPARE {
                     return refuse("a prepared transaction outlasts its connection");
                 }
+                if control.chain && acts_for_agent {
+                    return refuse("a chained transaction would keep the connection, and lose the login");
+                }
                 check_modes(terms, control.options)?;
             }
             NodeTag::T_VariableSetStmt => {
@@ -56,7 +59,13 @@ pub(super) unsafe fn check(terms: &Terms, statement: *mut PlannedStmt) -> Result
                     )?;
                 }
             }
-            NodeTag::T_VariableShowStmt | NodeTag::T_ConstraintsSetStmt => {}
+            NodeTag::T_VariableShowStmt => {
+                let name = owned_string((*command.cast::<pg_sys::VariableShowStmt>()).name);
+                if !settings::may_show(&name) {
+                    return Err(confined("setting", &name, "it can hold a secret"));
+                }
+            }
+            NodeTag::T_ConstraintsSetStmt => {}
             // What drivers and poolers send to reset a connection.
             NodeTag::T_DeallocateStmt
             | NodeTag::T_DiscardStmt
@@ -84,6 +93,9 @@ unsafe fn check_setting(terms: &Terms, change: &mut pg_sys::VariableSetStmt, act
             VariableSetKind::VAR_SET_MULTI if name == "transaction" => check_modes(terms, change.args).map(|()| false),
             VariableSetKind::VAR_SET_DEFAULT | VariableSetKind::VAR_RESET if settings::may_reset(&name) => {
                 Ok(acts_for_agent)
+            }
+            VariableSetKind::VAR_RESET_ALL if state::has_logged_in() => {
+                Err(confined("statement", "RESET ALL", "inside a login it would undo what the pool has set"))
             }
             VariableSetKind::VAR_RESET_ALL => Ok(false),
             _ => Err(confined("setting", &name, "it is closed")),

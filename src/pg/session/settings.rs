@@ -31,6 +31,8 @@ pub static LENS: Setting = Setting::named(c"ambit._lens");
 static CONTEXT: Setting = Setting::named(c"ambit.context");
 static KEY: Setting = Setting::named(c"ambit.key");
 
+const PRIVATE: u32 = pg_sys::GUC_NO_SHOW_ALL | pg_sys::GUC_NOT_IN_SAMPLE | pg_sys::GUC_DISALLOW_IN_FILE;
+
 static WRITING: AtomicBool = AtomicBool::new(false);
 static DEFINED: AtomicBool = AtomicBool::new(false);
 static EPOCH: AtomicU64 = AtomicU64::new(0);
@@ -86,9 +88,8 @@ impl Setting {
 }
 
 pub(in crate::pg) fn define() {
-    let private = pg_sys::GUC_NO_SHOW_ALL | pg_sys::GUC_NOT_IN_SAMPLE | pg_sys::GUC_DISALLOW_IN_FILE;
-    LOGIN.define(c"The verified login. Only ambit.login() can set it.", private, Some(check_writer));
-    LENS.define(c"The lens. Only ambit.set_lens() can set it.", private, Some(check_writer));
+    LOGIN.define(c"The verified login. Only ambit.login() can set it.", PRIVATE, Some(check_writer));
+    LENS.define(c"The lens. Only ambit.set_lens() can set it.", PRIVATE, Some(check_writer));
     DEFINED.store(true, Relaxed);
     define_public();
 }
@@ -99,10 +100,9 @@ fn define_public() -> bool {
     // SAFETY: it only reads the transaction's state.
     if CONTEXT.value.load(Relaxed).is_null() && !unsafe { pg_sys::IsInParallelMode() } {
         CONTEXT.define(c"The context that an operator's calls and a login address.", 0, None);
-        let flags = pg_sys::GUC_NOT_IN_SAMPLE | pg_sys::GUC_DISALLOW_IN_FILE;
         KEY.define(
             c"A key or token that logs the whole connection in. Only a connection option can set it.",
-            flags,
+            PRIVATE,
             Some(check_is_option),
         );
     }
