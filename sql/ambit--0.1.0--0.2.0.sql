@@ -458,6 +458,7 @@ LATERAL (SELECT quote_ident(attname) || string_agg(', ' || pg_get_indexdef(index
 WHERE indisunique AND NOT relispartition
   AND NOT (indkey::smallint[])[:indnkeyatts - 1] && ARRAY[divider, scope]
   AND (indrelid, indexrelid) NOT IN (TABLE surrogate_keys)
+  AND NOT EXISTS (SELECT FROM pg_constraint other WHERE other.contype = 'f' AND other.conindid = indexrelid)
   AND NOT EXISTS (SELECT FROM pg_constraint one WHERE one.conrelid = tbl AND one.contype = 'p' AND one.conkey = ARRAY[divider])
 UNION ALL
 SELECT 'warning', 'foreign_key', format('%I on %s', conname, conrelid::regclass),

@@ -176,6 +176,8 @@ LATERAL (SELECT quote_ident(attname) || string_agg(', ' || pg_get_indexdef(index
 WHERE indisunique AND NOT relispartition
   AND NOT (indkey::smallint[])[:indnkeyatts - 1] && ARRAY[divider, scope]
   AND (indrelid, indexrelid) NOT IN (TABLE surrogate_keys)
+  -- A key that a foreign key refers to cannot be replaced on its own.
+  AND NOT EXISTS (SELECT FROM pg_constraint other WHERE other.contype = 'f' AND other.conindid = indexrelid)
   -- In a table with one row for each place, a key within the place would be no key at all.
   AND NOT EXISTS (SELECT FROM pg_constraint one WHERE one.conrelid = tbl AND one.contype = 'p' AND one.conkey = ARRAY[divider])
 UNION ALL

@@ -7,22 +7,22 @@ use std::cell::RefCell;
 
 use uuid::Uuid;
 
-use super::catalogue::{self, Opened};
+use super::catalogue;
 use super::path_search::{self, Writer};
 use super::protected_table::Row;
 use crate::api::act::{Act, Purpose, Rights, latest};
 use crate::api::place::{grants, scopes};
 use crate::model::caller::Caller;
 use crate::model::facts::error::Result;
-use crate::model::facts::records::{Grant, Scope};
+use crate::model::facts::records::{Grant, Scope, WhenNull};
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::guards::context_rules;
-use crate::model::identity::proof::Identity;
 use crate::model::place::tree::Lineage;
 use crate::model::rows::out_of_scope;
 use crate::model::tables::path_rows::Finder;
 use crate::model::tables::protection::PathPlace;
+use crate::model::tables::row::{RowAccess, RowPlace};
 use crate::model::tables::template::Values;
 use crate::pg::calls::call::{PolicyView, export};
 use crate::pg::calls::trigger::Trigger;
@@ -58,32 +58,51 @@ fn free_place(store: &dyn Store, finder: &Finder, place: &PathPlace, path: &[Str
 }
 
 /// Notes that the caller is about to insert the first row at a path. False if it is not, or may not.
-pub fn claim(view: &View, oid: u32, table: &ProtectedTable, values: &[Option<String>]) -> bool {
-    let place =
-        table.protection.place.path().filter(|_| table.protection.creator().is_some() && !values.contains(&None));
-    let (Some(caller), Some(agent), Some(place)) = (view.logged_in(), view.identity(), place) else { return false };
-    let (store, path) = (latest(), claimed_path(place, values));
-    let key_reaches = |above: Scope| caller.key_allows(&view.store, Verbs::MEMORY_WRITE, above.id);
-    if caller.context != place.context || !free_place(&store, &Finder::default(), place, &path).is_some_and(key_reaches)
-    {
-        return false;
-    }
-    // The statement could still read a row that has been deleted since it began.
-    let is_taken = |table: Opened| {
-        [&store, &view.store].iter().any(|store| path_search::has_row_at(&table, store, &path, Writer::Anybody))
+///
+/// The caller may have made the scope on another connection since the statement began, and that counts too.
+pub fn claim(view: &View, oid: u32, table: &ProtectedTable, values: &[Option<String>]) -> Result<bool> {
+    let place = table.protection.place.path().filter(|_| may_be_first(view, table, values) && !values.contains(&None));
+    let (Some(caller), Some(identity), Some(place)) = (view.logged_in(), view.identity(), place) else {
+        return Ok(false);
     };
-    if catalogue::path_tables(place.context).any(is_taken) {
-        return false;
+    let (store, path) = (latest(), claimed_path(place, values));
+    // The statement could still read a row that has been deleted since it began.
+    let is_taken = |store: &Tables| {
+        catalogue::path_tables(place.context)
+            .any(|table| path_search::has_row_at(&table, store, &path, Writer::Anybody))
+    };
+    let may_claim = match free_place(&store, &Finder::default(), place, &path) {
+        Some(above) => {
+            caller.context == place.context
+                && caller.key_allows(&view.store, Verbs::MEMORY_WRITE, above.id)
+                && !is_taken(&store)
+        }
+        None => allows_at(&store, caller, place, values, Action::Write)?,
+    };
+    if !may_claim || is_taken(&view.store) {
+        return Ok(false);
     }
     CLAIM.set(Some(Claim {
         statement: view::statement(),
-        agent: agent.agent.id,
+        agent: identity.agent.id,
         table: oid,
         place: place.clone(),
         values: values.to_vec(),
     }));
     view::catch_up();
-    true
+    Ok(true)
+}
+
+fn allows_at(
+    store: &Tables,
+    caller: &Caller,
+    place: &PathPlace,
+    values: &[Option<String>],
+    action: Action,
+) -> Result<bool> {
+    let caller = caller.renewed(store)?;
+    let scope = caller.finder.place(store, place, WhenNull::Deny, values).scope;
+    Ok(caller.allows_row(store, action, &RowAccess::at(RowPlace::Scope(scope.map(|scope| scope.id)))))
 }
 
 /// Whether a row with these values could be the first at its path, as far as the running statement knows.
@@ -94,19 +113,31 @@ pub fn may_be_first(view: &View, table: &ProtectedTable, values: &[Option<String
     })
 }
 
-/// RETURNING reads the claimed row before it has a scope.
-pub fn is_claimed(view: &View, place: &PathPlace, values: &[Option<String>]) -> bool {
-    let reads = |identity: &Identity, claim: &Claim| {
-        identity.agent.id == claim.agent && identity.limits().verbs.contains(Verbs::MEMORY_READ)
-    };
-    CLAIM.with_borrow(|claim| {
-        claim.as_ref().is_some_and(|claim| {
-            claim.statement == view::statement()
+/// The answer for a row at the claimed path, of which the statement's snapshot shows no scope. `None` for any other.
+///
+/// RETURNING reads the new row before it has one, and `ON CONFLICT` can meet the row of whoever came first.
+pub fn allows_claimed(
+    view: &View,
+    place: &PathPlace,
+    values: &[Option<String>],
+    action: Action,
+) -> Result<Option<bool>> {
+    let is_claimed = |caller: &&Caller| {
+        let is_this = |claim: &Claim| {
+            (claim.statement, Some(claim.agent)) == (view::statement(), caller.agent_id())
                 && claim.place == *place
                 && claim.values == values
-                && view.identity().is_some_and(|identity| reads(identity, claim))
-        })
-    })
+        };
+        CLAIM.with_borrow(|claim| claim.as_ref().is_some_and(is_this))
+    };
+    let Some(caller) = view.logged_in().filter(is_claimed) else { return Ok(None) };
+    let store = latest();
+    match free_place(&store, &Finder::default(), place, &claimed_path(place, values)) {
+        Some(above) => {
+            Ok((action == Action::Read && caller.key_allows(&view.store, Verbs::MEMORY_READ, above.id)).then_some(true))
+        }
+        None => allows_at(&store, caller, place, values, action).map(Some),
+    }
 }
 
 /// Makes the scope of the last claim, if its row has been written.

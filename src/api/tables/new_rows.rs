@@ -42,7 +42,8 @@ fn places_row(is_update: bool, ObjectId(oid): ObjectId, Rest(values): Rest) -> R
         .try_for_each(|id| tree_tables::make_early(id, &mut Vec::new()))?;
     view::catch_up();
     let view = View::current();
-    Ok(path.is_some_and(|values| creator::claim(&view, oid, &table, values)) || is_writable(&view, &table, &row)?)
+    Ok(path.map_or(Ok(false), |values| creator::claim(&view, oid, &table, values))?
+        || is_writable(&view, &table, &row)?)
 }
 
 fn is_writable(view: &View, table: &ProtectedTable, row: &Row) -> Result<bool> {

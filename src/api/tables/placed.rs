@@ -49,8 +49,8 @@ fn placed(
     match &table.protection.place {
         Place::Path { path, when_null, .. } => {
             values.truncate(path.template.placeholders().count());
-            if action == Action::Read && creator::is_claimed(&view, path, &values) {
-                return Ok(true.into());
+            if let Some(allowed) = creator::allows_claimed(&view, path, &values, action)? {
+                return Ok(allowed.into());
             }
             let found = caller.finder.place(&view.store, path, *when_null, &values);
             let verbs = found.scope.map(|scope| caller.reach(&view.store).allowed_on(&view.store, &scope));

@@ -45,6 +45,8 @@ pub fn is_followed(table: &Relation) -> bool {
 
 fn sync_grants(Operator(mut act): Operator, ObjectId(oid): ObjectId, options: SyncOptions) -> Result<()> {
     let name = lock(oid)?;
+    let entry =
+        Entry::new("sync_grants").with("table", &name).with("agent", &options.agent).with("scope", &options.scope);
     let (membership, columns) = membership_of(&open_table(oid)?, act.context(), options)?;
     if membership.names_scope_by_id() {
         act.lock_context(ContextLock::Admins)?;
@@ -71,7 +73,7 @@ fn sync_grants(Operator(mut act): Operator, ObjectId(oid): ObjectId, options: Sy
     let members = sql::scan_as_owner(&table, &latest(), &query, &[], |row| synced.member_of(row));
     let members: Vec<Member> = members.into_iter().filter_map(Result::transpose).collect::<Result<_>>()?;
     synced_grants::replace_all(&mut act, &membership, &members)?;
-    act.log(Entry::new("sync_grants").with("table", name).with("settings", &membership).with("rows", members.len()));
+    act.log(entry.with("rows", members.len()));
     Ok(())
 }
 

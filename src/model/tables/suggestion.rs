@@ -212,6 +212,9 @@ fn describe(tenant: &TableFacts, table: &TableFacts, route: &Route) -> Suggestio
         true => format!("Its foreign key {columns} leads to {}.", target.name),
         false => format!("No foreign key says so, but by its name {columns} refers to {}. Check that.", target.name),
     }];
+    if table.oid == tenant.oid && tenant.key().is_some_and(|key| key.family.as_deref() == Some("integer")) {
+        notes.push(format!("An agent that may insert {columns} can take a number before its sequence gets there."));
+    }
     if table.is_nullable(&route.columns) {
         notes.push(format!(
             "Nobody can reach a row whose {columns} is NULL; add when_null => 'general' if all may read those."
@@ -241,7 +244,10 @@ fn why_not(placed: &[&TableFacts], table: &TableFacts) -> String {
     } else if let Some(parent) = placed.iter().find(|parent| refers_to(table, parent)) {
         format!("It refers to {}, but the chain to a tenant would be longer than {MAX_CHAIN} tables.", parent.name)
     } else if let Some(user) = placed.iter().find(|user| refers_to(user, table)) {
-        format!("No column leads to a tenant, and {} refers to it, so it seems to be shared by all tenants.", user.name)
+        format!(
+            "No column leads to a tenant, and {} refers to it, so it seems to be shared by all tenants. It stays unprotected.",
+            user.name
+        )
     } else {
         "No foreign key or column name leads from it to a tenant.".into()
     }
