@@ -92,6 +92,7 @@ def test_a_deleted_scope_on_the_path_denies(world, alice, path, left):
     [
         ("deny", [1], [1], [], "out_of_scope"),
         ("above", [1, 2], [1, 2, 3, 4], [], 1),
+        ("general", [1, 2, 3, 4], [1, 2, 3, 4], [2, 3, 4], "out_of_scope"),
     ],
 )
 def test_when_null(world, alice, when_null, of_team, of_house, of_stranger, insert):
