@@ -14,7 +14,7 @@ CREATOR = 7
 MODES = {"owner": 7, "member": 6, "clerk": 5, "viewer": 4, "banned": 0}
 
 # Tables at teams/{team}/boards/{board}, with their `when_null`.
-WHEN_NULL = {"strict": "deny", "lifted": "above"}
+WHEN_NULL = {"strict": "deny", "lifted": "above", "shared": "general"}
 # `teams` and `docs` are at teams/{team}. Only `docs` has row lists.
 VIA = {"cards": "docs", "remarks": "cards"}
 TABLES = ("teams", "docs", *WHEN_NULL, *VIA)

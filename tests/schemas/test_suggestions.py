@@ -128,6 +128,37 @@ def test_a_chain_ends_at_eight_tables(op, follow):
     assert len(follow()) == 9
 
 
+def test_it_goes_on_from_a_tenant_table_that_is_protected_under_another_name(op, follow):
+    op.run(
+        f"CREATE TABLE boards ({BOARD}); SELECT ambit.protect('teams', scope_path => 'org/{{id}}')"
+    )
+    fill(op, "boards")
+    assert list(follow("org")) == ["boards"]
+
+
+def test_a_table_is_not_taken_to_hang_from_its_own_join_table(op):
+    """`team_site` ends in `site`, as a Django table would, but its key is no site's id."""
+    op.run(f"""{TEAMS}
+        CREATE TABLE site (site_id int PRIMARY KEY, secret text);
+        CREATE TABLE team_site (id int PRIMARY KEY, team_id bigint NOT NULL, site_id int NOT NULL);
+        CREATE TABLE visit (site_id int NOT NULL);
+    """)
+    assert [table for table, (call, _) in suggest(op).items() if not call] == ["site", "visit"]
+
+
+def test_a_column_named_like_a_tables_own_key_leads_to_it(op):
+    op.run(f"""{TEAMS}
+        CREATE TABLE "App_ProjectTable" (project_id int PRIMARY KEY, team_id int REFERENCES teams);
+        CREATE TABLE spend (project_id int);
+    """)
+    assert suggest(op)["spend"][0]
+
+
+def test_only_a_table_of_members_is_said_to_be_one(op):
+    op.run(f"{TEAMS} ALTER TABLE teams ADD default_role text")
+    assert "sync_grants" not in suggest(op)["teams"][1]
+
+
 def test_the_advice_on_nulls_can_be_followed(op):
     op.run(f"{TEAMS} CREATE TABLE boards ({BOARD}); CREATE TABLE cards (b int REFERENCES boards)")
     for call, note in suggest(op).values():

@@ -56,6 +56,11 @@ def test_the_rows_of_others_need_grant_manage(teams):
     )
 
 
+def test_a_row_with_an_unknown_role_needs_grant_manage_too(teams):
+    """A later `sync_grants` may give that role a mode."""
+    teams.user(RIVAL).expect({add(4, "superadmin"): "forbidden"})
+
+
 def test_an_admin_gives_no_more_than_it_holds(op, teams):
     op.run(add(5, "clerk"))
     teams.user(5).expect({add(6, "viewer"): 1, add(6, "member"): "grantor_ceiling", remove(2): 1})
@@ -210,6 +215,12 @@ def test_everybody_and_an_agents_bot_cannot_be_members(op, teams):
         "INSERT INTO guests VALUES (1, 'zoe')",
         "INSERT INTO guests VALUES (1, '*')",
     )
+
+
+def test_no_agent_can_keep_a_future_member_out_by_taking_its_name(teams):
+    rival = teams.user(RIVAL)
+    rival.do("SELECT ambit.create_scope('den')")
+    rival.expect({"SELECT ambit.create_bot('user:5', 'den')": "forbidden"})
 
 
 def test_an_agent_of_another_context_changes_nothing(op, app, make_agent, teams):

@@ -173,3 +173,14 @@ def test_a_row_added_and_removed_while_the_scope_is_deleted_leaves_the_others(op
     op.run("DELETE FROM members WHERE note = 'again'")
     op.run("SELECT ambit.restore_scope('teams/1')")
     assert teams.modes() == AT_FIRST
+
+
+def test_a_member_whose_enum_label_was_renamed_loses_access_with_its_row(op, teams):
+    op.run("""
+        CREATE TYPE rank AS ENUM ('member');
+        CREATE TABLE ranks AS SELECT 1 AS team_id, 5 AS user_id, 'member'::rank AS role;
+    """)
+    teams.sync("ranks")
+    op.run("ALTER TYPE rank RENAME VALUE 'member' TO 'editor'")
+    op.run("DELETE FROM ranks")
+    assert teams.modes() == AT_FIRST

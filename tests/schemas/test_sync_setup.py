@@ -83,6 +83,12 @@ def test_dropping_a_column_stops_writes_until_the_table_is_synced_again(op, team
     assert teams.modes() == {1: "rwx", 3: "rwx"}
 
 
+def test_syncing_again_after_a_column_was_dropped_takes_back_the_old_grants(op, teams):
+    op.run("ALTER TABLE members DROP role CASCADE")
+    op.run("SELECT ambit.sync_grants('members', 'user:{user_id}', 'clubs/{team_id}', mode => 4)")
+    assert teams.modes() == {}
+
+
 def test_a_dropped_table_leaves_ordinary_grants(op, teams):
     op.run("DROP TABLE members")
     teams.user(OWNER).do(REVOKE)
@@ -101,9 +107,24 @@ def test_check_setup_finds_a_lost_trigger_and_its_fix_catches_up(op, teams, dama
     assert teams.modes() == {1: "rwx", 3: "r--", 5: "r--"}
 
 
+def test_rows_removed_while_the_triggers_were_off_are_noticed(op, teams):
+    op.run("ALTER TABLE members DISABLE TRIGGER ALL")
+    op.run(remove(2))
+    op.run("ALTER TABLE members ENABLE TRIGGER ALL")
+    assert 2 not in teams.modes() or teams.sync_findings()
+
+
 def test_the_replica_role_does_not_skip_it(op, teams):
     op.run(f"SET session_replication_role = replica; {remove(2)}; {add(5, 'viewer')}")
     assert teams.modes() == {1: "rwx", 3: "r--", 5: "r--"}
+
+
+def test_a_table_that_becomes_a_partition_keeps_the_last_admin(op, app):
+    teams = Teams(op, app, on_denied=None)
+    op.run("CREATE TABLE everyone (LIKE members) PARTITION BY LIST (team_id)")
+    op.run("ALTER TABLE everyone ATTACH PARTITION members DEFAULT")
+    with refused("last_admin"):
+        teams.user(OWNER).do("DELETE FROM everyone WHERE user_id = 1")
 
 
 @pytest.mark.parametrize("form", ["plain", "custom", "parallel"])

@@ -98,6 +98,11 @@ def test_a_team_and_its_members_can_go_in_one_statement_with_no_cascade(op, team
     assert teams.user(OWNER).do(f"WITH gone AS (DELETE FROM members) {DELETE_TEAM}") == 1
 
 
+def test_a_team_can_be_deleted_after_its_members_as_django_and_rails_do(op, teams):
+    teams.user(OWNER).do(f"DELETE FROM members WHERE team_id = 1; {DELETE_TEAM}")
+    assert op.column(TEAM_NAMES) == ["theirs"]
+
+
 def test_tenants_can_be_the_rows_of_a_tree_table(op, teams):
     op.run("""
         CREATE TABLE orgs (id uuid PRIMARY KEY);
@@ -117,6 +122,25 @@ def test_tenants_can_be_the_rows_of_a_tree_table(op, teams):
     teams.user(RIVAL).expect({f"INSERT INTO staff VALUES ('{org}', 4, 'owner')": "out_of_scope"})
     assert founder.do("DELETE FROM orgs") == 1
     assert viewer.do("SELECT count(*) FROM ambit.permissions") == [0]
+
+
+def test_a_missing_row_of_settings_is_not_a_deleted_team(op, teams):
+    op.run("""
+        SELECT ambit.unprotect('teams');
+        CREATE TABLE settings (team_id bigint PRIMARY KEY REFERENCES teams);
+        SELECT ambit.protect('settings', scope_path => 'teams/{team_id}');
+    """)
+    teams.user(OWNER).do(remove(3))
+    assert teams.user(MEMBER).do("SELECT count(*) FROM members") == [2]
+
+
+def test_a_row_of_settings_that_stays_does_not_keep_a_team_from_being_deleted(op, teams):
+    op.run("""
+        CREATE TABLE settings (team_id bigint PRIMARY KEY);
+        INSERT INTO settings VALUES (1);
+        SELECT ambit.protect('settings', scope_path => 'teams/{team_id}');
+    """)
+    teams.user(OWNER).expect({DELETE_TEAM: 1})
 
 
 def test_a_team_is_deleted_with_its_row_of_settings(op, teams):
