@@ -196,6 +196,9 @@ COMMENT ON FUNCTION ambit.suggest_protection IS
 CREATE FUNCTION ambit._renew_protection(tbl regclass) RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_renew_protection';
 
+CREATE FUNCTION ambit._key_marker() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_settings_marker';
+
 CREATE FUNCTION ambit._before_row() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_before_row';
 
@@ -244,6 +247,14 @@ CREATE FUNCTION ambit._sync_truncate() RETURNS trigger
 
 CREATE FUNCTION ambit._is_own_membership(tbl oid, VARIADIC columns "any") RETURNS boolean
     STABLE COST 50 LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_is_own_membership';
+
+CREATE FUNCTION ambit._follow_members() RETURNS event_trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_follow_members';
+
+CREATE EVENT TRIGGER ambit_follow_members ON ddl_command_end WHEN TAG IN ('CREATE TABLE', 'ALTER TABLE', 'ALTER TYPE')
+    EXECUTE FUNCTION ambit._follow_members();
+ALTER EVENT TRIGGER ambit_follow_members ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER ambit_follow_members IS 'Keeps synced grants in step through DDL on a membership table.';
 
 -- As in confinement.sql.
 
@@ -341,7 +352,7 @@ WHERE NOT (facts -> 'outdated')::boolean AND (
        AND (SELECT bool_and(pg_get_expr(test, tbl) LIKE '%ambit.%') FROM (VALUES (polqual), (polwithcheck)) v (test))) < 4
     OR NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = tbl AND polpermissive)
     OR (SELECT count(*) FROM pg_trigger JOIN pg_proc f ON f.oid = tgfoid
-        WHERE tgrelid = tbl AND pronamespace = 'ambit'::regnamespace AND NOT starts_with(proname, '_sync')
+        WHERE tgrelid = tbl AND pronamespace = 'ambit'::regnamespace AND proname !~ '^_(sync|key_marker)'
           AND tgenabled = 'A') < (facts -> 'triggers')::int)
 UNION ALL
 SELECT 'error', 'unprotected_parent', inhparent::regclass::text, format('It shows the rows of %s, and is not protected.', tbl),
@@ -566,10 +577,11 @@ BEGIN
             '_placed_support', '_listing_support', '_loading_support', '_placed', '_placed_by_null', '_guarded',
             '_accepts_row', '_places_row', '_placed_values', 'set_context_rules', '_visible_agents', '_sees_scope',
             '_managed_scopes', '_own_ids', 'protect', 'protect_tree', 'segment', 'suggest_protection',
-            '_renew_protection', '_before_row', '_after_first_row', '_before_parent_row', '_after_parent_row',
-            '_keep_triggers_on', 'sync_grants', 'unsync_grants', '_sync_row', '_sync_end', '_sync_truncate',
-            '_is_own_membership', 'confine_role', 'unconfine_role', 'allow_confined', 'disallow_confined', '_unfitness',
-            '_sees_logged', '_logged_name', '_shows_logged_key', '_mend_sync', '_refuse_write'))
+            '_renew_protection', '_key_marker', '_before_row', '_after_first_row', '_before_parent_row',
+            '_after_parent_row', '_keep_triggers_on', 'sync_grants', 'unsync_grants', '_sync_row', '_sync_end',
+            '_sync_truncate', '_is_own_membership', '_follow_members', 'confine_role', 'unconfine_role',
+            'allow_confined', 'disallow_confined', '_unfitness', '_sees_logged', '_logged_name', '_shows_logged_key',
+            '_mend_sync', '_refuse_write'))
     LOOP
         FOR grantee IN
             SELECT DISTINCT CASE held.grantee WHEN 0 THEN 'PUBLIC' ELSE held.grantee::regrole::text END

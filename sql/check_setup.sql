@@ -56,7 +56,7 @@ WHERE NOT (facts -> 'outdated')::boolean AND (
        AND (SELECT bool_and(pg_get_expr(test, tbl) LIKE '%ambit.%') FROM (VALUES (polqual), (polwithcheck)) v (test))) < 4
     OR NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = tbl AND polpermissive)
     OR (SELECT count(*) FROM pg_trigger JOIN pg_proc f ON f.oid = tgfoid
-        WHERE tgrelid = tbl AND pronamespace = 'ambit'::regnamespace AND NOT starts_with(proname, '_sync')
+        WHERE tgrelid = tbl AND pronamespace = 'ambit'::regnamespace AND proname !~ '^_(sync|key_marker)'
           AND tgenabled = 'A') < (facts -> 'triggers')::int)
 UNION ALL
 SELECT 'error', 'unprotected_parent', inhparent::regclass::text, format('It shows the rows of %s, and is not protected.', tbl),

@@ -60,6 +60,9 @@ CREATE FUNCTION ambit._renew_protection(tbl regclass) RETURNS void
 CREATE FUNCTION ambit._settings_marker() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_settings_marker';
 
+CREATE FUNCTION ambit._key_marker() RETURNS trigger
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_settings_marker';
+
 CREATE FUNCTION ambit._guard_truncate() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_guard_truncate';
 

@@ -136,6 +136,11 @@ impl Act {
         Ok(Self { store, caller, rights })
     }
 
+    /// For what follows from DDL, which only a table's owner can run.
+    pub fn by_owner(context: ContextId) -> Result<Self> {
+        settle_batch().map(|()| Self { store: latest(), caller: Caller::operator(context), rights: Rights::Present })
+    }
+
     /// The act behind a change to a membership table. Without an identity it takes an operator, or BYPASSRLS.
     pub fn in_batch(context: ContextId) -> Result<Self> {
         let (rights, connection) = (Rights::BeforeBatch, settings::connection());

@@ -1,7 +1,7 @@
 //! The settings that a protected or synced table carries, in a trigger that never fires.
 //!
-//! They are the trigger's arguments, the deciding columns are its `UPDATE OF` list, and the key that `via`
-//! refers to is named in its condition. So they follow renames, dumps and drops with no registry.
+//! They are the trigger's arguments, and the deciding columns are its `UPDATE OF` list. Under `via` its condition
+//! names the parent, on which another such trigger lists the key. So all follow renames, dumps and drops.
 
 use std::cell::{Cell, RefCell};
 use std::ffi::CStr;
@@ -10,14 +10,22 @@ use std::rc::Rc;
 use foldhash::HashMap;
 use pgrx::pg_sys::{self, Datum, Node, NodeTag, Oid};
 use serde::de::DeserializeOwned;
+use uuid::Uuid;
 
 use super::quote::c_string;
 use super::relation::{Column, Relation, SETTINGS_TRIGGER};
 use super::{nodes, owned_string};
 use crate::model::tables::membership::Membership;
 use crate::model::tables::protection::{Columns, MAX_CHAIN, Place, Protection};
+use crate::pg::values::value::{ObjectId, Value};
 
 pub const SYNC_TRIGGER: &str = "ambit_sync_settings";
+pub const SYNC_END_TRIGGER: &str = "_ambit_sync_end";
+
+/// The trigger on a parent that lists the columns of a key.
+pub fn key_trigger(key: Uuid) -> String {
+    format!("ambit_key_{}", key.simple())
+}
 
 type ByOid = HashMap<u32, Option<Rc<ProtectedTable>>>;
 
@@ -87,26 +95,28 @@ impl Relation {
     fn read_settings(&self) -> Option<ProtectedTable> {
         let (protection, columns): (Protection, _) = self.stored(SETTINGS_TRIGGER, 0)?;
         let columns = Columns::from_order(&protection, columns.into_iter())?;
-        let parent = if matches!(protection.place, Place::Via { .. }) { Some(self.read_parent()?) } else { None };
+        let parent = if let Place::Via { key, .. } = protection.place { Some(self.read_parent(key)?) } else { None };
         Some(ProtectedTable { name: self.name(), protection, columns, parent, synced: self.synced() })
     }
 
-    /// The condition is `false AND (NULL::parent).column IS NULL`, with a term for each column of the key.
-    fn read_parent(&self) -> Option<Parent> {
+    /// The condition is `false AND 'parent'::regclass IS NULL`.
+    fn read_parent(&self, key: Uuid) -> Option<Parent> {
         // SAFETY: the condition is null or the text of an expression. Tags are checked before each cast.
-        unsafe {
+        let ObjectId(oid) = unsafe {
             let text = self.own_trigger(SETTINGS_TRIGGER, |trigger| Some(c_string(&owned_string(trigger.tgqual))))?;
             let terms =
                 nodes::downcast::<pg_sys::BoolExpr>(pg_sys::stringToNode(text.as_ptr()).cast(), NodeTag::T_BoolExpr)?
                     .args;
-            let tests = nodes::items::<Node>(terms)
-                .filter_map(|term| nodes::downcast::<pg_sys::NullTest>(term, NodeTag::T_NullTest));
-            let fields: Vec<_> = tests
-                .filter_map(|test| nodes::downcast::<pg_sys::FieldSelect>(test.arg.cast(), NodeTag::T_FieldSelect))
-                .collect();
-            let oid = pg_sys::get_typ_typrelid(pg_sys::exprType(fields.first()?.arg.cast())).into();
-            Some(Parent { oid, key: fields.iter().map(|field| field.fieldnum).collect() })
-        }
+            let test = nodes::downcast::<pg_sys::NullTest>(nodes::items::<Node>(terms).nth(1)?, NodeTag::T_NullTest)?;
+            Value::of_constant(test.arg.cast())?.get().ok()?
+        };
+        let (_, columns): (Uuid, _) = Self::open(oid)?.stored(&key_trigger(key), 0)?;
+        Some(Parent { oid, key: columns.iter().map(|column| column.number).collect() })
+    }
+
+    /// It outlasts the other settings of a synced table, which go with any of their columns.
+    pub fn sync_source(&self) -> Option<Uuid> {
+        self.stored(SYNC_END_TRIGGER, 0).map(|(source, _)| source)
     }
 
     pub fn synced(&self) -> Option<SyncedTable> {

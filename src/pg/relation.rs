@@ -75,17 +75,13 @@ impl Column {
     /// Whether values of the two are equal exactly when their bytes, or the integers that they hold, are.
     pub fn matches_exactly(&self, other: &Self) -> bool {
         // SAFETY: a column's type exists.
-        let (own_type, other_type, is_by_value) = unsafe {
-            (
-                pg_sys::getBaseType(self.type_oid),
-                pg_sys::getBaseType(other.type_oid),
-                pg_sys::get_typbyval(self.type_oid),
-            )
-        };
+        let [own_type, other_type] = [self, other].map(|column| unsafe { pg_sys::getBaseType(column.type_oid) });
         match (self.kind(), other.kind()) {
             (Kind::Integer, Kind::Integer) | (Kind::Id, Kind::Id) => true,
             (Kind::Text, Kind::Text) => [self, other].iter().all(|column| column.exact_collation().is_empty()),
-            _ => own_type == other_type && is_by_value && ![pg_sys::FLOAT4OID, pg_sys::FLOAT8OID].contains(&own_type),
+            (Kind::Time | Kind::Flag, _) => own_type == other_type,
+            // SAFETY: as above.
+            _ => own_type == other_type && unsafe { pg_sys::type_is_enum(own_type) },
         }
     }
 

@@ -56,6 +56,7 @@ fn suggest_protection(_: Operator, ObjectId(oid): ObjectId) -> Result<Table> {
     let mut tables: Vec<TableFacts> = sql::query(FACTS, &[&ObjectId(oid)]);
     for table in &mut tables {
         table.foreign_keys.retain(|key| can_be_followed(table.oid, key));
+        table.path_before_key = (table.oid == oid).then(|| path_before_key(oid)).flatten();
     }
     let tenant = tables.iter().find(|table| table.oid == oid);
     let tenant = tenant.ok_or_else(|| {
@@ -80,4 +81,14 @@ fn can_be_followed(table: u32, key: &ForeignKey) -> bool {
         .zip(&key.target_columns)
         .map(|(own, other)| column(table, own).zip(column(key.target, other)));
     pairs.all(|pair| pair.is_some_and(|(own, other)| own.matches_exactly(&other)))
+}
+
+fn path_before_key(oid: u32) -> Option<String> {
+    let relation = Relation::open(oid)?;
+    let table = relation.protected().filter(|table| !table.protection.is_tree())?;
+    let template = &table.protection.place.path()?.template;
+    let prefix: Vec<&str> = template.prefix().collect();
+    let is_key = matches!((table.columns.named.as_slice(), relation.primary_key().as_slice()), ([named], [key]) if named.number == key.number);
+    (is_key && template.0.len() == prefix.len() + 1 && template.placeholders().all(|value| value.split.is_none()))
+        .then(|| prefix.join("/"))
 }

@@ -13,6 +13,7 @@ use crate::model::facts::verbs::Verbs;
 use crate::model::guards::admins;
 use crate::model::guards::ceiling::Change;
 use crate::model::place::groups;
+use crate::model::tables::membership;
 use crate::pg::calls::call::{PolicyView, export};
 use crate::pg::session::view::View;
 use crate::pg::store::locks::ContextLock;
@@ -74,6 +75,9 @@ fn create_bot(mut act: Act, name: String, house: Reference) -> Result<Uuid> {
     if act.scope(&Reference::Id(id))?.parent != Some(act.context()) {
         return Err(invalid(format!("{} is not a house", quoted(&house.to_string())))
             .hint("A house is a scope directly under the root."));
+    }
+    if !act.caller.is_manager() {
+        membership::check_is_no_members_name(&act.store, act.context(), &name)?;
     }
     let bot = Agent {
         author: act.caller.agent_id(),

@@ -86,6 +86,9 @@ pub fn insert(act: &Act, parent: &Scope, id: Uuid, name: &str, inherit: bool) ->
     check_name_is_no_other_id(act, id, name)?;
     if !act.caller.is_manager() {
         houses::check_new_scope(&act.store, parent, name)?;
+        if !inherit && houses::may_hold_rows(&act.store, parent, name) {
+            act.ceiling().check_takeover(parent.id)?;
+        }
     }
     let spellings = [id.to_string(), id.to_string().to_uppercase()];
     let names_a_house = spellings.iter().any(|text| act.store.child_named(&Scope::root(act.context()), text).is_some());

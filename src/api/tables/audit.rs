@@ -11,13 +11,15 @@ use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Action;
 use crate::model::tables::path_rows::Finder;
 use crate::model::tables::protection::Protection;
-use crate::model::tables::row::Readership;
+use crate::model::tables::row::{Readership, RowPlace};
 use crate::pg::calls::call::export;
 use crate::pg::calls::trigger::{Trigger, Tuple};
 use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::{Column, Relation};
 use crate::pg::session::view::View;
 use crate::pg::session::{restore, settings};
+use crate::pg::store::snapshot::Snapshot;
+use crate::pg::store::tables::Tables;
 
 export!(audit_row);
 
@@ -29,7 +31,12 @@ fn audit_row(trigger: Trigger) -> Result<Trigger> {
     let table = ProtectedTable::of(&trigger.table)?;
     let mut logged = None;
     for row in trigger.new.iter().chain(&trigger.old) {
-        let access = table.access(&latest(), &Finder::default(), table.row(row)?)?;
+        let access_in = |store| table.access(&store, &Finder::default(), table.row(row)?);
+        let access = match access_in(latest())? {
+            // The statement may have deleted the row's parent.
+            lost if lost.place == RowPlace::Scope(None) => access_in(Tables::new(Snapshot::active()))?,
+            access => access,
+        };
         let (scope, any_scope) = (access.place.scope(), access.place.scopes().first().copied());
         if logged.replace(scope) != Some(scope) {
             let keys = access.keys(Action::Read).collect();

@@ -13,7 +13,7 @@ use super::protected_table::Row;
 use crate::api::act::{Act, Purpose, Rights, latest};
 use crate::api::place::{grants, scopes};
 use crate::model::caller::Caller;
-use crate::model::facts::error::Result;
+use crate::model::facts::error::{Code, Result};
 use crate::model::facts::records::{Grant, Scope, WhenNull};
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::{Action, Verbs};
@@ -21,13 +21,13 @@ use crate::model::guards::context_rules;
 use crate::model::place::tree::Lineage;
 use crate::model::rows::out_of_scope;
 use crate::model::tables::path_rows::Finder;
-use crate::model::tables::protection::PathPlace;
+use crate::model::tables::protection::{PathPlace, Place};
 use crate::model::tables::row::{RowAccess, RowPlace};
 use crate::model::tables::template::Values;
 use crate::pg::calls::call::{PolicyView, export};
 use crate::pg::calls::trigger::Trigger;
 use crate::pg::protected::ProtectedTable;
-use crate::pg::relation::Relation;
+use crate::pg::relation::{Kind, Relation};
 use crate::pg::session::view::{self, Statement, View};
 use crate::pg::store::tables::Tables;
 
@@ -61,7 +61,9 @@ fn free_place(store: &dyn Store, finder: &Finder, place: &PathPlace, path: &[Str
 ///
 /// The caller may have made the scope on another connection since the statement began, and that counts too.
 pub fn claim(view: &View, oid: u32, table: &ProtectedTable, values: &[Option<String>]) -> Result<bool> {
-    let place = table.protection.place.path().filter(|_| may_be_first(view, table, values) && !values.contains(&None));
+    let ends_above = matches!(table.protection.place, Place::Path { when_null: WhenNull::Above, .. });
+    let is_whole_enough = values.iter().take(if ends_above { 1 } else { usize::MAX }).all(Option::is_some);
+    let place = table.protection.place.path().filter(|_| may_be_first(view, table, values) && is_whole_enough);
     let (Some(caller), Some(identity), Some(place)) = (view.logged_in(), view.identity(), place) else {
         return Ok(false);
     };
@@ -101,7 +103,7 @@ fn allows_at(
     action: Action,
 ) -> Result<bool> {
     let caller = caller.renewed(store)?;
-    let scope = caller.finder.place(store, place, WhenNull::Deny, values).scope;
+    let scope = caller.finder.place(store, place, WhenNull::Above, values).scope;
     Ok(caller.allows_row(store, action, &RowAccess::at(RowPlace::Scope(scope.map(|scope| scope.id)))))
 }
 
@@ -190,15 +192,20 @@ fn after_first_row(PolicyView(view): PolicyView, trigger: Trigger) -> Result<Tri
     let writes = |caller: &Caller, store: &Tables| {
         Result::Ok(caller.allows_row(store, Action::Write, &table.access(store, &caller.finder, row.clone())?))
     };
-    let caller = view.require_login()?;
-    if writes(caller, &view.store)? {
+    let (caller, store) = (view.require_login()?, latest());
+    let scope = table.access(&store, &Finder::default(), row.clone())?.place.scope();
+    let own = caller.identity.as_ref().map(|identity| context_rules::maker_behind(&store, &identity.agent));
+    let is_callers = scope.and_then(|scope| store.maker_of(scope)).map(|maker| Some(maker) == own);
+    // An agent can take a number before its sequence gets there, open the scope to others, and delete its own row.
+    let is_numbered = matches!(trigger.table.primary_key().as_slice(), [key] if key.kind() == Kind::Integer
+        && matches!(table.columns.named.as_slice(), [named] if named.number == key.number));
+    if is_numbered && is_callers == Some(false) && !caller.is_manager() {
+        return Err(Code::Forbidden
+            .error("another agent has made the scope of this id")
+            .hint("Insert the row with another id."));
+    }
+    if is_callers == Some(true) || writes(caller, &view.store)? || writes(&caller.renewed(&store)?, &store)? {
         return Ok(trigger);
     }
-    let store = latest();
-    let caller = caller.renewed(&store)?;
-    let maker =
-        table.access(&store, &caller.finder, row.clone())?.place.scope().and_then(|scope| store.maker_of(scope));
-    let made_it = maker.is_some()
-        && maker == caller.identity.as_ref().map(|identity| context_rules::maker_behind(&store, &identity.agent));
-    if made_it || writes(&caller, &store)? { Ok(trigger) } else { Err(out_of_scope(Verbs::MEMORY_WRITE)) }
+    Err(out_of_scope(Verbs::MEMORY_WRITE))
 }

@@ -1,27 +1,33 @@
 //! The table and the key that the columns of `via` refer to.
 
 use serde::Deserialize;
+use uuid::Uuid;
 
-use super::catalogue::{self, open_table};
+use super::catalogue::{self, Opened, open_table};
+use super::policies;
 use crate::model::facts::error::{Result, invalid, not_found, quoted};
-use crate::model::tables::protection::MAX_CHAIN;
-use crate::pg::protected::Parent;
+use crate::model::tables::protection::{MAX_CHAIN, Place};
+use crate::pg::protected::{self, Parent};
+use crate::pg::quote::literal;
 use crate::pg::relation::{Column, Generated, Relation};
 use crate::pg::store::sql;
-use crate::pg::values::value::ObjectId;
+use crate::pg::values::value::{Json, ObjectId};
 
 #[derive(Deserialize)]
 pub struct DeclaredKey {
     pub parent: Parent,
     /// It holds for every row, at the end of every statement.
     pub is_firm: bool,
+    /// One of its actions points rows at another parent.
+    pub sets_default: bool,
 }
 
 /// The foreign keys on exactly these columns, each with the parent's columns in the same order.
 pub fn on(table: &Relation, columns: &[Column]) -> Vec<DeclaredKey> {
     let numbers: Vec<String> = columns.iter().map(|column| column.number.to_string()).collect();
     sql::query(
-        "SELECT json_build_object('is_firm', convalidated AND NOT condeferrable, 'parent', json_build_object(
+        "SELECT json_build_object('is_firm', convalidated AND NOT condeferrable,
+                'sets_default', 'd' IN (confdeltype, confupdtype), 'parent', json_build_object(
                     'oid', confrelid::bigint,
                     'key', ARRAY(SELECT confkey[array_position(conkey, number)]
                                  FROM unnest($2::smallint[]) WITH ORDINALITY AS given (number, place) ORDER BY place)))
@@ -120,4 +126,36 @@ fn check_chain(table: &Relation, parent: &Parent) -> Result<()> {
 fn longest_chain_to(oid: u32, limit: usize) -> usize {
     let followers = catalogue::followers(oid).filter(|_| limit > 1);
     1 + followers.map(|(table, _)| longest_chain_to(table.oid(), limit - 1)).max().unwrap_or(0)
+}
+
+/// Lists the columns of the parent's key, under the name that its follower's settings have.
+pub fn mark(parent: &Parent, key: Uuid) {
+    let Some((table, columns)) = parent.open().map(|(table, columns)| (table.name(), columns)) else { return };
+    let (columns, argument) =
+        (columns.iter().map(Column::quoted).collect::<Vec<_>>().join(", "), literal(&Json::of(key).0));
+    let definition =
+        format!("AFTER UPDATE OF {columns} ON {table} WHEN (false) EXECUTE FUNCTION ambit._key_marker({argument})");
+    sql::run_ddl(&policies::create_trigger(&table, &protected::key_trigger(key), &definition));
+}
+
+pub fn drop_unused_marks(oid: u32) -> Result<()> {
+    let (name, key) = (open_table(oid)?.name(), |(_, table): Opened| match table.protection.place {
+        Place::Via { key, .. } => Some(protected::key_trigger(key)),
+        _ => None,
+    });
+    let unused: Vec<String> = sql::query(
+        "SELECT to_json(quote_ident(tgname)) FROM pg_trigger
+         WHERE tgrelid = $1 AND tgfoid = to_regproc('ambit._key_marker') AND tgname <> ALL ($2)",
+        &[&ObjectId(oid), &catalogue::followers(oid).filter_map(key).collect::<Vec<_>>()],
+    );
+    unused.iter().for_each(|trigger| sql::run_ddl(&format!("DROP TRIGGER {trigger} ON {name}")));
+    Ok(())
+}
+
+/// The tables that a table's foreign keys refer to.
+pub fn targets(oid: u32) -> Vec<u32> {
+    sql::query(
+        "SELECT to_json(confrelid::bigint) FROM pg_constraint WHERE contype = 'f' AND conrelid = $1",
+        &[&ObjectId(oid)],
+    )
 }

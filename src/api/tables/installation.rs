@@ -1,7 +1,7 @@
 //! Putting a protection on a table and on all its partitions and children, and taking it off.
 
 use super::catalogue::{self, open_table};
-use super::tree_tables;
+use super::{foreign_keys, tree_tables};
 use crate::model::facts::error::{Result, not_found};
 use crate::model::facts::records::ContextId;
 use crate::model::tables::protection::{Columns, Protection};
@@ -82,6 +82,7 @@ fn replace_guards(table: Relation, protected: &ProtectedTable) {
 
 /// Gives a table the guards that it needs for being followed by `via`, or takes them off.
 pub fn note_followers(top: u32) -> Result<()> {
+    foreign_keys::drop_unused_marks(top)?;
     let (Ok(mut settings), is_followed) = (Settings::of(&open_table(top)?), catalogue::followers(top).next().is_some())
     else {
         return Ok(());
@@ -137,7 +138,7 @@ fn strip(oid: u32, name: &str) -> bool {
         "SELECT to_json(format('POLICY %I', polname)) FROM pg_policy WHERE polrelid = $1 AND polname = ANY ($2)
          UNION ALL
          SELECT to_json(format('TRIGGER %I', tgname)) FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
-         WHERE tgrelid = $1 AND pronamespace = 'ambit'::regnamespace AND NOT starts_with(proname, '_sync')",
+         WHERE tgrelid = $1 AND pronamespace = 'ambit'::regnamespace AND proname !~ '^_(sync|key_marker)'",
         &[&ObjectId(oid), &POLICIES.map(String::from).to_vec()],
     );
     objects.iter().for_each(|object| sql::run_ddl(&format!("DROP {object} ON {name}")));

@@ -71,7 +71,7 @@ fn sync_row(trigger: Trigger) -> Result<Trigger> {
     if old != new {
         creator::meet_claim()?;
         let mut act = Act::in_batch(synced.membership.context)?;
-        synced_grants::change(&mut act, &synced.membership, old.as_ref(), new.as_ref())?;
+        synced_grants::change(&mut act, trigger.table.oid(), &synced.membership, old.as_ref(), new.as_ref())?;
     }
     Ok(trigger)
 }

@@ -1,6 +1,6 @@
 //! Keeps a new row from adopting rows that follow its key by `via`, and whose own parent is gone.
 //!
-//! A foreign key that is checked at once leaves no such rows. Any other, or none, can.
+//! Even a foreign key that is checked at once leaves such rows until the statement ends.
 
 use std::cell::RefCell;
 
@@ -22,9 +22,11 @@ use crate::pg::values::value::ObjectId;
 
 export!(before_parent_row, after_parent_row);
 
+type Followers = Vec<(u32, bool)>;
+
 thread_local! {
-    /// For each table, its followers that can hold orphans, as of one generation of the catalogue.
-    static LOOSE: RefCell<HashMap<u32, (u64, Vec<u32>)>> = RefCell::default();
+    /// For each table, its followers and whether their keys are firm, as of one generation of the catalogue.
+    static KNOWN: RefCell<HashMap<u32, (u64, Followers)>> = RefCell::default();
 }
 
 /// A row that is there already keeps its followers: this one will conflict with it.
@@ -32,14 +34,15 @@ fn before_parent_row(trigger: Trigger) -> Result<Trigger> {
     check(&trigger, true).map(|()| trigger)
 }
 
-/// That row may have been deleted in the meantime. Followers of this transaction's own came with the new one.
+/// Without a firm key, that row may have been deleted in the meantime.
+/// Followers of this transaction's own came with the new one.
 fn after_parent_row(trigger: Trigger) -> Result<Trigger> {
     check(&trigger, false).map(|()| trigger)
 }
 
-fn loose_followers(oid: u32) -> Vec<u32> {
+fn followers_of(oid: u32) -> Followers {
     let now = protected::generation();
-    if let Some((_, known)) = LOOSE.with_borrow(|known| known.get(&oid).filter(|(read_in, _)| *read_in == now).cloned())
+    if let Some((_, known)) = KNOWN.with_borrow(|known| known.get(&oid).filter(|(read_in, _)| *read_in == now).cloned())
     {
         return known;
     }
@@ -47,19 +50,13 @@ fn loose_followers(oid: u32) -> Vec<u32> {
         "SELECT to_json(oid::bigint) FROM (SELECT $1 UNION SELECT relid::oid FROM pg_partition_ancestors($1)) t (oid)",
         &[&ObjectId(oid)],
     );
-    let is_loose = |(relation, table): &Opened| {
-        !foreign_keys::on(relation, &table.columns.named)
-            .iter()
-            .any(|key| key.is_firm && table.parent.as_ref() == Some(&key.parent))
+    let with_firmness = |(relation, table): Opened| {
+        let keys = foreign_keys::on(&relation, &table.columns.named);
+        (relation.oid(), keys.iter().any(|key| key.is_firm && table.parent.as_ref() == Some(&key.parent)))
     };
-    let loose: Vec<u32> = family
-        .into_iter()
-        .flat_map(catalogue::followers)
-        .filter(is_loose)
-        .map(|(relation, _)| relation.oid())
-        .collect();
-    LOOSE.with_borrow_mut(|known| known.insert(oid, (now, loose.clone())));
-    loose
+    let followers: Followers = family.into_iter().flat_map(catalogue::followers).map(with_firmness).collect();
+    KNOWN.with_borrow_mut(|known| known.insert(oid, (now, followers.clone())));
+    followers
 }
 
 /// Gives the key of a new or changed row, as a follower would hold it. `None` if it is NULL or has not changed.
@@ -76,14 +73,15 @@ fn new_key(trigger: &Trigger, columns: &[Column]) -> Result<Option<Vec<String>>>
 }
 
 fn check(trigger: &Trigger, is_before: bool) -> Result<()> {
-    let followers = loose_followers(trigger.table.oid());
+    let mut followers = followers_of(trigger.table.oid());
+    followers.retain(|(_, is_firm)| is_before || !is_firm);
     if followers.is_empty()
         || !trigger.table.binds_caller()
         || View::current().identity().is_some_and(Identity::is_manager)
     {
         return Ok(());
     }
-    for relation in followers.into_iter().filter_map(Relation::open) {
+    for relation in followers.into_iter().filter_map(|(oid, _)| Relation::open(oid)) {
         let table = ProtectedTable::of(&relation)?;
         let Some((parent, columns)) = table.parent.as_ref().and_then(Parent::open) else { continue };
         let Some(key) = new_key(trigger, &columns)? else { continue };

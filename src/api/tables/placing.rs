@@ -1,5 +1,7 @@
 //! The arguments that say where a table's rows are, checked against its columns.
 
+use uuid::Uuid;
+
 use super::foreign_keys;
 use crate::model::facts::error::{Result, invalid, not_found, quoted};
 use crate::model::facts::records::{ContextId, WhenNull};
@@ -60,7 +62,9 @@ impl Placing {
                 .map(|name| column(table, name, &kinds, "integer, text or uuid"))
                 .collect::<Result<_>>()?;
             placed.parent = Some(foreign_keys::parent_of(table, &columns, self.via_table.map(|ObjectId(oid)| oid))?);
+            let key = Uuid::new_v4();
             placed.place = Place::Via {
+                key,
                 columns: columns.len(),
                 general_in: (self.when_null == WhenNull::General).then_some(context),
             };

@@ -4,9 +4,9 @@ use super::protected_table::placeholder_sql;
 use crate::model::facts::records::{OnDenied, WhenNull};
 use crate::model::facts::verbs::Action;
 use crate::model::tables::protection::Place;
-use crate::pg::protected::{Parent, ProtectedTable};
+use crate::pg::protected::ProtectedTable;
 use crate::pg::quote::{identifier, literal};
-use crate::pg::relation::{Column, POLICIES, SETTINGS_TRIGGER};
+use crate::pg::relation::{Column, POLICIES, Relation, SETTINGS_TRIGGER};
 use crate::pg::values::value::Json;
 
 /// Rises whenever tables need other policies or triggers than the release before gave them.
@@ -206,11 +206,9 @@ impl ProtectedTable {
     /// Row triggers go only on tables that hold rows. All fire under `session_replication_role = replica` too.
     pub fn create_triggers(&self, holds_rows: bool, rls_unprotected: (bool, bool)) -> Vec<String> {
         let table = &self.name;
-        let followed_key: String = (self.parent.as_ref().and_then(Parent::open).iter())
-            .flat_map(|(parent, key)| {
-                key.iter().map(|column| format!(" AND (NULL::{}).{} IS NULL", parent.name(), column.quoted()))
-            })
-            .collect();
+        let parent = self.parent.as_ref().and_then(|parent| Relation::open(parent.oid));
+        let names_parent =
+            parent.map_or(String::new(), |parent| format!(" AND {}::regclass IS NULL", literal(&parent.name())));
         let columns: Vec<String> = self.columns.in_order().map(|column| column.quoted()).collect();
         let of_columns = if columns.is_empty() { String::new() } else { format!("OF {}", columns.join(", ")) };
         let arguments = [Json::of(&self.protection), Json::of(rls_unprotected), Json::of(REVISION)];
@@ -219,7 +217,7 @@ impl ProtectedTable {
             (
                 SETTINGS_TRIGGER,
                 format!(
-                    "AFTER UPDATE {of_columns} ON {table} WHEN (false{followed_key}) EXECUTE FUNCTION ambit._settings_marker({arguments})"
+                    "AFTER UPDATE {of_columns} ON {table} WHEN (false{names_parent}) EXECUTE FUNCTION ambit._settings_marker({arguments})"
                 ),
             ),
             ("ambit_truncate", format!("BEFORE TRUNCATE ON {table} EXECUTE FUNCTION ambit._guard_truncate()")),

@@ -5,7 +5,7 @@ use uuid::Uuid;
 use super::catalogue::{self, open_table};
 use super::installation::{self, Settings};
 use super::placing::{self, Placed, Placing, column};
-use super::reserved_houses;
+use super::{foreign_keys, reserved_houses};
 use crate::api::act::{Act, Operator, latest};
 use crate::api::log::Entry;
 use crate::model::facts::error::{Result, invalid, quoted};
@@ -108,6 +108,7 @@ fn unprotect(Operator(act): Operator, ObjectId(oid): ObjectId) -> Result<()> {
         let fault = invalid(format!("{} follows {name} by via, and nobody could reach its rows", follower.name()));
         return Err(fault.hint("Unprotect that table first."));
     }
+    foreign_keys::drop_unused_marks(oid)?;
     if installation::remove(oid)? {
         act.log(Entry::new("unprotect").with("table", name));
     }
@@ -155,6 +156,9 @@ fn apply(act: &mut Act, table: Relation, settings: &Settings) -> Result<()> {
         ));
     }
     settings.protection.place.path().map(|path| reserved_houses::reserve(act, &path.template)).transpose()?;
+    if let (Place::Via { key, .. }, Some(parent)) = (&settings.protection.place, &settings.parent) {
+        foreign_keys::mark(parent, *key);
+    }
     installation::install(oid, settings, act.context())?;
     followed_before.iter().chain(&settings.parent).try_for_each(|parent| installation::note_followers(parent.oid))?;
     act.log(Entry::new("protect").with("table", name).with("settings", &settings.protection).with("columns", columns));

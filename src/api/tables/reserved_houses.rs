@@ -12,6 +12,7 @@ use crate::model::place::tree;
 use crate::model::tables::houses;
 use crate::model::tables::template::Template;
 use crate::pg::store::locks::ContextLock;
+use crate::pg::store::sql;
 use crate::pg::values::value::Json;
 
 /// Makes the scopes before the first placeholder, and marks the house as one in which rows follow names.
@@ -19,18 +20,20 @@ pub fn reserve(act: &mut Act, template: &Template) -> Result<()> {
     act.lock_context(ContextLock::Admins)?;
     let (context, house) = (act.context(), template.house());
     let mut templates = houses::templates_in(&act.store, context, house).unwrap_or_default();
-    contexts::recall_makers(context);
     let mut parent = Scope::root(context);
-    for name in template.prefix() {
+    for (level, name) in template.prefix().enumerate() {
         act.refresh()?;
-        if act.store.child_named(&parent, name).is_none_or(|scope| scope.deleted) {
+        let is_vouched_for =
+            templates.iter().any(|known| known.prefix().take(level + 1).eq(template.prefix().take(level + 1)));
+        let is_new = act.store.child_named(&parent, name).is_none_or(|scope| scope.deleted);
+        if is_new {
             scopes::insert(act, &parent, Uuid::new_v4(), name, true)?;
         }
         let store = latest();
         parent = store.child_named(&parent, name).ok_or_else(|| not_found("scope", name))?;
-        if store.maker_of(parent.id).is_some() && !templates.contains(template) {
+        if !is_new && !is_vouched_for && (store.maker_of(parent.id).is_some() || was_placed_by_agent(&parent)) {
             let fault = format!(
-                "an agent made the scope {}, and would get the table's rows",
+                "an agent made or moved the scope {}, and would get the table's rows",
                 quoted(&tree::path_of(&store, parent.id))
             );
             return Err(invalid(fault)
@@ -47,4 +50,12 @@ pub fn reserve(act: &mut Act, template: &Template) -> Result<()> {
         );
     }
     act.refresh()
+}
+
+/// Only the log knows of a move, and of who made a scope under version 0.1.0.
+fn was_placed_by_agent(scope: &Scope) -> bool {
+    let query = "SELECT to_json(true) FROM ambit._mutations
+                 WHERE context_id = $1 AND scope_id = $2 AND action IN ('create_scope', 'move_scope') AND actor_id IS NOT NULL
+                   AND NOT EXISTS (SELECT FROM ambit._keys WHERE id = key_id AND kind = 'management')";
+    !sql::query::<bool>(query, &[&scope.context, &scope.id]).is_empty()
 }

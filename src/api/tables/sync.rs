@@ -1,30 +1,36 @@
 //! `sync_grants` and `unsync_grants`: making a membership table the source of grants, and ending that.
 
+use std::collections::BTreeSet;
+
 use uuid::Uuid;
 
 use super::catalogue::open_table;
 use super::{installation, placing, policies, reserved_houses, synced_grants};
-use crate::api::act::{Operator, latest};
+use crate::api::act::{Act, Operator, latest};
 use crate::api::log::Entry;
-use crate::model::facts::error::{Result, invalid};
+use crate::api::place::contexts;
+use crate::model::facts::definitions::Section;
+use crate::model::facts::error::{Error, Result, invalid};
 use crate::model::facts::records::ContextId;
 use crate::model::facts::verbs::Mode;
-use crate::model::tables::membership::{Member, Membership, Modes};
+use crate::model::tables::membership::{self, MEMBER_NAMES, Member, Membership, Modes};
 use crate::model::tables::template::{self, Part, Template};
 use crate::pg::calls::call::{arguments, export};
-use crate::pg::protected::{SYNC_TRIGGER, SyncedTable};
+use crate::pg::calls::command::Command;
+use crate::pg::protected::{SYNC_END_TRIGGER, SYNC_TRIGGER, SyncedTable};
 use crate::pg::quote::{identifier, literal};
-use crate::pg::relation::{Kind, Relation};
+use crate::pg::relation::{Column, Kind, Relation};
+use crate::pg::session::restore;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::{sql, tables};
+use crate::pg::store::{snapshot, sql, tables};
 use crate::pg::values::value::{Json, ObjectId};
 
-export!(sync_grants, unsync_grants);
+export!(sync_grants, unsync_grants, follow_members);
 
 /// Each name, when it fires, how often, and its function.
 const TRIGGERS: [(&str, &str, &str, &str); 3] = [
     ("_ambit_sync", "AFTER INSERT OR UPDATE OR DELETE", "ROW", "_sync_row"),
-    ("_ambit_sync_end", "AFTER INSERT OR UPDATE OR DELETE", "STATEMENT", "_sync_end"),
+    (SYNC_END_TRIGGER, "AFTER INSERT OR UPDATE OR DELETE", "STATEMENT", "_sync_end"),
     ("_ambit_sync_truncate", "BEFORE TRUNCATE", "STATEMENT", "_sync_truncate"),
 ];
 
@@ -53,6 +59,11 @@ fn sync_grants(Operator(mut act): Operator, ObjectId(oid): ObjectId, options: Sy
     } else {
         reserved_houses::reserve(&mut act, &membership.scope)?;
     }
+    let mut names = membership::member_names(&act.store, act.context());
+    if !names.contains(&membership.agent) {
+        names.push(membership.agent.clone());
+        contexts::store_definition(act.context(), Section::Settings, MEMBER_NAMES, Some(&Json::of(names).0));
+    }
     drop_triggers(oid, &name);
     let (columns, settings) =
         (columns.iter().map(|column| identifier(column)).collect::<Vec<_>>(), literal(&Json::of(&membership).0));
@@ -61,30 +72,67 @@ fn sync_grants(Operator(mut act): Operator, ObjectId(oid): ObjectId, options: Sy
         columns.join(", ")
     );
     sql::run_ddl(&policies::create_trigger(&name, SYNC_TRIGGER, &marker));
+    let source = literal(&Json::of(membership.source).0);
     for (trigger, when, each, function) in TRIGGERS {
-        let definition = format!("{when} ON {name} FOR EACH {each} EXECUTE FUNCTION ambit.{function}()");
+        let definition = format!("{when} ON {name} FOR EACH {each} EXECUTE FUNCTION ambit.{function}({source})");
         sql::run_ddl(&policies::create_trigger(&name, trigger, &definition));
     }
     installation::renew_guards(oid)?;
 
-    let table = open_table(oid)?;
-    let synced = SyncedTable::of(&table)?;
-    let query = format!("SELECT {} FROM ONLY {name}", columns.join(", "));
-    let members = sql::scan_as_owner(&table, &latest(), &query, &[], |row| synced.member_of(row));
-    let members: Vec<Member> = members.into_iter().filter_map(Result::transpose).collect::<Result<_>>()?;
-    synced_grants::replace_all(&mut act, &membership, &members)?;
-    act.log(entry.with("rows", members.len()));
+    let rows = adopt(&mut act, &open_table(oid)?)?;
+    act.log(entry.with("rows", rows));
     Ok(())
+}
+
+/// Makes the grants match the rows as they are, and returns how many of those name a member.
+fn adopt(act: &mut Act, table: &Relation) -> Result<usize> {
+    let synced = SyncedTable::of(table)?;
+    let columns: Vec<String> = synced.columns.iter().map(Column::quoted).collect();
+    let query = format!("SELECT {} FROM ONLY {}", columns.join(", "), table.name());
+    let members = sql::scan_as_owner(table, &latest(), &query, &[], |row| synced.member_of(row));
+    let members: Vec<Member> = members.into_iter().filter_map(Result::transpose).collect::<Result<_>>()?;
+    synced_grants::replace_all(act, &synced.membership, &members).map(|()| members.len())
+}
+
+/// After DDL that can change what a membership table's rows mean, or that ends a time in which nothing followed them.
+fn follow_members(command: Command) -> Result<()> {
+    if sql::is_internal() || restore::has_dump_settings() {
+        return Ok(());
+    }
+    let changes: Vec<(u32, String, u32)> = sql::query(
+        "SELECT json_build_array(t.tgrelid::bigint, cause, made_by::text::bigint) FROM pg_trigger t, LATERAL (
+             SELECT 'family', i.xmin FROM pg_inherits i WHERE t.tgrelid IN (inhrelid, inhparent)
+             UNION ALL
+             SELECT 'rows', r.xmin FROM pg_trigger r WHERE r.tgrelid = t.tgrelid AND r.tgname = $2 AND r.tgenabled <> 'D' AND $3
+             UNION ALL
+             SELECT 'rows', e.xmin FROM pg_attribute JOIN pg_enum e ON enumtypid = atttypid
+             WHERE attrelid = t.tgrelid AND attnum = ANY (t.tgattr) AND NOT $3) changed (cause, made_by)
+         WHERE t.tgname = $1 AND t.tgfoid = 'ambit._sync_end'::regproc AND age(made_by) <= 0",
+        &[&SYNC_TRIGGER, &TRIGGERS[0].0, &command.switches_triggers],
+    );
+    let own = changes.into_iter().filter(|(.., made_by)| snapshot::is_own_transaction(*made_by));
+    for (oid, cause) in own.map(|(oid, cause, _)| (oid, cause)).collect::<BTreeSet<_>>() {
+        let table = open_table(oid)?;
+        if cause == "family" {
+            return Err(has_relatives(&table));
+        }
+        let mut act = Act::by_owner(SyncedTable::of(&table)?.membership.context)?;
+        act.lock_context(ContextLock::Admins)?;
+        adopt(&mut act, &table)?;
+    }
+    Ok(())
+}
+
+fn has_relatives(table: &Relation) -> Error {
+    invalid(format!("rows of {} could come and go unseen, with partitions or inheritance", table.name()))
+        .hint("Only a plain table can be the source of grants.")
 }
 
 /// The grants stay, as ordinary ones.
 fn unsync_grants(Operator(act): Operator, ObjectId(oid): ObjectId) -> Result<()> {
-    let (name, synced) = (lock(oid)?, open_table(oid)?.synced());
+    let (name, source) = (lock(oid)?, open_table(oid)?.sync_source());
     if drop_triggers(oid, &name) {
-        sql::run(
-            "DELETE FROM ambit._synced_grants WHERE source = $1",
-            &[&synced.map(|synced| synced.membership.source)],
-        );
+        sql::run("DELETE FROM ambit._synced_grants WHERE source = $1", &[&source]);
         installation::renew_guards(oid)?;
         act.log(Entry::new("unsync_grants").with("table", name));
     }
@@ -116,8 +164,7 @@ fn membership_of(table: &Relation, context: ContextId, options: SyncOptions) -> 
         &[&ObjectId(table.oid())],
     );
     if !table.holds_rows() || !relatives.is_empty() {
-        let fault = invalid(format!("{} is partitioned or inherits, so rows could come and go unseen", table.name()));
-        return Err(fault.hint("Only a plain table can be the source of grants."));
+        return Err(has_relatives(table));
     }
     let mut columns = Vec::new();
     let agent = Template::parse_name(&options.agent, &mut columns)?;
@@ -142,6 +189,6 @@ fn membership_of(table: &Relation, context: ContextId, options: SyncOptions) -> 
         }
         _ => return Err(invalid("give either mode, or both role_column and modes")),
     };
-    let source = table.synced().map_or_else(Uuid::new_v4, |before| before.membership.source);
+    let source = table.sync_source().unwrap_or_else(Uuid::new_v4);
     Ok((Membership { source, context, agent, scope, modes }, columns))
 }

@@ -9,7 +9,7 @@ use uuid::Uuid;
 
 use super::catalogue::{self, Opened};
 use super::path_search::{self, Writer};
-use super::tree_tables;
+use super::{foreign_keys, tree_tables};
 use crate::api::act::{Act, Purpose, latest};
 use crate::api::log::Entry;
 use crate::api::place::scope_changes::{self, Route};
@@ -26,6 +26,8 @@ use crate::model::identity::secret;
 use crate::model::place::groups;
 use crate::model::place::tree::{self, Lineage};
 use crate::model::tables::membership::{Member, Membership};
+use crate::pg::store::snapshot::Snapshot;
+use crate::pg::store::tables::Tables;
 use crate::pg::store::{batch, sql};
 use crate::pg::values::value::ToValue;
 
@@ -45,7 +47,13 @@ pub fn nearest_scope(store: &dyn Store, membership: &Membership, member: &Member
 }
 
 /// Follows one row's change, as the caller's act.
-pub fn change(act: &mut Act, membership: &Membership, old: Option<&Member>, new: Option<&Member>) -> Result<()> {
+pub fn change(
+    act: &mut Act,
+    table: u32,
+    membership: &Membership,
+    old: Option<&Member>,
+    new: Option<&Member>,
+) -> Result<()> {
     let store = latest();
     let near: Vec<Uuid> = old
         .into_iter()
@@ -61,12 +69,22 @@ pub fn change(act: &mut Act, membership: &Membership, old: Option<&Member>, new:
         let scopes: Vec<Uuid> = pairs.iter().map(|(_, scope)| *scope).collect();
         act.lock_houses(Purpose::Change, &scopes)?;
         if let Some((_, scope)) = removed.filter(|_| new.is_none()) {
-            delete_if_tenant_is_gone(act, scope)?;
+            delete_if_tenant_is_gone(act, table, scope)?;
         }
         let changes: Vec<Change> = pairs.iter().map(|pair| summed(membership, *pair)).collect();
         act.ceiling().check_grants(&latest(), &changes)?;
         removed.map(|pair| require_may_remove(act, pair)).transpose()?;
-        added.iter().try_for_each(|(_, scope)| act.caller.require_manages(&act.store, *scope))?;
+        // A row that gives nothing today may be trusted by the application, or by a later list of modes.
+        let idle = |member: Option<&Member>| {
+            member.filter(|member| member.mode.is_none()).map(|member| {
+                (
+                    agent_of(&store, membership, member).map_or(Uuid::nil(), |agent| agent.id),
+                    nearest_scope(&store, membership, member).map_or(act.context(), |scope| scope.id),
+                )
+            })
+        };
+        idle(old).map(|pair| require_may_remove(act, pair)).transpose()?;
+        added.iter().chain(&idle(new)).try_for_each(|(_, scope)| act.caller.require_manages(&act.store, *scope))?;
         pairs.iter().for_each(|(agent, scope)| batch::add(*agent, *scope, latest().grant(*agent, *scope)));
     }
     pairs.into_iter().for_each(|pair| write(act, summed(membership, pair)));
@@ -99,7 +117,7 @@ fn require_may_remove(act: &Act, (agent, scope): Pair) -> Result<()> {
 }
 
 /// A scope whose tenant's row has been deleted goes with its members, and so needs no admin.
-fn delete_if_tenant_is_gone(act: &mut Act, scope: Uuid) -> Result<()> {
+fn delete_if_tenant_is_gone(act: &mut Act, members: u32, scope: Uuid) -> Result<()> {
     let store = latest();
     let lineage = Lineage::of(&store, scope);
     let path = lineage.names(&store);
@@ -117,14 +135,18 @@ fn delete_if_tenant_is_gone(act: &mut Act, scope: Uuid) -> Result<()> {
         }) && !key.is_empty()
             && key.iter().all(|column| table.columns.named.iter().any(|named| named.number == column.number))
     };
-    let tables: Vec<Opened> = catalogue::path_tables(act.context()).filter(names_each_row).collect();
-    let has_row = |table| path_search::has_row_at(table, &store, &path, Writer::Anybody);
-    // A member that only leaves has no say over the scope, and neither has a row that merely points at it.
-    if lineage.is_live()
-        && !tables.is_empty()
-        && !tables.iter().any(has_row)
-        && act.caller.reach(&act.store).held(&act.store, scope).contains(Verbs::SCOPE_DELETE)
-    {
+    let has_row = |table: &Opened, store: &Tables| path_search::has_row_at(table, store, &path, Writer::Anybody);
+    // As the statement and the transaction began.
+    let had_row = |table: &Opened| {
+        [Snapshot::active(), Snapshot::active_until(0)].into_iter().any(|then| has_row(table, &Tables::new(then)))
+    };
+    let holds_tenants = |(relation, table): &Opened| {
+        table.protection.creator().is_some() || foreign_keys::targets(members).contains(&relation.oid())
+    };
+    let has_lost_tenant =
+        |table: Opened| names_each_row(&table) && !has_row(&table, &store) && had_row(&table) && holds_tenants(&table);
+    let may_delete = act.caller.reach(&act.store).held(&act.store, scope).contains(Verbs::SCOPE_DELETE);
+    if may_delete && lineage.is_live() && catalogue::path_tables(act.context()).any(has_lost_tenant) {
         scope_changes::set_deleted(act, Route::Function, scope, true)?;
     }
     Ok(())
@@ -203,7 +225,7 @@ fn make_agent(act: &Act, membership: &Membership, member: &Member) -> Result<Opt
             "{} is everybody or a bot that an agent made, and no row can make it a member",
             quoted(&member.agent)
         );
-        return Err(invalid(fault).hint("Grant to it with ambit.grant_mode(), or have a manager delete the bot."));
+        return Err(invalid(fault).hint("Grant to it with ambit.grant_mode(), or give members other names."));
     }
     Ok((!agent.deleted).then_some(agent.id))
 }

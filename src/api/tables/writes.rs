@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use super::protected_table::{Address, Row};
-use super::{sync, tree_tables};
+use super::{foreign_keys, sync, tree_tables};
 use crate::api::log;
 use crate::model::caller::Caller;
 use crate::model::facts::error::{Code, Error, RUN_UPDATE, Result, not_found};
@@ -107,7 +107,7 @@ fn before_row(PolicyView(view): PolicyView, mut trigger: Trigger) -> Result<Opti
         table.columns.scope.iter().chain(&table.columns.named).all(|column| column.generated == Generated::No);
     if let Some(caller) = view.logged_in().filter(|_| is_known_yet && old.address != new.address) {
         if sql::is_foreign_action() {
-            check_cascade(&table, &view, caller, &old, new)?;
+            check_cascade(&trigger.table, &view, caller, &old, new)?;
         } else if trigger.table.binds_caller() && !may_move(&table, &view, caller, &old)? {
             // A row that the caller cannot read is hidden, so it is passed over and not refused.
             return Ok(None);
@@ -122,13 +122,19 @@ fn may_move(table: &ProtectedTable, view: &View, caller: &Caller, row: &Row) -> 
 }
 
 /// No policy sees what a foreign key's action does, and `SET NULL` or `CASCADE` can take a row to other readers.
-fn check_cascade(table: &ProtectedTable, view: &View, caller: &Caller, old: &Row, new: Row) -> Result<()> {
+fn check_cascade(relation: &Relation, view: &View, caller: &Caller, old: &Row, new: Row) -> Result<()> {
+    let table = &ProtectedTable::of(relation)?;
     if matches!(new.address, Address::Place(_)) {
         return Ok(());
     }
     let new = table.access(&view.store, &caller.finder, Row { lists: None, ..new })?;
-    // Under `via` the old parent is gone, or has the new key.
-    let may_leave = table.parent.is_some() || may_move(table, view, caller, old)?;
+    let may_leave = match table.parent {
+        // The old parent is gone, or has the new key. Only in the second case do its rows stay where they were.
+        Some(_) => {
+            caller.is_manager() || !foreign_keys::on(relation, &table.columns.named).iter().any(|key| key.sets_default)
+        }
+        None => may_move(table, view, caller, old)?,
+    };
     if new.place == RowPlace::Scope(None) || (may_leave && caller.allows_row(&view.store, Action::Write, &new)) {
         return Ok(());
     }

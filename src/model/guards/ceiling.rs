@@ -71,6 +71,13 @@ impl Ceiling<'_> {
         Ok(())
     }
 
+    /// Checks that the actor may have every verb for good on rows that are below a scope already.
+    pub fn check_takeover(&self, scope: Uuid) -> Result<()> {
+        let (lineage, grant) = (Lineage::of(self.store, scope), Grant::of_mode(Uuid::nil(), scope, Verbs::ALL.mode()));
+        let everything = Walk::through(&lineage, |at| (at == scope).then_some(grant));
+        self.holdings(scope).check(&Walk::through(&lineage, |_| None), &everything)
+    }
+
     /// Checks a move, or a reopening of inheritance, that turned `before` into `after`.
     pub fn check_new_ancestors(&self, before: &dyn Store, after: &dyn Store, top: Uuid) -> Result<()> {
         if self.actor.is_manager() {

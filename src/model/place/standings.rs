@@ -174,7 +174,9 @@ impl Standings {
 
     /// The same for a scope that has been read already, which spares reading it again.
     pub fn allowed_on(&self, store: &dyn Store, scope: &Scope) -> Verbs {
-        if let Some(known) = self.remembered(scope.id) {
+        if let Some(known) =
+            self.remembered(scope.id).or_else(|| scope.is_root().then(|| self.allowed(store, scope.id)))
+        {
             return known;
         }
         // A statement that meets many scopes is better off reading the grants than probing for each.

@@ -32,6 +32,12 @@ fn place(store: &dyn Store, parent: &Scope, name: &str) -> Option<(Vec<String>, 
     templates_in(store, parent.context, path.first()?).map(|templates| (path, templates))
 }
 
+/// Whether rows may lie at a path before it has a scope.
+pub fn may_hold_rows(store: &dyn Store, parent: &Scope, name: &str) -> bool {
+    place(store, parent, name)
+        .is_some_and(|(path, templates)| templates.iter().any(|template| template.bindings(&path).is_some()))
+}
+
 pub fn check_new_scope(store: &dyn Store, parent: &Scope, name: &str) -> Result<()> {
     let takes_a_place = parent.is_root() || store.child_named(parent, name).is_some_and(|former| former.deleted);
     if takes_a_place && place(store, parent, name).is_some() {

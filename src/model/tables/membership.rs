@@ -7,10 +7,12 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::template::Template;
-use crate::model::facts::error::Result;
+use super::template::{Part, Template};
+use crate::model::facts::definitions::Section;
+use crate::model::facts::error::{Result, invalid, quoted};
 use crate::model::facts::json;
 use crate::model::facts::records::ContextId;
+use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::Mode;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -77,4 +79,24 @@ impl Membership {
         };
         Ok(self.agent.name(agent).zip(scope).map(|(agent, scope)| Member { agent, scope, mode }))
     }
+}
+
+/// The entry of [`Section::Settings`] that lists the templates of members' names.
+pub const MEMBER_NAMES: &str = "member_names";
+
+pub fn member_names(store: &dyn Store, context: ContextId) -> Vec<Template> {
+    store::read(store, context, Section::Settings, MEMBER_NAMES).unwrap_or_default()
+}
+
+/// A name is never used again, so a bot that took a future member's would shut that member out for good.
+pub fn check_is_no_members_name(store: &dyn Store, context: ContextId, name: &str) -> Result<()> {
+    let literal = |part: Option<&Part>| if let Some(Part::Literal(text)) = part { text.clone() } else { String::new() };
+    let fits = |Template(parts): &Template| {
+        let (start, end) = (literal(parts.first()), literal(parts.last()));
+        start.len() + end.len() > 0 && name.starts_with(&start) && name.ends_with(&end)
+    };
+    if member_names(store, context).iter().any(fits) {
+        return Err(invalid(format!("names like {} are kept for members", quoted(name))).hint("Choose another name."));
+    }
+    Ok(())
 }

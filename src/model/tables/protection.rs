@@ -1,6 +1,7 @@
 //! How a table is protected. The JSON of [`Protection`] is stored with the table, so its form is fixed.
 
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
 use super::template::Template;
 use crate::model::facts::records::{ContextId, OnDenied, WhenNull};
@@ -36,6 +37,8 @@ pub enum Place {
     /// Each row is where the row that it refers to is.
     Via {
         columns: usize,
+        /// Names the list of the parent's columns that they refer to.
+        key: Uuid,
         /// The context whose general knowledge a row with a NULL key is. Without one, such a row denies.
         general_in: Option<ContextId>,
     },

@@ -15,6 +15,9 @@ pub struct TableFacts {
     pub name: String,
     pub bare_name: String,
     pub is_protected: bool,
+    /// If it is protected by a `scope_path` that ends in its key, what comes before that.
+    #[serde(skip)]
+    pub path_before_key: Option<String>,
     pub primary_key: Vec<String>,
     pub columns: Vec<ColumnFacts>,
     pub foreign_keys: Vec<ForeignKey>,
@@ -74,6 +77,11 @@ impl TableFacts {
         columns.iter().any(|name| self.column(name).is_none_or(|column| column.is_nullable))
     }
 
+    /// For the table of tenants: the start of their paths. `None` if it is protected in another way.
+    fn tenants_path(&self) -> Option<String> {
+        if self.is_protected { self.path_before_key.clone() } else { Some(segment::encode(&self.bare_name)) }
+    }
+
     /// Its one key column, if that can be a segment.
     fn key(&self) -> Option<&ColumnFacts> {
         let [only] = self.primary_key.as_slice() else { return None };
@@ -81,28 +89,25 @@ impl TableFacts {
     }
 
     /// Whether a column is named as one that refers to this table would be: `team_id` or `teamId` for `teams`.
-    fn is_named_by(&self, column: &str) -> bool {
-        let (table, column) = (folded(&self.bare_name), folded(column));
-        let unprefixed = self.bare_name.split_once('_').map(|(_, rest)| folded(rest));
-        let names = |table: &String| {
-            let stems = [
-                Some(table.clone()),
-                table.strip_suffix('s').map(String::from),
-                table.strip_suffix("es").map(String::from),
-                table.strip_suffix("ies").map(|stem| format!("{stem}y")),
-            ];
-            stems
-                .into_iter()
-                .flatten()
-                .any(|stem| column.strip_prefix(&stem).is_some_and(|ending| ["id", "uuid"].contains(&ending)))
-        };
-        // Django puts the application's name before the table's.
-        [Some(table), unprefixed].iter().flatten().any(names)
+    fn is_named_by(&self, tables: &[Self], column: &str) -> bool {
+        let column = folded(column);
+        let Some(stem) = ["uuid", "id"].iter().find_map(|ending| column.strip_suffix(ending)) else { return false };
+        let is_a_table = |word: &str| tables.iter().any(|table| is_name_for(&table.bare_name, word));
+        // Django puts the application's name before the table's. A table that joins two others has a name like that too.
+        let is_prefixed = |(_, rest): (&str, &str)| is_name_for(rest, stem) && !is_a_table(stem);
+        is_name_for(&self.bare_name, stem) || self.bare_name.split_once('_').is_some_and(is_prefixed)
     }
 }
 
 fn folded(name: &str) -> String {
     name.to_lowercase().replace('_', "")
+}
+
+/// Whether a table's name is that of a thing, or its plural.
+fn is_name_for(table: &str, thing: &str) -> bool {
+    let table = folded(table);
+    table.strip_prefix(thing).is_some_and(|ending| ["", "s", "es"].contains(&ending))
+        || table.strip_suffix("ies").is_some_and(|stem| thing.strip_suffix('y') == Some(stem))
 }
 
 /// The tenant's table comes first, and each other after the one that it depends on.
@@ -127,7 +132,7 @@ pub fn suggest(tables: &[TableFacts], tenant: &TableFacts) -> Result<Vec<Suggest
         .min_by_key(|(table, route)| {
             (
                 route.doubt(),
-                !route.columns.iter().any(|name| route.parent.unwrap_or(tenant).is_named_by(name)),
+                !route.columns.iter().any(|name| route.parent.unwrap_or(tenant).is_named_by(tables, name)),
                 &table.name,
             )
         })
@@ -148,7 +153,8 @@ fn candidates<'a>(
     table: &'a TableFacts,
 ) -> Vec<Route<'a>> {
     let route = |columns: Vec<&'a str>, target: &'a TableFacts, holds_key: bool, is_declared, cascades| {
-        let (above, is_direct) = (routes.get(&target.oid)?, holds_key && target.oid == tenant.oid);
+        let (above, is_direct) =
+            (routes.get(&target.oid)?, holds_key && target.oid == tenant.oid && tenant.tenants_path().is_some());
         let length = if is_direct { 1 } else { above.length + 1 };
         let nullable_links = above.nullable_links + usize::from(table.is_nullable(&columns));
         (length <= MAX_CHAIN).then_some(Route {
@@ -185,9 +191,18 @@ fn candidates<'a>(
                 let is_tenant = target.oid == tenant.oid;
                 // A path compares text, so there the column may be text where the key is not.
                 let has_type = target.key().is_some_and(|key| {
-                    key.family == column.family || (is_tenant && column.family.as_deref() == Some("text"))
+                    key.family == column.family
+                        || (is_tenant && tenant.tenants_path().is_some() && column.family.as_deref() == Some("text"))
                 });
-                has_type && (target.is_named_by(&column.name) || (is_tenant && is_tenants_name(&column.name)))
+                // A key such as `team_id` names its own table, unless that only adds to the row that it refers to.
+                let is_keys_name = target.primary_key == std::slice::from_ref(&column.name)
+                    && !["id", "uuid"].contains(&folded(&column.name).as_str())
+                    && folded(&column.name).ends_with("id")
+                    && (is_tenant || routes.get(&target.oid).is_some_and(|route| route.columns != target.primary_key));
+                has_type
+                    && (is_keys_name
+                        || target.is_named_by(tables, &column.name)
+                        || (is_tenant && is_tenants_name(&column.name)))
             };
             let placed = tables.iter().filter(|target| routes.contains_key(&target.oid));
             placed.filter(fits).filter_map(move |target| route(vec![&column.name], target, true, false, false))
@@ -198,7 +213,7 @@ fn candidates<'a>(
 fn describe(tenant: &TableFacts, table: &TableFacts, route: &Route) -> Suggestion {
     let columns = route.columns.join(", ");
     let mut arguments = match route.parent {
-        None => vec![("scope_path", format!("{}/{{{columns}}}", segment::encode(&tenant.bare_name)))],
+        None => vec![("scope_path", format!("{}/{{{columns}}}", tenant.tenants_path().unwrap_or_default()))],
         Some(_) => vec![("via", columns.clone())],
     };
     let is_ambiguous = table.foreign_keys.iter().filter(|key| key.columns == route.columns).count() != 1;
@@ -228,7 +243,9 @@ fn describe(tenant: &TableFacts, table: &TableFacts, route: &Route) -> Suggestio
         .filter(|key| key.target == target.oid && key.columns != route.columns && table.oid != tenant.oid);
     notes
         .extend(others.map(|key| format!("{} leads there too; check which one owns the row.", key.columns.join(", "))));
-    if route.parent.is_none() && table.columns.iter().any(|column| folded(&column.name).ends_with("role")) {
+    let may_list_members =
+        route.parent.is_none() && table.oid != tenant.oid && !folded(&table.bare_name).contains("invit");
+    if may_list_members && table.columns.iter().any(|column| folded(&column.name).ends_with("role")) {
         notes.push("If it lists the tenant's members, also call ambit.sync_grants on it.".into());
     }
     match table.is_protected {

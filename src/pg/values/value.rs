@@ -76,6 +76,11 @@ impl<'a> Value<'a> {
     /// What `->` gives for each field but the last, and `->>` for that, as text. With no field, the value's own text.
     pub fn field_text(self, fields: &[String]) -> Result<Option<String>> {
         let Some((last, before)) = fields.split_last().filter(|_| !self.is_null()) else {
+            if let (Some(time), pg_sys::TIMESTAMPTZOID | pg_sys::TIMESTAMPOID | pg_sys::DATEOID) =
+                (self.datum, self.type_oid)
+            {
+                return Ok(Some(iso_text(time, self.type_oid)));
+            }
             return self.get::<Option<Printed>>().map(|text| text.map(|Printed(text)| text));
         };
         let object = self.datum_of(&[pg_sys::JSONBOID])?;
@@ -417,11 +422,13 @@ pub(in crate::pg) fn array(elements: impl Iterator<Item = Datum>, element: Oid) 
 
 /// A time as PostgreSQL writes it in JSON.
 pub fn iso_time(time: Instant) -> String {
-    // SAFETY: the datum is a timestamptz; with no buffer given, the result is a new C string.
-    unsafe {
-        let zone = std::ptr::null();
-        owned_string(pg_sys::JsonEncodeDateTime(std::ptr::null_mut(), time.0.into(), pg_sys::TIMESTAMPTZOID, zone))
-    }
+    iso_text(time.0.into(), pg_sys::TIMESTAMPTZOID)
+}
+
+/// Unlike what a type's output function prints, this reads back as the same value under any settings.
+fn iso_text(time: Datum, type_oid: Oid) -> String {
+    // SAFETY: the types of dates and times are passed by value. With no buffer given, the result is a new C string.
+    unsafe { owned_string(pg_sys::JsonEncodeDateTime(std::ptr::null_mut(), time, type_oid, std::ptr::null())) }
 }
 
 pub(in crate::pg) fn split_nulls(values: &[Value]) -> (Vec<Datum>, Vec<bool>) {
