@@ -286,6 +286,12 @@ COMMENT ON FUNCTION ambit.disallow_confined IS 'Undoes allow_confined. For super
 CREATE FUNCTION ambit._unfitness(role oid) RETURNS text
     STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_unfitness';
 
+CREATE FUNCTION ambit._current_setting(name text) RETURNS text
+    STABLE STRICT PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_current_setting';
+
+CREATE FUNCTION ambit._current_setting(name text, missing_ok boolean) RETURNS text
+    STABLE STRICT PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_current_setting';
+
 -- As in insight.sql.
 
 CREATE FUNCTION ambit._sees_logged(id bigint) RETURNS boolean
@@ -580,8 +586,8 @@ BEGIN
             '_renew_protection', '_key_marker', '_before_row', '_after_first_row', '_before_parent_row',
             '_after_parent_row', '_keep_triggers_on', 'sync_grants', 'unsync_grants', '_sync_row', '_sync_end',
             '_sync_truncate', '_is_own_membership', '_follow_members', 'confine_role', 'unconfine_role',
-            'allow_confined', 'disallow_confined', '_unfitness', '_sees_logged', '_logged_name', '_shows_logged_key',
-            '_mend_sync', '_refuse_write'))
+            'allow_confined', 'disallow_confined', '_unfitness', '_current_setting', '_sees_logged', '_logged_name',
+            '_shows_logged_key', '_mend_sync', '_refuse_write'))
     LOOP
         FOR grantee IN
             SELECT DISTINCT CASE held.grantee WHEN 0 THEN 'PUBLIC' ELSE held.grantee::regrole::text END

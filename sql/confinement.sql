@@ -28,3 +28,9 @@ COMMENT ON FUNCTION ambit.disallow_confined IS 'Undoes allow_confined. For super
 
 CREATE FUNCTION ambit._unfitness(role oid) RETURNS text
     STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_unfitness';
+
+CREATE FUNCTION ambit._current_setting(name text) RETURNS text
+    STABLE STRICT PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_current_setting';
+
+CREATE FUNCTION ambit._current_setting(name text, missing_ok boolean) RETURNS text
+    STABLE STRICT PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_current_setting';

@@ -3,11 +3,12 @@
 use super::act::{Act, Operator};
 use super::log::Entry;
 use crate::api::identity::trust;
+use crate::model::confinement::settings::check_show;
 use crate::model::confinement::terms::Terms;
 use crate::model::facts::error::{Code, Result, invalid, not_found, quoted};
 use crate::model::facts::store::Store;
 use crate::model::facts::time::Span;
-use crate::pg::calls::call::{Call, FromCall, export};
+use crate::pg::calls::call::{Call, FromCall, Rest, export};
 use crate::pg::confinement::functions;
 use crate::pg::confinement::roles::{self, TERMS_SETTING};
 use crate::pg::quote::literal;
@@ -17,6 +18,7 @@ use crate::pg::store::{sql, tables};
 use crate::pg::values::value::{self, Json, ObjectId, Printed};
 use crate::pg::{report, variables};
 
+export!(current_setting);
 export!(confine_role, unconfine_role, allow_confined, disallow_confined, unfitness);
 
 const LIBRARY: &str = "ambit";
@@ -198,4 +200,10 @@ fn change_allowances(
 /// For `check_setup`.
 fn unfitness(ObjectId(role): ObjectId) -> Result<Option<&'static str>> {
     Ok(roles::unfitness(role))
+}
+
+/// Stands in for `current_setting` in a confined role's query.
+fn current_setting(name: String, Rest(rest): Rest) -> Result<Option<String>> {
+    check_show(&name)?;
+    Ok(variables::shown(&name, rest.first().map_or(Ok(false), |may_be_missing| may_be_missing.get())?))
 }

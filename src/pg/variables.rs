@@ -101,6 +101,15 @@ pub fn value_of(name: &CStr) -> String {
     unsafe { owned_string(pg_sys::GetConfigOption(name.as_ptr(), true, false)) }
 }
 
+/// What `current_setting` gives the current role.
+pub fn shown(name: &str, may_be_missing: bool) -> Option<String> {
+    // SAFETY: the name is a C string, and the result is null or a C string.
+    unsafe {
+        let value = pg_sys::GetConfigOptionByName(c_string(name).as_ptr(), std::ptr::null_mut(), may_be_missing);
+        (!value.is_null()).then(|| owned_string(value))
+    }
+}
+
 /// Sets a value as `SET` or `SET LOCAL` would, or until the end of a function.
 pub fn set_option(name: &CStr, value: &CStr, action: GucAction::Type) {
     let (context, source) = (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION);

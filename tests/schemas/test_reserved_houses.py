@@ -21,7 +21,7 @@ def test_protect_refuses_a_house_that_an_agent_made(world, alice):
     world.op.do("CREATE TABLE t AS SELECT 1 AS id, gen_random_uuid() AS u")
     call = "protect('t', scope_path => 'orgs/{id}')"
     for attempt in [call, "protect_tree('t', 'u', NULL, under => 'orgs/{id}')"]:
-        assert "an agent made the scope" in world.op.tries(attempt).text
+        assert "an agent made or moved the scope" in world.op.tries(attempt).text
     world.op.do(f"delete_scope(<scope orgs>); {call}")
     assert alice.tries("restore_scope(<scope orgs>)") == "invalid_argument"
     assert seen(alice, "t") == []

@@ -130,6 +130,9 @@ fn longest_chain_to(oid: u32, limit: usize) -> usize {
 
 /// Lists the columns of the parent's key, under the name that its follower's settings have.
 pub fn mark(parent: &Parent, key: Uuid) {
+    if catalogue::followers(parent.oid).any(|follower| key_of(follower) == Some(key)) {
+        return;
+    }
     let Some((table, columns)) = parent.open().map(|(table, columns)| (table.name(), columns)) else { return };
     let (columns, argument) =
         (columns.iter().map(Column::quoted).collect::<Vec<_>>().join(", "), literal(&Json::of(key).0));
@@ -138,15 +141,19 @@ pub fn mark(parent: &Parent, key: Uuid) {
     sql::run_ddl(&policies::create_trigger(&table, &protected::key_trigger(key), &definition));
 }
 
+fn key_of((_, table): Opened) -> Option<Uuid> {
+    if let Place::Via { key, .. } = table.protection.place { Some(key) } else { None }
+}
+
 pub fn drop_unused_marks(oid: u32) -> Result<()> {
-    let (name, key) = (open_table(oid)?.name(), |(_, table): Opened| match table.protection.place {
-        Place::Via { key, .. } => Some(protected::key_trigger(key)),
-        _ => None,
-    });
+    let name = open_table(oid)?.name();
     let unused: Vec<String> = sql::query(
         "SELECT to_json(quote_ident(tgname)) FROM pg_trigger
          WHERE tgrelid = $1 AND tgfoid = to_regproc('ambit._key_marker') AND tgname <> ALL ($2)",
-        &[&ObjectId(oid), &catalogue::followers(oid).filter_map(key).collect::<Vec<_>>()],
+        &[
+            &ObjectId(oid),
+            &catalogue::followers(oid).filter_map(key_of).map(protected::key_trigger).collect::<Vec<_>>(),
+        ],
     );
     unused.iter().for_each(|trigger| sql::run_ddl(&format!("DROP TRIGGER {trigger} ON {name}")));
     Ok(())

@@ -6,10 +6,10 @@ use super::foreign_keys;
 use crate::model::facts::error::{Result, invalid, not_found, quoted};
 use crate::model::facts::records::{ContextId, WhenNull};
 use crate::model::facts::verbs::Mode;
-use crate::model::tables::protection::{PathPlace, Place};
+use crate::model::tables::protection::{PathPlace, Place, Protection};
 use crate::model::tables::template::{self, Template};
 use crate::pg::calls::call::arguments;
-use crate::pg::protected::Parent;
+use crate::pg::protected::{Parent, ProtectedTable};
 use crate::pg::relation::{Column, Generated, Kind, Relation};
 use crate::pg::values::value::ObjectId;
 
@@ -62,7 +62,12 @@ impl Placing {
                 .map(|name| column(table, name, &kinds, "integer, text or uuid"))
                 .collect::<Result<_>>()?;
             placed.parent = Some(foreign_keys::parent_of(table, &columns, self.via_table.map(|ObjectId(oid)| oid))?);
-            let key = Uuid::new_v4();
+            let key = match table.protected().as_deref() {
+                Some(ProtectedTable {
+                    protection: Protection { place: Place::Via { key, .. }, .. }, parent, ..
+                }) if *parent == placed.parent => *key,
+                _ => Uuid::new_v4(),
+            };
             placed.place = Place::Via {
                 key,
                 columns: columns.len(),

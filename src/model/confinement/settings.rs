@@ -1,6 +1,7 @@
 //! The settings that a confined role may change. Names are in lower case.
 
-use super::terms::{Terms, is_within};
+use super::terms::{Terms, confined, is_within};
+use crate::model::facts::error::Result;
 
 /// How long a value may last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,7 +76,10 @@ pub fn may_reset(name: &str) -> bool {
 }
 
 /// Applications keep secrets in settings of their own, such as `app.jwt_secret`. Those have a dot in their names.
-pub fn may_show(name: &str) -> bool {
+pub fn check_show(name: &str) -> Result<()> {
     let name = name.to_lowercase();
-    !name.contains('.') || name.starts_with("ambit.") || SEARCH_TUNING.contains(&name.as_str())
+    if !name.contains('.') || name.starts_with("ambit.") || SEARCH_TUNING.contains(&name.as_str()) {
+        return Ok(());
+    }
+    Err(confined("setting", &name, "it can hold a secret"))
 }

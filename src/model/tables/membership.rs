@@ -9,7 +9,7 @@ use uuid::Uuid;
 
 use super::template::{Part, Template};
 use crate::model::facts::definitions::Section;
-use crate::model::facts::error::{Result, invalid, quoted};
+use crate::model::facts::error::{Code, Result, quoted};
 use crate::model::facts::json;
 use crate::model::facts::records::ContextId;
 use crate::model::facts::store::{self, Store};
@@ -96,7 +96,9 @@ pub fn check_is_no_members_name(store: &dyn Store, context: ContextId, name: &st
         start.len() + end.len() > 0 && name.starts_with(&start) && name.ends_with(&end)
     };
     if member_names(store, context).iter().any(fits) {
-        return Err(invalid(format!("names like {} are kept for members", quoted(name))).hint("Choose another name."));
+        return Err(Code::Forbidden
+            .error(format!("names like {} are kept for members", quoted(name)))
+            .hint("Choose another name."));
     }
     Ok(())
 }

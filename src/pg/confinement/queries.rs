@@ -9,6 +9,8 @@ use super::{functions, options, relations, state};
 use crate::model::confinement::settings;
 use crate::model::confinement::terms::{Terms, confined};
 use crate::model::facts::error::{Error, Result};
+use crate::pg::planner::conditions;
+use crate::pg::store::tables;
 use crate::pg::values::value::{ObjectId, Value};
 use crate::pg::{is_built_in, nodes, owned_string};
 
@@ -147,6 +149,25 @@ impl<'a> Inspection<'a> {
         Ok(())
     }
 
+    /// A name that is not a constant is checked when it is known, by a function of Ambit's that takes the call's place.
+    ///
+    /// # Safety
+    /// As for `check_node`, and the call is one of `current_setting`.
+    unsafe fn may_read_setting(&self, call: &mut pg_sys::FuncExpr) -> Result<bool> {
+        // SAFETY: as the caller promises. The two functions have the same signatures and results.
+        unsafe {
+            if let Some(name) = nodes::items(call.args).next().and_then(|name| Value::of_constant(name)) {
+                return settings::check_show(&name.get::<Option<String>>()?.unwrap_or_default()).map(|()| true);
+            }
+            if self.is_inside_view || tables::announcer().is_none() {
+                return Ok(false);
+            }
+            let signature = &[pg_sys::TEXTOID, pg_sys::BOOLOID][..nodes::items::<Node>(call.args).count()];
+            call.funcid = conditions::function(c"_current_setting", signature);
+        }
+        Ok(true)
+    }
+
     /// A few closed functions are open where constant arguments show what they will touch.
     ///
     /// # Safety
@@ -155,8 +176,7 @@ impl<'a> Inspection<'a> {
         let is_set_config = u32::from(call.funcid) == pg_sys::F_SET_CONFIG && !self.is_inside_view;
         if [pg_sys::F_CURRENT_SETTING_TEXT, pg_sys::F_CURRENT_SETTING_TEXT_BOOL].contains(&call.funcid.into()) {
             // SAFETY: as the caller promises.
-            let name = unsafe { nodes::items(call.args).next().and_then(|name| Value::of_constant(name)) };
-            return Ok(name.and_then(|name| name.get::<String>().ok()).is_some_and(|name| settings::may_show(&name)));
+            return unsafe { self.may_read_setting(call) };
         }
         if !is_set_config && !functions::is_readable(call.funcid) {
             return Ok(false);

@@ -60,10 +60,7 @@ pub(super) unsafe fn check(terms: &Terms, statement: *mut PlannedStmt) -> Result
                 }
             }
             NodeTag::T_VariableShowStmt => {
-                let name = owned_string((*command.cast::<pg_sys::VariableShowStmt>()).name);
-                if !settings::may_show(&name) {
-                    return Err(confined("setting", &name, "it can hold a secret"));
-                }
+                settings::check_show(&owned_string((*command.cast::<pg_sys::VariableShowStmt>()).name))?;
             }
             NodeTag::T_ConstraintsSetStmt => {}
             // What drivers and poolers send to reset a connection.

@@ -3,7 +3,7 @@
 //! The hooks are in place in time, also for a connection's first statement: the planner simplifies a policy
 //! before it gets to any of them, and that calls a support function, which loads the library.
 
-mod conditions;
+pub(super) mod conditions;
 mod costs;
 mod filters;
 mod own_tables;
