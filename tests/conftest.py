@@ -11,6 +11,15 @@ from harness.routes import ROUTES
 from harness.world import World
 
 TEMPLATE = "ambit_template"
+# Stripped and not dropped, since another database may hold a role's objects.
+STRIP_NEW_ROLES = """
+    WITH new AS (SELECT oid, rolname FROM pg_roles WHERE oid <> ALL (%s::oid[]))
+    SELECT format('REVOKE %%s FROM %%s CASCADE', roleid::regrole, member::regrole)
+    FROM pg_auth_members WHERE EXISTS (SELECT FROM new WHERE new.oid IN (roleid, member))
+    UNION ALL
+    SELECT format('ALTER ROLE %%I %%s', rolname, change)
+    FROM new, unnest(ARRAY['NOSUPERUSER NOBYPASSRLS NOREPLICATION', 'RESET ALL']) change
+"""
 
 # The caller's PGHOST, PGOPTIONS or PGSERVICE must not steer a test to another server.
 for variable in [name for name in os.environ if name.startswith("PG")]:
@@ -31,17 +40,21 @@ def cluster():
 
 @pytest.fixture
 def database(cluster):
-    """The name of this test's own database."""
+    """The name of this test's own database. The roles that the test makes end up as plain ones."""
     name = unique_name("test")
     log_start = cluster.log_file.stat().st_size
     with cluster.connect() as admin:
         admin.run(f"CREATE DATABASE {name} TEMPLATE {TEMPLATE}")
+        roles = admin.column("SELECT oid FROM pg_roles")
     yield name
     drop = f"DROP DATABASE IF EXISTS {name} WITH (FORCE);"
     # A client learns of its backend's crash before the server does, so just try, and look after.
     if cluster.run("psql", "--no-psqlrc", "--command", drop, check=False).returncode != 0:
         cluster.wait_until_ready()
         cluster.psql(drop)
+    with cluster.connect() as admin:
+        for statement in admin.column(STRIP_NEW_ROLES, roles):
+            admin.run(statement)
     with cluster.log_file.open(errors="replace") as log:
         log.seek(log_start)
         written = log.read()

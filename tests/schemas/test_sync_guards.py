@@ -168,13 +168,9 @@ def test_a_key_limits_what_its_agent_does_through_the_table(op, teams):
     teams.user(VIEWER, kind="supervisor").expect({remove(3): "wrong_key_kind"})
 
 
-def test_a_write_with_no_login_needs_a_trusted_role(op, app, connect, make_role, teams):
+def test_a_write_with_no_login_needs_a_trusted_role(app, connect, make_role, teams):
     Actor(app).expect_all("unauthenticated", add(5, "owner"), remove(3))
-    role = make_role("jobs", "BYPASSRLS")
-    try:
-        connect(role).run(f"{add(5, 'viewer')}; {remove(1)}")
-    finally:
-        op.run(f"ALTER ROLE {role} NOBYPASSRLS")  # Other tests' check_setup would find it.
+    connect(make_role("jobs", "BYPASSRLS")).run(f"{add(5, 'viewer')}; {remove(1)}")
     assert teams.modes() == {2: "rw-", 3: "r--", 5: "r--"}
 
 
