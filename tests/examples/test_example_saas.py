@@ -51,6 +51,17 @@ def test_no_table_changes_and_only_the_shared_ones_stay_open(run, op):
     assert op.rows("SELECT * FROM ambit.check_setup() WHERE severity = 'error'") == []
 
 
+def test_every_fix_of_check_setup_runs(user, op):
+    """The example has no findings of its own, so it gets a key that spans teams."""
+    fixes = "SELECT fix FROM ambit.check_setup()"
+    op.run('ALTER TABLE "Project" ADD UNIQUE (name)')
+    found = op.column(fixes)
+    assert found
+    for fix in found:
+        op.run(fix)
+    assert op.column(fixes) == []
+
+
 def test_the_tour(user, run):
     printed = [line.strip() for line in run("tour.sql").splitlines()]
     results = [printed[at + 1] for at, line in enumerate(printed) if line.startswith("---")]

@@ -70,3 +70,21 @@ def test_a_new_scope_brings_a_writer_no_rows(world):
     assert seen(writer, "teams", "create_scope('teams/9')") == []
     assert writer.tries("create_scope('teams/9', inherit => false)") == "forbidden"
     assert world.agent("bob").tries("create_scope('teams/9')") == "forbidden"
+
+
+def test_protect_refuses_a_house_that_an_agent_moved_into_place(world):
+    eve = world.agent("eve", {"acme": "rwx", "acme/orgs": "rwx"})
+    eve.do("move_scope('acme/orgs', '')")
+    world.op.do("CREATE TABLE t AS SELECT 1 AS id")
+    assert world.op.tries("protect('t', scope_path => 'orgs/{id}')") == "invalid_argument"
+
+
+def test_a_sealed_scope_does_not_outlast_its_makers_grant(world, op):
+    temp = world.agent("temp")
+    world.agent("admin", {"teams": "rwx"})
+    world.op.do("grant_mode('temp', 'teams/7', 'rwx', now() + interval '1 day')")
+    temp.begin()
+    temp.outcome("create_scope('teams/7/boards', inherit => false)")
+    temp.connection.run("COMMIT")
+    op.run("DELETE FROM ambit.permissions WHERE expires_at IS NOT NULL")
+    assert seen(temp, "boards") == []

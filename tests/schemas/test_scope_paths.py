@@ -211,3 +211,14 @@ def test_a_wrong_call_says_what_to_write(world):
         refusal = world.op.tries(f"protect('t', {arguments})")
         assert refusal in ("invalid_argument", "not_found"), arguments
         assert words in refusal.text, arguments
+
+
+@pytest.mark.parametrize(("grants", "rows"), [({}, [1]), ({"teams/7": "r--"}, [1, 2])])
+def test_a_general_row_can_be_the_first_that_a_statement_meets(world, alice, grants, rows):
+    world.op.do("""
+        CREATE TABLE t (id int, a int); INSERT INTO t VALUES (1, NULL), (2, 7);
+        protect('t', scope_path => 'teams/{a}', when_null => 'general')
+    """)
+    bob = world.agent("bob", grants)
+    alice.do(f"{teams.PLANS['scan']}; PREPARE q AS SELECT {ids('t')}; EXECUTE q")
+    assert bob.tries("EXECUTE q") == rows

@@ -119,12 +119,21 @@ def test_the_replica_role_does_not_skip_it(op, teams):
     assert teams.modes() == {1: "rwx", 3: "r--", 5: "r--"}
 
 
-def test_a_table_that_becomes_a_partition_keeps_the_last_admin(op, app):
-    teams = Teams(op, app, on_denied=None)
+@pytest.mark.parametrize(
+    "change",
+    [
+        "ALTER TABLE everyone ATTACH PARTITION members DEFAULT",
+        "ALTER TABLE members INHERIT others",
+        "ALTER TABLE others INHERIT members",
+        "CREATE TABLE heirs () INHERITS (members)",
+    ],
+)
+def test_a_synced_table_cannot_gain_a_parent_or_a_child(op, app, change):
+    Teams(op, app, on_denied=None)
     op.run("CREATE TABLE everyone (LIKE members) PARTITION BY LIST (team_id)")
-    op.run("ALTER TABLE everyone ATTACH PARTITION members DEFAULT")
-    with refused("last_admin"):
-        teams.user(OWNER).do("DELETE FROM everyone WHERE user_id = 1")
+    op.run("CREATE TABLE others (LIKE members)")
+    with refused("invalid_argument"):
+        op.run(change)
 
 
 @pytest.mark.parametrize("form", ["plain", "custom", "parallel"])

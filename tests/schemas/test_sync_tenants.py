@@ -98,9 +98,15 @@ def test_a_team_and_its_members_can_go_in_one_statement_with_no_cascade(op, team
     assert teams.user(OWNER).do(f"WITH gone AS (DELETE FROM members) {DELETE_TEAM}") == 1
 
 
-def test_a_team_can_be_deleted_after_its_members_as_django_and_rails_do(op, teams):
-    teams.user(OWNER).do(f"DELETE FROM members WHERE team_id = 1; {DELETE_TEAM}")
-    assert op.column(TEAM_NAMES) == ["theirs"]
+def test_the_last_admin_goes_with_its_team_and_not_a_statement_earlier(teams):
+    members = "DELETE FROM members WHERE team_id = 1"
+    teams.user(OWNER).expect(
+        {
+            f"{members}; {DELETE_TEAM}": "last_admin",
+            DELETE_TEAM: 1,
+            f"WITH gone AS ({members}) {DELETE_TEAM}": 1,
+        }
+    )
 
 
 def test_tenants_can_be_the_rows_of_a_tree_table(op, teams):

@@ -180,3 +180,59 @@ def test_the_parents_lists_count(world, alice):
     assert list(map(writer.tries, writes)) == [1, 1, 1]
     own_board = "INSERT INTO boards VALUES (73, 7); UPDATE cards SET board_id = 73"
     assert seen(writer, "cards", own_board) == []
+
+
+@pytest.mark.parametrize(
+    ("mode", "vacate"), [("-w-", "UPDATE boards SET id = 1000"), ("--x", "DELETE FROM boards")]
+)
+def test_a_key_that_one_statement_frees_and_takes_brings_no_rows(world, mode, vacate):
+    world.op.do("""
+        DELETE FROM cards WHERE id < 800; DELETE FROM boards WHERE team_id = 7;
+        protect('boards', scope_path => 'teams/{team_id}')
+    """)
+    blind = world.agent("blind", {"teams/7": "rw-", "teams/8": mode})
+    blind.begin()
+    blind.outcome(f"""WITH freed AS ({vacate} RETURNING 1)
+                      INSERT INTO boards SELECT 81, 7 FROM (SELECT count(*) FROM freed) done""")
+    blind.connection.run("COMMIT")
+    assert seen(blind, "cards") == []
+
+
+def test_set_default_brings_no_rows(world):
+    world.op.do("""
+        ALTER TABLE cards DROP CONSTRAINT cards_board_id_fkey, ALTER board_id SET DEFAULT 71,
+            ADD FOREIGN KEY (board_id) REFERENCES boards ON DELETE SET DEFAULT
+    """)
+    blind = world.agent("blind", {"teams/7": "rw-", "teams/8": "--x"})
+    assert blind.tries("DELETE FROM boards") == "out_of_scope"
+
+
+def test_a_cascade_is_logged_where_the_row_was(world, alice):
+    world.op.do("""
+        ALTER TABLE cards DROP CONSTRAINT cards_board_id_fkey,
+            ADD FOREIGN KEY (board_id) REFERENCES boards ON DELETE CASCADE
+    """)
+    teams.protect(world, "cards", "audit => true")
+    alice.do("DELETE FROM boards WHERE id = 71")
+    assert world.op.do("array(SELECT scope FROM mutations WHERE action = 'delete')") == ["teams/7"]
+
+
+def test_a_time_in_a_key_does_not_depend_on_the_callers_settings(world, alice):
+    world.op.do("""
+        CREATE TABLE p (at timestamptz PRIMARY KEY, team int);
+        CREATE TABLE c (id int, at timestamptz REFERENCES p);
+        INSERT INTO p VALUES ('2020-01-01 00:00Z', 8), ('2020-01-01 03:30Z', 7);
+        INSERT INTO c SELECT team, at FROM p;
+        protect('p', scope_path => 'teams/{team}'); protect('c', via => 'at')
+    """)
+    settings = "SET LOCAL DateStyle = 'SQL'; SET LOCAL timezone = 'Asia/Kolkata'"
+    assert seen(alice, "c", settings) == [7]
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["ADD done bool DEFAULT false", "ALTER name TYPE varchar(80)", "ALTER name TYPE varchar"],
+)
+def test_a_followed_table_can_be_migrated(world, alice, change):
+    world.op.do(f"ALTER TABLE boards {change}")
+    assert seen(alice, "cards") == [711, 721]
