@@ -69,7 +69,9 @@ def test_every_function_is_refused_or_not_as_listed(op, wire):
         if kind == "f" and not is_set:
             error = wire.call(oid, *[""] * (types.count(",") + 2)).error
             verdicts.add({"08P01": True, "confined": False}[error])
-        if verdicts != {is_open(classes, name, types)}:
+        # A query's call has its argument checked, and the fast path's cannot.
+        expected = {True, False} if name == "current_setting" else {is_open(classes, name, types)}
+        if verdicts != expected:
             faults.append((name, types, verdicts))
     assert faults == []
 

@@ -113,7 +113,6 @@ def test_no_login_or_lens_stays_for_the_next_user(agent, key):
         ("row_security", "off", "on"),
         ("standard_conforming_strings", "off", "on"),
         ("role", "app", "none"),
-        ("request.jwt.claims", "{}", ""),
     ],
 )
 def test_a_closed_option_is_ignored_with_a_warning(op, role, dial, name, value, instead):
@@ -126,6 +125,45 @@ def test_a_closed_option_is_ignored_with_a_warning(op, role, dial, name, value, 
         assert wire.query("SELECT current_user").outcome == [role]
 
 
+def test_a_closed_option_with_a_dot_does_not_reach_the_owners_code(op, role, dial):
+    name = "request.jwt.claims"
+    op.run(f"""
+        CREATE FUNCTION claims() RETURNS text LANGUAGE plpgsql
+            AS $$BEGIN RETURN current_setting('{name}'); END$$;
+        SELECT ambit.allow_confined('{role}', func => 'claims()');
+    """)
+    for wire in (dial(role, options=f"-c {name}=forged"), dial(role, **{name: "forged"})):
+        assert [name in warning for warning in wire.greeting.warnings] == [True]
+        for reset in ("SELECT", "RESET ALL", f"RESET {name}", "DISCARD ALL"):
+            wire.query(reset)
+            assert wire.query("SELECT claims()").outcome == [""]
+        assert wire.query(f"SHOW {name}").error == "confined"
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        "SHOW {}",
+        "SELECT current_setting('{}')",
+        "SELECT current_setting(%s)",
+        "SELECT current_setting(%s, true)",
+    ],
+)
+def test_a_setting_with_a_dot_is_hidden_unless_it_is_known(op, connect, role, read):
+    shown = {"work_mem": "64kB", "ambit.context": "default", "hnsw.ef_search": "80"}
+    for name, value in {**shown, "app.secret": "hush"}.items():
+        op.run(f"ALTER ROLE {role} SET {name} = '{value}'")
+    connection = connect(role)
+
+    def value_of(name):
+        return connection.value(read, name) if "%s" in read else connection.value(read.format(name))
+
+    assert {name: value_of(name) for name in shown} == shown
+    for name in ("app.secret", "APP.Secret"):
+        with refused("confined"):
+            value_of(name)
+
+
 def test_open_options_count(dial, role):
     options = {"search_path": "ambit", "statement_timeout": "20s", "timezone": "CET"}
     wire = dial(role, **options)
@@ -134,17 +172,26 @@ def test_open_options_count(dial, role):
 
 
 @pytest.mark.parametrize(
-    "script",
+    ("first", "then", "errors"),
     [
-        ("RESET ALL",),
-        ("COMMIT AND CHAIN", "SET TIME ZONE 'CET'"),
-        ("ROLLBACK AND CHAIN", "SET TIME ZONE 'CET'"),
-        ("SELECT 1 / 0", "ROLLBACK; SET TIME ZONE 'CET'"),
+        ("RESET ALL", "", ["confined", "25P02"]),
+        ("COMMIT AND CHAIN", "", ["confined", "25P02"]),
+        ("ROLLBACK AND CHAIN", "", ["confined", "25P02"]),
+        ("SELECT 1 / 0", "ROLLBACK;", ["22012", None]),
     ],
-    ids=" / ".join,
 )
-def test_no_reset_or_end_of_a_transaction_lets_a_setting_stay(dial, role, key, script):
-    assert left_behind(dial(role), key, *script) == ["Asia/Tokyo"]
+def test_no_reset_or_end_of_a_transaction_lets_a_setting_stay(dial, role, key, first, then, errors):
+    wire = dial(role)
+    wire.query("SET TIME ZONE 'Asia/Tokyo'")
+    wire.query(f"BEGIN; SELECT ambit.login('{key}')")
+    assert [wire.query(m).error for m in (first, f"{then} SET TIME ZONE 'CET'")] == errors
+    wire.query("COMMIT")
+    assert wire.query("SHOW timezone").outcome == ["Asia/Tokyo"]
+
+
+def test_a_pool_can_chain_and_reset(dial, role):
+    script = "BEGIN; COMMIT AND CHAIN; RESET ALL; ROLLBACK AND CHAIN; COMMIT"
+    assert dial(role).query(script).error is None
 
 
 def test_an_ignored_option_leaves_the_value_that_the_role_had(op, role, dial):

@@ -81,13 +81,16 @@ def test_unconfine_role_leaves_the_role_as_it_was(op, database, make_role, dial)
     op.run(f"""
         ALTER ROLE {preloading} SET session_preload_libraries = auto_explain, pg_trgm;
         ALTER ROLE {preloading} IN DATABASE {database} SET session_preload_libraries = auto_explain;
+        CREATE FUNCTION analyzes() RETURNS text LANGUAGE plpgsql
+            AS $$BEGIN RETURN current_setting('auto_explain.log_analyze', true); END$$;
     """)
     for role in (bare, preloading):
         before = stored_settings(op, role)
         op.run("SELECT ambit.confine_role(%s), ambit.confine_role(%s)", role, role)
+        op.run("SELECT ambit.allow_confined(%s, func => 'analyzes()')", role)
         wire = dial(role)
         assert wire.query("SELECT pg_sleep(0)").error == "confined"
-        loaded = wire.query("SELECT current_setting('auto_explain.log_analyze', true)")
+        loaded = wire.query("SELECT analyzes()")
         assert loaded.outcome == ["off" if role == preloading else None]
         assert findings(op, role) == {}
         op.run("SELECT ambit.unconfine_role(%s), ambit.unconfine_role(%s)", role, role)

@@ -79,6 +79,7 @@ def test_every_public_relation_has_a_comment_and_an_entry_with_its_columns(op):
 def test_every_setting_and_error_has_an_entry(op):
     op.run("SELECT ambit.agent_id()")
     settings = op.column("SELECT name FROM pg_settings WHERE name LIKE 'ambit.%'")
+    settings.append("ambit.key")  # It is kept out of pg_settings.
     assert settings == re.findall(r"^\| `(ambit\.\w+)` \|", REFERENCE, re.M)
     documented = re.findall(r"^\| (\d{5}) \| `(\w+)` \|", REFERENCE, re.M)
     assert {error: state for state, error in documented} == SQLSTATES

@@ -128,6 +128,7 @@ def test_raw_sql_is_one_statement_of_a_confined_role(start):
     for statement in [
         "EXPLAIN ANALYZE SELECT * FROM memories",
         "SET statement_timeout = 0",
+        "RESET ALL",
         "DO $$ BEGIN END $$",
         "TRUNCATE memories",
         "ALTER ROLE mcp_agent SET search_path = pg_temp",
@@ -145,7 +146,7 @@ def test_raw_sql_is_one_statement_of_a_confined_role(start):
 
 def test_raw_sql_leaves_nothing_for_the_next_call(start):
     model = start()
-    for statement in ["SELECT ambit.logout()", "COMMIT", "RESET ALL", ""]:
+    for statement in ["SELECT ambit.logout()", "COMMIT", ""]:
         model.sql(statement)
         assert model.sql(BODIES) == VISIBLE, statement
 
