@@ -251,7 +251,8 @@ CREATE FUNCTION ambit._is_own_membership(tbl oid, VARIADIC columns "any") RETURN
 CREATE FUNCTION ambit._follow_members() RETURNS event_trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_follow_members';
 
-CREATE EVENT TRIGGER ambit_follow_members ON ddl_command_end WHEN TAG IN ('CREATE TABLE', 'ALTER TABLE', 'ALTER TYPE')
+CREATE EVENT TRIGGER ambit_follow_members ON ddl_command_end
+    WHEN TAG IN ('CREATE TABLE', 'ALTER TABLE', 'CREATE FOREIGN TABLE', 'ALTER FOREIGN TABLE', 'CREATE SCHEMA', 'ALTER TYPE')
     EXECUTE FUNCTION ambit._follow_members();
 ALTER EVENT TRIGGER ambit_follow_members ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER ambit_follow_members IS 'Keeps synced grants in step through DDL on a membership table.';

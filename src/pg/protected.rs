@@ -17,7 +17,6 @@ use super::relation::{Column, Relation, SETTINGS_TRIGGER};
 use super::{nodes, owned_string};
 use crate::model::tables::membership::Membership;
 use crate::model::tables::protection::{Columns, MAX_CHAIN, Place, Protection};
-use crate::pg::values::value::{ObjectId, Value};
 
 pub const SYNC_TRIGGER: &str = "ambit_sync_settings";
 pub const SYNC_END_TRIGGER: &str = "_ambit_sync_end";
@@ -102,13 +101,13 @@ impl Relation {
     /// The condition is `false AND 'parent'::regclass IS NULL`.
     fn read_parent(&self, key: Uuid) -> Option<Parent> {
         // SAFETY: the condition is null or the text of an expression. Tags are checked before each cast.
-        let ObjectId(oid) = unsafe {
+        let oid = unsafe {
             let text = self.own_trigger(SETTINGS_TRIGGER, |trigger| Some(c_string(&owned_string(trigger.tgqual))))?;
             let terms =
                 nodes::downcast::<pg_sys::BoolExpr>(pg_sys::stringToNode(text.as_ptr()).cast(), NodeTag::T_BoolExpr)?
                     .args;
             let test = nodes::downcast::<pg_sys::NullTest>(nodes::items::<Node>(terms).nth(1)?, NodeTag::T_NullTest)?;
-            Value::of_constant(test.arg.cast())?.get().ok()?
+            nodes::downcast::<pg_sys::Const>(test.arg.cast(), NodeTag::T_Const)?.constvalue.value() as u32
         };
         let (_, columns): (Uuid, _) = Self::open(oid)?.stored(&key_trigger(key), 0)?;
         Some(Parent { oid, key: columns.iter().map(|column| column.number).collect() })

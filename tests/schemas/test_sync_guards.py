@@ -61,6 +61,11 @@ def test_a_row_with_an_unknown_role_needs_grant_manage_too(teams):
     teams.user(RIVAL).expect({add(4, "superadmin"): "forbidden"})
 
 
+def test_so_does_changing_one_unknown_role_to_another(op, teams):
+    op.run(add(6, "pending"))
+    teams.user(2).expect({"UPDATE members SET role = 'superadmin' WHERE user_id = 6": "forbidden"})
+
+
 def test_an_admin_gives_no_more_than_it_holds(op, teams):
     op.run(add(5, "clerk"))
     teams.user(5).expect({add(6, "viewer"): 1, add(6, "member"): "grantor_ceiling", remove(2): 1})

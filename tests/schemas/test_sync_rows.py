@@ -175,10 +175,12 @@ def test_a_row_added_and_removed_while_the_scope_is_deleted_leaves_the_others(op
     assert teams.modes() == AT_FIRST
 
 
-def test_a_member_whose_enum_label_was_renamed_loses_access_with_its_row(op, teams):
-    op.run("""
+@pytest.mark.parametrize("kind", ["rank", "grade"])
+def test_a_member_whose_enum_label_was_renamed_loses_access_with_its_row(op, teams, kind):
+    op.run(f"""
         CREATE TYPE rank AS ENUM ('member');
-        CREATE TABLE ranks AS SELECT 1 AS team_id, 5 AS user_id, 'member'::rank AS role;
+        CREATE DOMAIN grade AS rank;
+        CREATE TABLE ranks AS SELECT 1 AS team_id, 5 AS user_id, 'member'::{kind} AS role;
     """)
     teams.sync("ranks")
     op.run("ALTER TYPE rank RENAME VALUE 'member' TO 'editor'")

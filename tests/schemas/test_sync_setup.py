@@ -107,11 +107,12 @@ def test_check_setup_finds_a_lost_trigger_and_its_fix_catches_up(op, teams, dama
     assert teams.modes() == {1: "rwx", 3: "r--", 5: "r--"}
 
 
-def test_rows_removed_while_the_triggers_were_off_are_noticed(op, teams):
+@pytest.mark.parametrize("enable", ["TRIGGER ALL", "ALWAYS TRIGGER _ambit_sync"])
+def test_rows_removed_while_the_triggers_were_off_are_noticed(op, teams, enable):
     op.run("ALTER TABLE members DISABLE TRIGGER ALL")
     op.run(remove(2))
-    op.run("ALTER TABLE members ENABLE TRIGGER ALL")
-    assert 2 not in teams.modes() or teams.sync_findings()
+    op.run(f"ALTER TABLE members ENABLE {enable}")
+    assert teams.modes() == {1: "rwx", 3: "r--"}
 
 
 def test_the_replica_role_does_not_skip_it(op, teams):
@@ -126,6 +127,7 @@ def test_the_replica_role_does_not_skip_it(op, teams):
         "ALTER TABLE members INHERIT others",
         "ALTER TABLE others INHERIT members",
         "CREATE TABLE heirs () INHERITS (members)",
+        "CREATE SCHEMA s CREATE TABLE heirs () INHERITS (public.members)",
     ],
 )
 def test_a_synced_table_cannot_gain_a_parent_or_a_child(op, app, change):

@@ -9,7 +9,7 @@ use uuid::Uuid;
 
 use super::catalogue;
 use super::path_search::{self, Writer};
-use super::protected_table::Row;
+use super::protected_table::{Address, Row};
 use crate::api::act::{Act, Purpose, Rights, latest};
 use crate::api::place::{grants, scopes};
 use crate::model::caller::Caller;
@@ -18,18 +18,22 @@ use crate::model::facts::records::{Grant, Scope, WhenNull};
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::guards::context_rules;
+use crate::model::place::reach::Reach;
+use crate::model::place::standings::Limits;
 use crate::model::place::tree::Lineage;
 use crate::model::rows::out_of_scope;
 use crate::model::tables::path_rows::Finder;
 use crate::model::tables::protection::{PathPlace, Place};
 use crate::model::tables::row::{RowAccess, RowPlace};
 use crate::model::tables::template::Values;
-use crate::pg::calls::call::{PolicyView, export};
+use crate::pg::calls::call::{Memo, PolicyView, export};
 use crate::pg::calls::trigger::Trigger;
 use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::{Kind, Relation};
 use crate::pg::session::view::{self, Statement, View};
+use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;
+use crate::pg::values::value::ObjectId;
 
 export!(after_first_row);
 
@@ -181,7 +185,7 @@ pub fn meet_claim() -> Result<()> {
 }
 
 /// A row that a claim let in must have got a scope of its writer's.
-fn after_first_row(PolicyView(view): PolicyView, trigger: Trigger) -> Result<Trigger> {
+fn after_first_row(numbered: Memo<bool>, PolicyView(view): PolicyView, trigger: Trigger) -> Result<Trigger> {
     meet_claim()?;
     let (table, Some(new)) =
         (ProtectedTable::of(&trigger.table)?, trigger.new.as_ref().filter(|_| trigger.table.binds_caller()))
@@ -193,19 +197,48 @@ fn after_first_row(PolicyView(view): PolicyView, trigger: Trigger) -> Result<Tri
         Result::Ok(caller.allows_row(store, Action::Write, &table.access(store, &caller.finder, row.clone())?))
     };
     let (caller, store) = (view.require_login()?, latest());
-    let scope = table.access(&store, &Finder::default(), row.clone())?.place.scope();
+    let (Some(place), Address::Values(values)) = (table.protection.place.path(), &row.address) else {
+        return Ok(trigger);
+    };
+    let scope = Finder::default().deepest(&store, place.context, claimed_path(place, values).into_iter()).scope;
     let own = caller.identity.as_ref().map(|identity| context_rules::maker_behind(&store, &identity.agent));
-    let is_callers = scope.and_then(|scope| store.maker_of(scope)).map(|maker| Some(maker) == own);
+    let maker = scope.and_then(|scope| store.maker_of(scope.id));
     // An agent can take a number before its sequence gets there, open the scope to others, and delete its own row.
-    let is_numbered = matches!(trigger.table.primary_key().as_slice(), [key] if key.kind() == Kind::Integer
-        && matches!(table.columns.named.as_slice(), [named] if named.number == key.number));
-    if is_numbered && is_callers == Some(false) && !caller.is_manager() {
+    // One that reads the whole house gains nothing by that.
+    let reads_above = || {
+        let (maker, above) = (maker.and_then(|id| store.agent(id)), scope.and_then(|scope| scope.parent));
+        maker
+            .zip(above)
+            .is_some_and(|(maker, above)| Reach::of_agent(&store, &maker, Limits::NONE, None).could_read(&store, above))
+    };
+    if maker.is_some()
+        && maker != own
+        && !caller.is_manager()
+        && is_numbered(numbered, &trigger.table, &table)
+        && !reads_above()
+    {
         return Err(Code::Forbidden
             .error("another agent has made the scope of this id")
             .hint("Insert the row with another id."));
     }
-    if is_callers == Some(true) || writes(caller, &view.store)? || writes(&caller.renewed(&store)?, &store)? {
+    let deciding = table.access(&store, &Finder::default(), row.clone())?.place.scope();
+    let made_it = own.is_some() && deciding.and_then(|scope| store.maker_of(scope)) == own;
+    if made_it || writes(caller, &view.store)? || writes(&caller.renewed(&store)?, &store)? {
         return Ok(trigger);
     }
     Err(out_of_scope(Verbs::MEMORY_WRITE))
+}
+
+/// Whether the first placeholder is a number that each row gets anew: from a sequence, or as the table's whole key.
+fn is_numbered(Memo(known): Memo<bool>, relation: &Relation, table: &ProtectedTable) -> bool {
+    let Some(column) = table.columns.named.first().filter(|column| column.kind() == Kind::Integer) else {
+        return false;
+    };
+    let is_numbered = known.take().unwrap_or_else(|| {
+        let query = "SELECT to_json(true)
+                     WHERE pg_get_serial_sequence(coalesce(pg_partition_root($1), $1::regclass)::text, $2) IS NOT NULL";
+        matches!(relation.primary_key().as_slice(), [key] if key.number == column.number)
+            || !sql::query::<bool>(query, &[&ObjectId(relation.oid()), &column.name]).is_empty()
+    });
+    *known.borrow_mut().insert(is_numbered)
 }

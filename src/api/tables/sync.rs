@@ -103,9 +103,11 @@ fn follow_members(command: Command) -> Result<()> {
         "SELECT json_build_array(t.tgrelid::bigint, cause, made_by::text::bigint) FROM pg_trigger t, LATERAL (
              SELECT 'family', i.xmin FROM pg_inherits i WHERE t.tgrelid IN (inhrelid, inhparent)
              UNION ALL
-             SELECT 'rows', r.xmin FROM pg_trigger r WHERE r.tgrelid = t.tgrelid AND r.tgname = $2 AND r.tgenabled <> 'D' AND $3
+             SELECT 'rows', r.xmin FROM pg_trigger r
+             WHERE r.tgrelid = t.tgrelid AND r.tgname = $2 AND r.tgenabled <> 'D' AND $3
              UNION ALL
-             SELECT 'rows', e.xmin FROM pg_attribute JOIN pg_enum e ON enumtypid = atttypid
+             SELECT 'rows', e.xmin FROM pg_attribute JOIN pg_type y ON y.oid = atttypid
+             JOIN pg_enum e ON enumtypid IN (atttypid, typbasetype)
              WHERE attrelid = t.tgrelid AND attnum = ANY (t.tgattr) AND NOT $3) changed (cause, made_by)
          WHERE t.tgname = $1 AND t.tgfoid = 'ambit._sync_end'::regproc AND age(made_by) <= 0",
         &[&SYNC_TRIGGER, &TRIGGERS[0].0, &command.switches_triggers],

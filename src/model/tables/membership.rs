@@ -39,6 +39,7 @@ pub struct Member {
     pub agent: String,
     /// A path, or an id.
     pub scope: String,
+    pub role: Option<String>,
     /// `None` for an unknown role, which gives nothing.
     pub mode: Option<i32>,
 }
@@ -77,7 +78,12 @@ impl Membership {
             Modes::Fixed(mode) => Some(*mode),
             Modes::ByRole { modes, .. } => role.and_then(|role| modes.get(role)).copied(),
         };
-        Ok(self.agent.name(agent).zip(scope).map(|(agent, scope)| Member { agent, scope, mode }))
+        Ok(self.agent.name(agent).zip(scope).map(|(agent, scope)| Member {
+            agent,
+            scope,
+            role: role.map(String::from),
+            mode,
+        }))
     }
 }
 

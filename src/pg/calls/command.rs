@@ -45,9 +45,7 @@ impl FromCall for Command {
             let created = nodes::downcast::<pg_sys::CreateTrigStmt>(command, NodeTag::T_CreateTrigStmt);
             Ok(Self {
                 adopts,
-                switches_triggers: steps
-                    .iter()
-                    .any(|step| switches.contains(step) && *step != AlterTableType::AT_EnableAlwaysTrig),
+                switches_triggers: steps.iter().any(|step| switches.contains(step)),
                 created_trigger: created.map(|create| owned_string(create.trigname)),
             })
         }
