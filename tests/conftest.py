@@ -98,6 +98,14 @@ def make_agent(op):
 
 
 @pytest.fixture
+def loose_collation(op):
+    """`loose` ignores case. Only ICU can, so on a server without it a test shows less."""
+    has_icu = op.value("SELECT count(*) > 0 FROM pg_collation WHERE collname = 'und-x-icu'")
+    ignoring_case = "(provider = icu, locale = 'und-u-ks-level2', deterministic = false)"
+    op.run("CREATE COLLATION loose " + (ignoring_case if has_icu else 'FROM "POSIX"'))
+
+
+@pytest.fixture
 def make_cluster():
     """Starts an empty cluster of the test's own; takes the arguments of `Cluster`."""
     with ExitStack() as clusters:

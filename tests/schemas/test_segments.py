@@ -89,9 +89,8 @@ def test_a_number_has_one_spelling(world):
     assert seen(world.agent("bob", {"teams/09": "r--", "teams/+9": "r--"}), "teams") == []
 
 
-def test_a_loose_collation_does_not_join_values(world):
+def test_a_loose_collation_does_not_join_values(world, loose_collation):
     world.op.do("""
-        CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
         CREATE TABLE t (id int, k text COLLATE loose); INSERT INTO t VALUES (1, 'a'), (2, 'A');
         protect('t', scope_path => 'h/{k}')
     """)

@@ -221,11 +221,7 @@ def test_it_needs_a_protected_table_and_the_privilege_to_read_it(op, app, alice)
     assert attempt(app, alice, query) == attempt(app, None, query) == ["false"]
 
 
-def test_names_match_exactly_in_a_column_that_ignores_case(op, app, alice):
-    # Only ICU has such collations. A server without it still shows that the names match.
-    has_icu = op.value("SELECT count(*) > 0 FROM pg_collation WHERE collname = 'und-x-icu'")
-    ignoring_case = "(provider = icu, locale = 'und-u-ks-level2', deterministic = false)"
-    op.run("CREATE COLLATION loose " + (ignoring_case if has_icu else 'FROM "POSIX"'))
+def test_names_match_exactly_in_a_column_that_ignores_case(op, app, alice, loose_collation):
     op.run("""
         CREATE TABLE docs (n int, owner text COLLATE loose, readers text[] COLLATE loose,
                            writers text[], access_policy text COLLATE loose);
