@@ -1,7 +1,7 @@
 """examples/langgraph: unmodified LangGraph keeps two agents apart, on a confined role."""
 
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from urllib.parse import quote
 
@@ -9,6 +9,7 @@ import pytest
 from langgraph.checkpoint.base import empty_checkpoint
 from langgraph.checkpoint.postgres import PostgresSaver
 from langgraph.store.postgres import PostgresStore
+from psycopg.errors import PipelineAborted
 
 from harness import Cluster, locations, programs, refused
 from harness.examples import EXAMPLES, database_url, server_with_pgvector
@@ -29,6 +30,16 @@ class Client:
         env = {"DATABASE_URL": self.url, **NO_TRACING}
         command = [sys.executable, "agent.py", *arguments]
         return programs.run(*command, cwd=EXAMPLE, env=env, check=check)
+
+
+@contextmanager
+def refused_in_pipeline(code):
+    """By the timing of the replies, psycopg may raise an error of its own over the server's."""
+    with refused(code):
+        try:
+            yield
+        except PipelineAborted as aborted:
+            raise aborted.__context__ or aborted from None
 
 
 def with_key(url, key):
@@ -112,7 +123,7 @@ def test_each_agent_has_the_whole_store_interface_on_its_own_items(alice, bob):
 def test_an_agent_takes_no_key_outside_its_namespace(alice, bob):
     alice.store.put(NOTES, "used", {"by": "alice"})
     for namespace, key in [(NOTES, "used"), (NOTES, "free"), (("carol",), "k"), (("bob/x",), "k")]:
-        with refused("out_of_scope"):
+        with refused_in_pipeline("out_of_scope"):
             bob.store.put(namespace, key, {"by": "bob"})
     alice.store.put(NOTES, "free", {"by": "alice"})
     assert [item.value for item in alice.store.search(())] == [{"by": "alice"}] * 2
@@ -124,16 +135,16 @@ def test_a_thread_belongs_to_its_first_writer(alice, bob, op):
     assert all(before)
     assert bob.saver.get_tuple(config) is None
     assert list(bob.saver.list(None)) == []
-    with refused("out_of_scope"):
+    with refused_in_pipeline("out_of_scope"):
         start_thread(bob, "t1")
-    with refused("out_of_scope"):
+    with refused_in_pipeline("out_of_scope"):
         bob.saver.put_writes(config, [("c", [3])], "another task")
     bob.saver.delete_thread("t1")
     assert thread_rows(op) == before
 
     alice.saver.delete_thread("t1")
     assert not any(thread_rows(op))
-    with refused("out_of_scope"):
+    with refused_in_pipeline("out_of_scope"):
         start_thread(bob, "t1")
     start_thread(alice, "t1")
 
@@ -147,7 +158,7 @@ def test_a_grant_shares_a_namespace_or_a_thread(alice, bob, op):
         alice.store.conn.execute("SELECT ambit.grant_mode('bob', %s, 'r--')", [scope])
     assert bob.store.list_namespaces() == [NOTES]
     assert bob.saver.get_tuple(config).checkpoint["channel_values"] == {"c": [1]}
-    with refused("out_of_scope"):
+    with refused_in_pipeline("out_of_scope"):
         bob.store.put(NOTES, "k", {})
 
 
@@ -156,13 +167,13 @@ def test_a_connection_without_a_key_gets_nothing(alice, client):
     start_thread(alice, "t1")
     nobody = client(None)
     assert nobody.store.search(()) == list(nobody.saver.list(None)) == []
-    with refused("forbidden"):
+    with refused_in_pipeline("forbidden"):
         start_thread(nobody, "t2")
 
 
 def test_setup_can_be_repeated_by_the_owner_only(alice, cluster, database):
     programs.run(sys.executable, EXAMPLE / "create_tables.py", env=cluster.environment(database))
-    with refused("confined"):
+    with refused_in_pipeline("confined"):
         alice.store.setup()
 
 
