@@ -29,6 +29,12 @@ pub fn open_table(oid: u32) -> Result<Relation> {
     Ok(table)
 }
 
+/// `None` for a table that is gone, or is not protected.
+pub fn open_protected(oid: u32) -> Option<Opened> {
+    let relation = Relation::open(oid)?;
+    relation.protected().map(|table| (relation, table))
+}
+
 /// Those at the top of their families.
 fn of_kind(kind: &'static str) -> impl Iterator<Item = Opened> {
     let now = protected::generation();
@@ -46,7 +52,7 @@ fn of_kind(kind: &'static str) -> impl Iterator<Item = Opened> {
         KNOWN.with_borrow_mut(|known| known.insert(kind, (now, oids.clone())));
         oids
     });
-    oids.into_iter().filter_map(Relation::open).filter_map(|table| table.protected().map(|settings| (table, settings)))
+    oids.into_iter().filter_map(open_protected)
 }
 
 pub fn tree_tables() -> impl Iterator<Item = Opened> {

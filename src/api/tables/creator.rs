@@ -149,20 +149,11 @@ pub fn allows_claimed(
 /// Makes the scope of the last claim, if its row has been written.
 pub fn meet_claim() -> Result<()> {
     let Some(claim) = CLAIM.take().filter(|claim| claim.statement.0 == view::transaction()) else { return Ok(()) };
-    let Some(table) = Relation::open(claim.table).and_then(|table| table.protected().map(|settings| (table, settings)))
-    else {
-        return Ok(());
-    };
-    let path = claimed_path(&claim.place, &claim.values);
-    let Some(mode) = table
-        .1
-        .protection
-        .creator()
-        .filter(|_| path_search::has_row_at(&table, &latest(), &path, Writer::ThisTransaction))
-    else {
-        return Ok(());
-    };
-    let mut act = Act::on_row(&table.0, Rights::Present, None)?;
+    let Some(opened) = catalogue::open_protected(claim.table) else { return Ok(()) };
+    let ((relation, table), path) = (&opened, claimed_path(&claim.place, &claim.values));
+    let is_written = || path_search::has_row_at(&opened, &latest(), &path, Writer::ThisTransaction);
+    let Some(mode) = table.protection.creator().filter(|_| is_written()) else { return Ok(()) };
+    let mut act = Act::on_row(relation, Rights::Present, None)?;
     let above = free_place(&act.store, &Finder::default(), &claim.place, &path);
     let (Some(above), Some(name), true) = (above, path.last(), act.caller.agent_id() == Some(claim.agent)) else {
         return Ok(());
@@ -193,9 +184,6 @@ fn after_first_row(numbered: Memo<bool>, PolicyView(view): PolicyView, trigger: 
         return Ok(trigger);
     };
     let row = Row { lists: None, ..table.row(new)? };
-    let writes = |caller: &Caller, store: &Tables| {
-        Result::Ok(caller.allows_row(store, Action::Write, &table.access(store, &caller.finder, row.clone())?))
-    };
     let (caller, store) = (view.require_login()?, latest());
     let (Some(place), Address::Values(values)) = (table.protection.place.path(), &row.address) else {
         return Ok(trigger);
@@ -223,6 +211,7 @@ fn after_first_row(numbered: Memo<bool>, PolicyView(view): PolicyView, trigger: 
     }
     let deciding = table.access(&store, &Finder::default(), row.clone())?.place.scope();
     let made_it = own.is_some() && deciding.and_then(|scope| store.maker_of(scope)) == own;
+    let writes = |caller: &Caller, store: &Tables| table.lets(store, caller, Action::Write, row.clone());
     if made_it || writes(caller, &view.store)? || writes(&caller.renewed(&store)?, &store)? {
         return Ok(trigger);
     }

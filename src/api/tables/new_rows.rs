@@ -47,6 +47,5 @@ fn places_row(is_update: bool, ObjectId(oid): ObjectId, Rest(values): Rest) -> R
 }
 
 fn is_writable(view: &View, table: &ProtectedTable, row: &Row) -> Result<bool> {
-    let Some(caller) = view.logged_in() else { return Ok(false) };
-    Ok(caller.allows_row(&view.store, Action::Write, &table.access(&view.store, &caller.finder, row.clone())?))
+    view.logged_in().map_or(Ok(false), |caller| table.lets(&view.store, caller, Action::Write, row.clone()))
 }

@@ -2,9 +2,8 @@
 
 use std::rc::Rc;
 
-use super::catalogue::Opened;
 use super::protected_table::{Address, Row, texts};
-use super::{creator, path_search};
+use super::{catalogue, creator, path_search};
 use crate::model::facts::error::Result;
 use crate::model::facts::verbs::Action;
 use crate::model::tables::protection::{MAX_CHAIN, Place};
@@ -14,7 +13,7 @@ use crate::pg::calls::call::{Memo, Rest, export};
 use crate::pg::calls::placed::{Answer, ForPlanner, IndexValues};
 use crate::pg::planner::placed::sees_little;
 use crate::pg::protected::{Parent, ProtectedTable};
-use crate::pg::relation::{Column, Relation};
+use crate::pg::relation::Column;
 use crate::pg::session::view::View;
 use crate::pg::store::sql;
 use crate::pg::values::value::{ObjectId, Printed, Value};
@@ -31,11 +30,6 @@ fn segment(value: Option<Printed>) -> Result<Option<String>> {
     Ok(value.map(|Printed(text)| segment::encode(&text)))
 }
 
-fn open(oid: u32) -> Option<Opened> {
-    let relation = Relation::open(oid)?;
-    relation.protected().map(|table| (relation, table))
-}
-
 /// The values are those of the template's placeholders, or of the key of `via`.
 fn placed(
     lookups: Memo<usize>,
@@ -44,7 +38,9 @@ fn placed(
     ObjectId(oid): ObjectId,
     Rest(values): Rest,
 ) -> Result<Answer> {
-    let (Some(caller), Some((_, table))) = (view.logged_in(), open(oid)) else { return Ok(false.into()) };
+    let (Some(caller), Some((_, table))) = (view.logged_in(), catalogue::open_protected(oid)) else {
+        return Ok(false.into());
+    };
     let mut values = texts(&values)?;
     match &table.protection.place {
         Place::Path { path, when_null, .. } => {
@@ -62,12 +58,8 @@ fn placed(
             let (allowed, whole) = match caller.parent_keys.get(oid, action).filter(|_| !values.contains(&None)) {
                 Some(listed) => (listed.contains(&values), None),
                 None => {
-                    let row = table.access(
-                        &view.store,
-                        &caller.finder,
-                        Row { address: Address::Values(values), lists: None },
-                    )?;
-                    (caller.allows_row(&view.store, action, &row), listed_if_cheaper(lookups, &view, &table, action))
+                    let row = Row { address: Address::Values(values), lists: None };
+                    (table.lets(&view.store, caller, action, row)?, listed_if_cheaper(lookups, &view, &table, action))
                 }
             };
             Ok(Answer { allowed, keyed_by: Some(*columns), whole })
@@ -123,7 +115,9 @@ fn parents_allowing<T>(
 
 /// Every value that the first placeholder or key column can have in a row that `placed` allows.
 fn placed_values(_: ForPlanner, view: View, action: Action, ObjectId(oid): ObjectId) -> Result<IndexValues> {
-    let (Some(caller), Some(opened)) = (view.logged_in(), open(oid)) else { return Ok(IndexValues(Vec::new())) };
+    let (Some(caller), Some(opened)) = (view.logged_in(), catalogue::open_protected(oid)) else {
+        return Ok(IndexValues(Vec::new()));
+    };
     let (store, table) = (&view.store, &opened.1);
     let Some(path) = table.protection.place.path() else {
         let keys = match caller.parent_keys.get(oid, action) {

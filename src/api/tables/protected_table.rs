@@ -2,7 +2,9 @@
 
 use std::rc::Rc;
 
+use crate::model::caller::Caller;
 use crate::model::facts::error::{Result, invalid};
+use crate::model::facts::verbs::Action;
 use crate::model::tables::path_rows::Finder;
 use crate::model::tables::protection::{Columns, MAX_CHAIN, Place};
 use crate::model::tables::row::{RowAccess, RowPlace};
@@ -74,6 +76,11 @@ impl ProtectedTable {
             })
         });
         Ok(Row { address, lists: lists.transpose()? })
+    }
+
+    /// What the row's place and lists let the caller do, leaving out the capability.
+    pub fn lets(&self, store: &Tables, caller: &Caller, action: Action, row: Row) -> Result<bool> {
+        Ok(caller.allows_row(store, action, &self.access(store, &caller.finder, row)?))
     }
 
     /// Looks up the scope on the row's path, or the rows that it follows.
