@@ -21,6 +21,8 @@ SHARED_WITH_GATEWAYS = re.compile(r"\w+_(?:claim|prefix) => '[^']*'")
 USER = "0b0e7a52-57a4-4c53-9d0c-3f6a1f0e2b11"
 GROUP = "7d1f3c9e-52b4-4a08-9c6e-0b8f5a2d4e71"
 READ, WRITE = "memories:read", "memories:write"
+SIGNING = {"use": "sig", "alg": "RS256"}
+CERTIFICATE = {"x5c": ["MIIB"], "x5t": "abc"}
 
 
 @dataclass
@@ -29,11 +31,14 @@ class Provider:
     agent: str
     foreign: list
     """Changes of claims that each make it somebody else's token."""
+    variants: list = field(default_factory=list)
+    """Changes of claims that each leave it the same agent's token."""
     groups: list = field(default_factory=list)
     capabilities: tuple = (READ, WRITE)
     actor: str | None = None
     algorithm: str = "RS256"
-    key_fields: dict = field(default_factory=lambda: {"use": "sig", "alg": "RS256"})
+    key_fields: dict = field(default_factory=lambda: SIGNING)
+    has_encryption_key: bool = False
 
 
 PROVIDERS = {
@@ -49,6 +54,7 @@ PROVIDERS = {
         "auth0:auth0|6553da60",
         [{"aud": "CLIENT"}, {"iss": "https://other.auth0.com/"}],
         capabilities=(READ,),
+        key_fields=SIGNING | CERTIFICATE,
     ),
     "entra": Provider(
         {
@@ -64,10 +70,24 @@ PROVIDERS = {
             "ver": "2.0",
         },
         f"entra:{USER}",
-        [{"iss": "https://login.microsoftonline.com/other/v2.0"}, {"aud": "other"}, {"oid": None}],
+        [
+            {"iss": "https://login.microsoftonline.com/other/v2.0"},
+            {"iss": "https://sts.windows.net/TENANT/", "ver": "1.0"},
+            {"aud": "other"},
+            {"oid": None},
+            # Another application's own token, and an ID token.
+            {"azp": "other", "scp": None},
+            {"azp": None, "scp": None},
+        ],
+        variants=[{"groups": None, "_claim_names": {"groups": "src1"}}],
         groups=[f"entra-group:{GROUP}"],
         capabilities=(READ,),
-        key_fields={"use": "sig", "x5t": "abc", "x5c": ["MIIB"]},
+        key_fields={
+            "use": "sig",
+            **CERTIFICATE,
+            "issuer": "https://login.microsoftonline.com/{tenantid}/v2.0",
+            "cloud_instance_name": "microsoftonline.com",
+        },
     ),
     "okta": Provider(
         {
@@ -97,8 +117,17 @@ PROVIDERS = {
             "scope": "openid email profile",
         },
         f"keycloak:{USER}",
-        [{"aud": "account"}, {"typ": "ID"}, {"iss": "https://DOMAIN/realms/master"}],
+        [
+            {"aud": "account"},
+            {"aud": None},
+            {"typ": "ID"},
+            {"typ": "DPoP", "cnf": {"jkt": "abc"}},
+            {"iss": "https://DOMAIN/realms/master"},
+        ],
+        variants=[{"typ": "bearer"}, {"aud": "API"}],
         groups=["keycloak-role:editor"],
+        key_fields=SIGNING | CERTIFICATE | {"x5t#S256": "def"},
+        has_encryption_key=True,
     ),
     "cognito": Provider(
         {
@@ -121,12 +150,19 @@ PROVIDERS = {
             "sub": "user_2a",
             "sid": "sess_2b",
             "v": 2,
+            "sts": "active",
             "fva": [7, -1],
             "o": {"id": "org_2c", "slg": "acme", "rol": "admin", "per": "read,manage"},
             "act": {"iss": "https://dashboard.clerk.com", "sid": "sess_2d", "sub": "user_2e"},
         },
         "clerk:user_2a",
-        [{"azp": "https://other.test"}, {"sts": "pending"}],
+        [
+            {"azp": "https://other.test"},
+            {"azp": None},
+            {"sts": "pending"},
+            {"act": None, "agt": {"id": "agent_2f", "tsk": "task_2g"}},
+        ],
+        variants=[{"sts": None}, {"o": None, "act": None}],
         groups=["clerk-org:org_2c"],
         actor="user_2e",
     ),
@@ -142,6 +178,7 @@ PROVIDERS = {
         },
         "google:107691503500061507151",
         [{"hd": None}, {"aud": "other"}, {"iss": "https://other.test"}],
+        variants=[{"iss": "https://accounts.google.com"}],
     ),
     "supabase": Provider(
         {
@@ -160,21 +197,21 @@ PROVIDERS = {
         USER,
         [{"is_anonymous": True}, {"iss": "supabase", "aud": None, "role": "service_role"}],
         algorithm="ES256",
-        key_fields={"alg": "ES256", "key_ops": ["verify"]},
+        key_fields={"use": "sig", "alg": "ES256", "key_ops": ["verify"], "ext": True},
     ),
     "github": Provider(
         {
             "iss": "https://token.actions.githubusercontent.com",
             "aud": "API",
-            "sub": "repo:ORG/REPO:environment:prod",
+            "sub": "repo:ORG@OWNER_ID/REPO@REPO_ID:environment:prod",
             "repository": "ORG/REPO",
             "repository_owner": "ORG",
             "repository_owner_id": "OWNER_ID",
             "ref": "refs/heads/main",
             "actor": "dependabot[bot]",
         },
-        "github:repo:ORG/REPO:environment:prod",
-        [{"repository_owner_id": "66"}, {"sub": "repo:ORG/REPO:pull_request"}],
+        "github:repo:ORG@OWNER_ID/REPO@REPO_ID:environment:prod",
+        [{"repository_owner_id": "66"}, {"sub": "repo:ORG@OWNER_ID/REPO@REPO_ID:pull_request"}],
     ),
 }
 
@@ -183,6 +220,15 @@ def signed(provider, **changes):
     now = int(time.time())
     claims = {"iat": now, "nbf": now} | provider.claims | changes
     return token(provider.algorithm, headers={"kid": "current"}, **claims)
+
+
+def published(provider):
+    # PyJWT adds `key_ops` to an RSA key, which these providers do not.
+    bare = {name: value for name, value in jwk(provider.algorithm).items() if name != "key_ops"}
+    keys = [bare | {"kid": "current"} | provider.key_fields]
+    if provider.has_encryption_key:
+        keys.insert(0, keys[0] | {"kid": "encrypting", "use": "enc", "alg": "RSA-OAEP"})
+    return json.dumps({"keys": keys})
 
 
 def test_the_manual_has_these_providers():
@@ -204,8 +250,9 @@ def test_a_token_means_the_same_through_login_and_a_gateway(world, door, name):
     if door.gateway:
         door.open(", ".join(SHARED_WITH_GATEWAYS.findall(call)))
     else:
-        keys = {"keys": [jwk(provider.algorithm, kid="current", **provider.key_fields)]}
-        world.op.do(call.replace(":'jwks'", "%s"), json.dumps(keys))
+        world.op.do(call.replace(":'jwks'", "%s"), published(provider))
+        faults = ['key "encrypting" is not used: its use is "enc"'] * provider.has_encryption_key
+        assert world.op.do("SELECT key_ids, key_faults FROM issuers") == (["current"], faults)
         assert_refused(world, *[signed(provider, **changes) for changes in provider.foreign])
 
     caller = door.using(signed(provider))
@@ -215,3 +262,5 @@ def test_a_token_means_the_same_through_login_and_a_gateway(world, door, name):
     assert whoami.get("token_groups", []) == provider.groups
     assert "warnings" not in whoami
     caller.expect({VISIBLE_NOTES: [GENERAL, "acme"] if provider.groups else [GENERAL]})
+    for changes in provider.variants:
+        assert door.using(signed(provider, **changes)).do("whoami()")["agent"] == provider.agent
