@@ -1205,7 +1205,8 @@ END;
 
 -- As in changes.sql.
 
-CREATE MATERIALIZED VIEW ambit._changes (transaction_id, tables, grantee_id) USING heap WITH (vacuum_truncate = false) AS
+CREATE MATERIALIZED VIEW ambit._changes (transaction_id, tables, grantee_id)
+    USING heap WITH (vacuum_truncate = false, autovacuum_analyze_threshold = 2147483647) AS
 SELECT pg_current_xact_id()::text::bigint, -1, NULL::uuid; -- Making or refreshing it counts as a change of every table.
 CREATE INDEX _changes_by_transaction ON ambit._changes (transaction_id);
 

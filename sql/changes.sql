@@ -1,8 +1,10 @@
 -- Which transactions have changed access. With this, a backend can keep a caller while others commit.
 
 -- Ambit writes its rows directly. It is a materialized view because no dump or publication carries one of those, and
--- transaction ids mean nothing in another cluster. Truncating it would cancel queries on a standby.
-CREATE MATERIALIZED VIEW ambit._changes (transaction_id, tables, grantee_id) USING heap WITH (vacuum_truncate = false) AS
+-- transaction ids mean nothing in another cluster. Truncating it would cancel queries on a standby. No query needs its
+-- statistics, and new ones would make every backend drop what it keeps.
+CREATE MATERIALIZED VIEW ambit._changes (transaction_id, tables, grantee_id)
+    USING heap WITH (vacuum_truncate = false, autovacuum_analyze_threshold = 2147483647) AS
 SELECT pg_current_xact_id()::text::bigint, -1, NULL::uuid; -- Making or refreshing it counts as a change of every table.
 CREATE INDEX _changes_by_transaction ON ambit._changes (transaction_id);
 
