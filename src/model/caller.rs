@@ -48,7 +48,8 @@ impl Caller {
                 } else {
                     unauthenticated
                 })?;
-                let lens = serde_json::from_str(&connection.lens).ok().and_then(ScopeSet::from_flat);
+                let flat = Some(&connection.lens).filter(|lens| !lens.is_empty());
+                let lens = flat.and_then(|flat| serde_json::from_str(flat).ok()).and_then(ScopeSet::from_flat);
                 Ok(Self { identity: Some(identity.clone()), lens, ..Self::operator(identity.agent.context) })
             }
             Presented::Nothing if proof::is_operator(store, connection.outer_role) => {

@@ -48,8 +48,7 @@ fn create_agent(issuer: &Issuer, subject: &Reference) -> Option<Uuid> {
 
 /// An error rolls the setting back, along with the rest of the transaction or savepoint.
 fn begin(proof: &Proof, for_session: bool, function: &str, refusal: fn() -> Error) -> Result<Uuid> {
-    let text = serde_json::to_string(proof).expect("a proof is plain data");
-    LOGIN.set(&text, if for_session { Until::SessionEnds } else { Until::TransactionEnds });
+    LOGIN.set(&proof.to_text(), if for_session { Until::SessionEnds } else { Until::TransactionEnds });
     state::note_login();
     let agent =
         with_own_writes(|| View::current().logged_in().and_then(|caller| caller.agent_id())).ok_or_else(refusal)?;

@@ -15,7 +15,7 @@ pub fn context_name(setting: &str) -> &str {
 /// Everything about a connection that can bear on who it is.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Connection {
-    /// The JSON of a [`Proof`], or empty.
+    /// The text of a [`Proof`], or empty.
     pub login: String,
     /// Whether that login is by `ambit.key`, the credential in the connection's options.
     pub by_connection_key: bool,
@@ -47,7 +47,7 @@ impl Connection {
     pub fn presented(&self, store: &dyn Store) -> Presented {
         let judged = |proof: Option<Proof>| proof.map_or(Presented::Void, Presented::Proof);
         if !self.login.is_empty() {
-            return judged(serde_json::from_str(&self.login).ok());
+            return judged(Proof::from_text(&self.login));
         }
         let trusts: Vec<Trust> = store.trusts_of(self.session_role).collect();
         if let Some((gateway, context)) = self.gateway(store, &trusts) {

@@ -39,6 +39,24 @@ impl From<Way> for Proof {
 }
 
 impl Proof {
+    /// A pool logs in by key in every transaction, so that proof has a short form. All others are JSON.
+    pub fn to_text(&self) -> String {
+        match self {
+            Self { way: Way::Key(key), expires_at: Instant::NEVER, token: None } => {
+                [key.id.simple().encode_lower(&mut Uuid::encode_buffer()), ":", &key.generation.to_string()].concat()
+            }
+            _ => serde_json::to_string(self).expect("a proof is plain data"),
+        }
+    }
+
+    pub fn from_text(text: &str) -> Option<Self> {
+        if text.starts_with('{') {
+            return serde_json::from_str(text).ok();
+        }
+        let (id, generation) = text.split_once(':')?;
+        Some(Way::Key(KeyClaim { id: Uuid::try_parse(id).ok()?, generation: generation.parse().ok()? }).into())
+    }
+
     pub fn of_token(
         way: Way,
         store: &dyn Store,

@@ -17,7 +17,6 @@ use crate::model::identity::credential::{self, Entrance};
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;
-use crate::pg::values::value::Json;
 use crate::pg::variables::{self, Variable, set_option};
 use crate::pg::{getters, owned_string, report};
 
@@ -79,7 +78,7 @@ impl Setting {
             }
         }
 
-        let value = CString::new(value).expect("JSON has no NUL");
+        let value = CString::new(value).expect("neither JSON nor an id has a NUL");
         let action = if until == Until::SessionEnds { GucAction::GUC_ACTION_SET } else { GucAction::GUC_ACTION_LOCAL };
         let _permit = Permit;
         WRITING.store(true, Relaxed);
@@ -171,7 +170,7 @@ impl Entrance for ThisConnection {
 }
 
 thread_local! {
-    /// The connection's `ambit.key`, if it has one, with the JSON of its proof once that has been made.
+    /// The connection's `ambit.key`, if it has one, with the text of its proof once that has been made.
     static CONNECTION_KEY: OnceCell<Option<(String, OnceCell<String>)>> = const { OnceCell::new() };
 }
 
@@ -194,7 +193,7 @@ fn connection_key_proof() -> Option<String> {
         let prove = || {
             let entrance = ThisConnection { create_agent: |_, _| None };
             let proof = credential::prove(&Tables::new(Snapshot::active()), &entrance, credential);
-            Json::of(proof.unwrap_or_else(|refusal| report::raise(refusal))).0
+            proof.unwrap_or_else(|refusal| report::raise(refusal)).to_text()
         };
         proof.get_or_init(prove).clone()
     })
