@@ -11,6 +11,21 @@ from workload import FOREST, VARIANTS, Forest, agent_for, variants_of
 SEARCH_TARGET = 4
 RANGE_TARGET = 3
 RANGE_ROWS = 10_000
+ONE_ROOM_A_PAGE = "(ctid::text::point)[1] = 1"
+PARENT_CHANGES: list[tuple[str, str, float | None]] = [
+    (
+        "after a foreign key's lock on each page of parents",
+        f"SELECT FROM by_via.rooms WHERE {ONE_ROOM_A_PAGE} FOR KEY SHARE",
+        RANGE_TARGET,
+    ),
+    (
+        "after an update of 1% of the parents",
+        "UPDATE by_via.rooms SET id = id WHERE random() < 0.01",
+        None,
+    ),
+    # The caller and its region stay kept.
+    ("with no parent kept", "ALTER TABLE by_via.rooms SET (fillfactor = 100)", None),
+]
 NOTES = Step(
     FOREST.database,
     "notes",
@@ -68,4 +83,9 @@ def ranges(cluster: Cluster) -> None:
         query = f"SELECT sum(length(body)) FROM {table} WHERE {in_range}"
         plain = prepared(no_rls, f"{query} AND {forest.seen_by('wide')}")
         with forest.with_key(role, agent_for(table, "wide")) as conn:
-            cases.race(f"{kind}wide", prepared(conn, query), plain, RANGE_TARGET)
+            ambit = prepared(conn, query)
+            cases.race(f"{kind}wide", ambit, plain, RANGE_TARGET)
+            if table == "by_via.docs":
+                for label, change, target in PARENT_CHANGES:
+                    commit = prepared(forest.op, change)
+                    cases.race(f"{kind}wide, {label}", ambit, plain, target, commit)

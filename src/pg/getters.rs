@@ -2,12 +2,12 @@
 //!
 //! Each statement calls dozens of them, so they go without the wrapper in which pgrx catches errors.
 
-use pgrx::pg_sys::{FullTransactionId, Oid, Snapshot, SubTransactionId, TimestampTz, TransactionId};
+use pgrx::pg_sys::{self, FullTransactionId, Oid, Snapshot, SubTransactionId, TimestampTz, TransactionId};
 
 unsafe extern "C-unwind" {
     pub fn ActiveSnapshotSet() -> bool;
     pub fn GetActiveSnapshot() -> Snapshot;
-    pub fn GetCurrentStatementStartTimestamp() -> TimestampTz;
+    fn GetCurrentStatementStartTimestamp() -> TimestampTz;
     pub fn GetCurrentSubTransactionId() -> SubTransactionId;
     pub fn GetCurrentTimestamp() -> TimestampTz;
     pub fn GetOuterUserId() -> Oid;
@@ -20,4 +20,20 @@ unsafe extern "C-unwind" {
     pub fn IsSubTransaction() -> bool;
     pub fn IsTransactionBlock() -> bool;
     pub fn ReadNextFullTransactionId() -> FullTransactionId;
+}
+
+/// When the client's latest message arrived.
+pub fn message_time() -> TimestampTz {
+    // SAFETY: it only reads the backend's state.
+    unsafe { GetCurrentStatementStartTimestamp() }
+}
+
+pub fn is_in_trigger() -> bool {
+    // SAFETY: it only reads the backend's state, and takes no argument.
+    unsafe { pg_sys::pg_trigger_depth(std::ptr::null_mut()) }.value() != 0
+}
+
+pub fn is_parallel_worker() -> bool {
+    // SAFETY: a plain read of a global of this thread.
+    unsafe { pg_sys::ParallelWorkerNumber >= 0 }
 }

@@ -6,6 +6,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 /// What the system's allocator adds to each block.
 const OVERHEAD: usize = 16;
 
+/// Between transactions. With the plans that are kept, and what the allocator wastes, this stays under 32 MB.
+pub(super) const MAX_KEPT_BYTES: usize = 26 << 20;
+
 pub(super) const CACHE_LINE: usize = 64;
 const HUGE_PAGE: usize = 2 << 20;
 

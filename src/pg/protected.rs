@@ -22,6 +22,8 @@ use crate::model::tables::protection::{Columns, MAX_CHAIN, Place, Protection};
 pub const SYNC_TRIGGER: &str = "ambit_sync_settings";
 pub const SYNC_END_TRIGGER: &str = "_ambit_sync_end";
 
+const EDITION_COUNTERS: usize = 251;
+
 /// The trigger on a parent that lists the columns of a key.
 pub fn key_trigger(key: Uuid) -> String {
     format!("ambit_key_{}", key.simple())
@@ -29,6 +31,8 @@ pub fn key_trigger(key: Uuid) -> String {
 
 thread_local! {
     static GENERATION: Cell<u64> = const { Cell::new(0) };
+    /// Relations share these by their OIDs.
+    static EDITIONS: [Cell<u64>; EDITION_COUNTERS] = const { [const { Cell::new(0) }; EDITION_COUNTERS] };
     static SETTINGS: CatalogueCache<u32, Option<Rc<ProtectedTable>>> = CatalogueCache::default();
 }
 
@@ -176,12 +180,21 @@ pub fn generation() -> u64 {
     GENERATION.get()
 }
 
+/// Rises whenever the definition, the indexes or the file of one relation may have changed, and seldom for another.
+pub(super) fn edition_of(relation: u32) -> u64 {
+    EDITIONS.with(|all| all[relation as usize % EDITION_COUNTERS].get())
+}
+
 pub(super) fn watch_catalogue() {
-    extern "C-unwind" fn relation_changed(_: Datum, _: Oid) {
+    /// An invalid OID stands for every relation.
+    extern "C-unwind" fn relation_changed(_: Datum, changed: Oid) {
         GENERATION.set(generation() + 1);
+        let place = u32::from(changed) as usize % EDITION_COUNTERS;
+        let places = if changed == Oid::INVALID { 0..EDITION_COUNTERS } else { place..place + 1 };
+        EDITIONS.with(|all| all[places].iter().for_each(|edition| edition.set(generation())));
     }
-    extern "C-unwind" fn entry_changed(argument: Datum, _: std::ffi::c_int, _: u32) {
-        relation_changed(argument, Oid::INVALID);
+    extern "C-unwind" fn entry_changed(_: Datum, _: std::ffi::c_int, _: u32) {
+        GENERATION.set(generation() + 1);
     }
     // SAFETY: the callbacks are static, and take no argument.
     unsafe {

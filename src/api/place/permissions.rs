@@ -14,10 +14,11 @@ use crate::model::facts::time::Instant;
 use crate::model::facts::verbs::Verbs;
 use crate::model::guards::ceiling::Change;
 use crate::pg::calls::call::{PolicyView, export};
-use crate::pg::calls::trigger::{Trigger, Tuple};
+use crate::pg::calls::trigger::Trigger;
 use crate::pg::session::restore;
 use crate::pg::session::view::View;
 use crate::pg::store::{batch, sql};
+use crate::pg::values::tuple::Tuple;
 
 export!(manages, is_own_grant, managed_scopes, own_ids, before_permission, after_permission);
 

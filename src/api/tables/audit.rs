@@ -15,7 +15,7 @@ use crate::model::tables::path_rows::Finder;
 use crate::model::tables::protection::Protection;
 use crate::model::tables::row::{Readership, RowPlace};
 use crate::pg::calls::call::export;
-use crate::pg::calls::trigger::{Trigger, Tuple};
+use crate::pg::calls::trigger::Trigger;
 use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::{Column, Relation};
 use crate::pg::session::view::View;
@@ -23,6 +23,7 @@ use crate::pg::session::{restore, settings};
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::tables::Tables;
 use crate::pg::store::users_rows;
+use crate::pg::values::tuple::Tuple;
 
 export!(audit_row);
 

@@ -4,6 +4,7 @@ pub mod audit;
 pub mod catalogue;
 mod creator;
 mod ddl;
+mod following;
 mod foreign_keys;
 mod former_names;
 mod indexes;

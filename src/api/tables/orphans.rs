@@ -9,11 +9,12 @@ use crate::api::act::latest;
 use crate::model::facts::error::{Code, Result};
 use crate::model::identity::proof::Identity;
 use crate::pg::calls::call::export;
-use crate::pg::calls::trigger::{Trigger, Tuple};
+use crate::pg::calls::trigger::Trigger;
 use crate::pg::protected::{CatalogueCache, Parent, ProtectedTable};
 use crate::pg::relation::{Column, Relation};
 use crate::pg::session::view::View;
 use crate::pg::store::sql;
+use crate::pg::values::tuple::Tuple;
 use crate::pg::values::value::ObjectId;
 
 export!(before_parent_row, after_parent_row);

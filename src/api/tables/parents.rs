@@ -80,12 +80,9 @@ fn by_probes(view: &View, caller: &Caller, parent: &Followed, action: Action) ->
         let (key, deciding) = row.split_at(parent.key.len());
         Ok((texts(key)?, table.row_of(deciding.iter().copied())?))
     };
-    let mut rows = Vec::new();
-    for place in places {
-        rows.extend(probe.rows(store, &[place], MAX_PROBED_ROWS + 1, read));
-        if rows.len() > MAX_PROBED_ROWS {
-            return None;
-        }
+    let rows = probe.rows(store, places.iter().map(std::slice::from_ref), MAX_PROBED_ROWS + 1, read);
+    if rows.len() > MAX_PROBED_ROWS {
+        return None;
     }
     let allowed = |(key, row)| {
         Ok(caller.allows_row(store, action, &table.access(store, &caller.finder, row)?.of_follower()).then_some(key))

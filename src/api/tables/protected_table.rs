@@ -10,14 +10,15 @@ use crate::model::tables::protection::{Columns, MAX_CHAIN, Place};
 use crate::model::tables::row::{RowAccess, RowPlace};
 use crate::model::tables::row_lists::RowLists;
 use crate::model::tables::template::{Part, Placeholder, Template, Values};
-use crate::pg::calls::trigger::Tuple;
 use crate::pg::protected::{Parent, ProtectedTable, SyncedTable};
 use crate::pg::quote::literal;
 use crate::pg::relation::{Column, Generated, Relation};
+use crate::pg::store::pages::RowMark;
 use crate::pg::store::probes::Probe;
 use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;
 use crate::pg::values::jsonb::StoredSet;
+use crate::pg::values::tuple::Tuple;
 use crate::pg::values::value::Value;
 
 /// Where a row's own columns say that it is.
@@ -32,6 +33,14 @@ pub enum Address {
 pub struct Row {
     pub address: Address,
     pub lists: Option<RowLists>,
+}
+
+pub type Marks = Option<Vec<RowMark>>;
+
+struct ParentRow {
+    table: Rc<ProtectedTable>,
+    row: Row,
+    mark: Option<RowMark>,
 }
 
 impl ProtectedTable {
@@ -86,10 +95,23 @@ impl ProtectedTable {
 
     /// Looks up the scope on the row's path, or the rows that it follows.
     pub fn access(&self, store: &Tables, finder: &Finder, row: Row) -> Result<RowAccess> {
-        self.access_within(store, finder, row, MAX_CHAIN)
+        self.access_and_marks(store, finder, row).map(|(access, _)| access)
     }
 
-    fn access_within(&self, store: &Tables, finder: &Finder, row: Row, tables_left: usize) -> Result<RowAccess> {
+    /// The same, with the marks of the rows that it follows, if each has one.
+    pub fn access_and_marks(&self, store: &Tables, finder: &Finder, row: Row) -> Result<(RowAccess, Marks)> {
+        let mut marks = Some(Vec::new());
+        Ok((self.access_within(store, finder, row, MAX_CHAIN, &mut marks)?, marks))
+    }
+
+    fn access_within(
+        &self,
+        store: &Tables,
+        finder: &Finder,
+        row: Row,
+        tables_left: usize,
+        marks: &mut Marks,
+    ) -> Result<RowAccess> {
         let at = |scope| RowAccess::at(RowPlace::Scope(scope));
         let access = match (row.address, &self.protection.place) {
             (Address::Place(place), _) => RowAccess::at(place),
@@ -97,22 +119,32 @@ impl ProtectedTable {
                 at(finder.place(store, path, *when_null, &values).scope.map(|scope| scope.id))
             }
             (Address::Values(key), Place::Via { general_in, .. }) if key.contains(&None) => at(*general_in),
-            (Address::Values(key), _) => match self.parent_row(store, key)?.filter(|_| tables_left > 1) {
-                Some((parent, row)) => parent.access_within(store, finder, row, tables_left - 1)?.of_follower(),
-                None => at(None),
-            },
+            (Address::Values(key), _) => {
+                let found = self.parent_row(store, key)?.filter(|_| tables_left > 1);
+                // No mark tells that a missing parent is still missing.
+                match (marks.as_mut(), found.as_ref().and_then(|found| found.mark)) {
+                    (Some(marks), Some(mark)) => marks.push(mark),
+                    _ => *marks = None,
+                }
+                match found {
+                    Some(ParentRow { table, row, .. }) => {
+                        table.access_within(store, finder, row, tables_left - 1, marks)?.of_follower()
+                    }
+                    None => at(None),
+                }
+            }
         };
         Ok(RowAccess { lists: row.lists, ..access })
     }
 
     /// `None` unless there is exactly one, in a table that is protected.
-    fn parent_row(&self, store: &Tables, key: Values) -> Result<Option<(Rc<Self>, Row)>> {
+    fn parent_row(&self, store: &Tables, key: Values) -> Result<Option<ParentRow>> {
         let Some((relation, columns)) = self.parent.as_ref().and_then(Parent::open) else { return Ok(None) };
         let Some(parent) = relation.protected() else { return Ok(None) };
         let (key, read) =
             (Vec::from_iter(key.into_iter().flatten()), |row: &[Value]| parent.row_of(row.iter().copied()));
-        let mut rows = match Probe::of(&relation, &columns, parent.columns.in_order()) {
-            Some(probe) => probe.rows(store, &key, 2, read),
+        let found = match Probe::of(&relation, &columns, parent.columns.in_order()) {
+            Some(probe) => probe.only_row(store, &key, read),
             None => {
                 let deciding: Vec<String> = parent.columns.in_order().map(Column::quoted).collect();
                 let query = format!(
@@ -121,10 +153,12 @@ impl ProtectedTable {
                     relation.keyed_rows(),
                     has_key(&columns)
                 );
-                sql::scan_as_owner(&relation, store, &query, &[&key], read)
+                let mut rows = sql::scan_as_owner(&relation, store, &query, &[&key], read);
+                rows.pop().filter(|_| rows.is_empty()).map(|row| (row, None))
             }
         };
-        Ok(rows.pop().filter(|_| rows.is_empty()).transpose()?.map(|row| (parent, row)))
+        let Some((row, mark)) = found else { return Ok(None) };
+        Ok(Some(ParentRow { table: parent, row: row?, mark }))
     }
 }
 

@@ -7,10 +7,10 @@ use crate::model::facts::error::{Result, invalid};
 use crate::model::facts::path::Path;
 use crate::model::tables::adoption::TreeRow;
 use crate::model::tables::protection::PathPlace;
-use crate::pg::calls::trigger::Tuple;
 use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::{Column, Kind, Relation};
 use crate::pg::store::sql;
+use crate::pg::values::tuple::Tuple;
 use crate::pg::values::value::Value;
 
 pub struct TreeColumns<'a> {

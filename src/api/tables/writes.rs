@@ -17,12 +17,13 @@ use crate::model::tables::row::RowPlace;
 use crate::model::tables::row_lists::{RowLists, Spelling};
 use crate::model::tables::typed_forms;
 use crate::pg::calls::call::{Memo, PolicyView, Rest, export};
-use crate::pg::calls::trigger::{Trigger, Tuple};
+use crate::pg::calls::trigger::Trigger;
 use crate::pg::protected::{ProtectedTable, SyncedTable};
 use crate::pg::relation::{Column, Generated, Kind, Relation};
 use crate::pg::session::view::{self, Statement, View};
 use crate::pg::session::{restore, settings};
 use crate::pg::store::{keyed_row, sql, tables, users_rows};
+use crate::pg::values::tuple::Tuple;
 use crate::pg::values::value::ObjectId;
 
 export!(refuse_row, deny_loudly, before_row, guarded, accepts_row, guard_lists, before_tree_row);

@@ -1,18 +1,16 @@
 //! Makes plain Rust functions callable from SQL.
 //!
-//! `export!(f)` gives `f` the symbol `ambit_f`, which a declaration in `sql/` names. Arguments are converted
-//! by their actual SQL types, so overloads share one function, and NULL for anything but an `Option` is an error.
+//! `export!(f)` gives `f` the symbol `ambit_f`, which a declaration in `sql/` names, and `export!(f as g)` gives it
+//! `ambit_g`. Arguments are converted by their actual SQL types, so overloads share one function, and NULL for anything
+//! but an `Option` is an error.
 
 use std::any::Any;
 use std::cell::RefCell;
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
-use uuid::Uuid;
 
-use super::answered::Answered;
-use super::row_test::KeptTest;
-use super::shortcut::Shortcut;
+use super::quick_way::QuickWay;
 use crate::model::facts::error::{Error, Result, invalid, needs_update};
 use crate::pg::session::settings;
 use crate::pg::session::view::{Pin, View};
@@ -20,15 +18,18 @@ use crate::pg::values::value::{FromValue, ToValue, Value, split_nulls};
 use crate::pg::{nodes, owned_string, report, rethrow};
 
 macro_rules! export {
-    ($($function:ident),+ $(,)?) => {$(
+    ($($function:ident),+ $(,)?) => {
+        $crate::pg::calls::call::export!($($function as $function),+);
+    };
+    ($($function:ident as $name:ident),+ $(,)?) => {$(
         #[allow(unsafe_code, reason = "the symbols that PostgreSQL looks up")]
         const _: () = {
-            #[unsafe(export_name = concat!("pg_finfo_ambit_", stringify!($function)))]
+            #[unsafe(export_name = concat!("pg_finfo_ambit_", stringify!($name)))]
             extern "C" fn calling_convention() -> &'static ::pgrx::pg_sys::Pg_finfo_record {
                 &::pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
             }
 
-            #[unsafe(export_name = concat!("ambit_", stringify!($function)))]
+            #[unsafe(export_name = concat!("ambit_", stringify!($name)))]
             unsafe extern "C-unwind" fn entry(fcinfo: ::pgrx::pg_sys::FunctionCallInfo) -> ::pgrx::pg_sys::Datum {
                 // SAFETY: only the function manager calls this, with its call information.
                 unsafe { $crate::pg::calls::call::dispatch(fcinfo, $function) }
@@ -40,10 +41,8 @@ pub(crate) use export;
 
 /// What is kept about one place in one expression from which a function is called.
 pub(super) struct Site {
-    pub shortcut: Option<Shortcut>,
-    answers: Option<Box<Answered>>,
-    pub row_test: Option<Box<KeptTest>>,
-    pub fixed: Option<Fixed>,
+    /// With the epoch that it is for, unless it outlasts a change of the login or the lens.
+    quick_way: Option<(QuickWay, Option<u64>)>,
     pin: Pin,
     memo: Option<Rc<dyn Any>>,
     pub argument_types: Vec<Oid>,
@@ -52,11 +51,12 @@ pub(super) struct Site {
     within_one_statement: bool,
 }
 
-/// The result of every call of a function whose arguments are constants.
-pub(super) struct Fixed {
-    pub result: Option<Datum>,
-    /// If it holds only until the login or the lens changes.
-    pub epoch: Option<u64>,
+impl Site {
+    #[inline]
+    fn quick_way(&mut self) -> Option<&mut QuickWay> {
+        let (way, epoch) = self.quick_way.as_mut()?;
+        epoch.is_none_or(|epoch| epoch == settings::epoch()).then_some(way)
+    }
 }
 
 pub struct Call {
@@ -69,32 +69,11 @@ pub struct Call {
 /// `fcinfo` is the function manager's, for a call in progress.
 #[inline]
 pub unsafe fn dispatch<Arguments>(fcinfo: FunctionCallInfo, function: impl Function<Arguments>) -> Datum {
-    // SAFETY: `fn_extra` is null or the `Site` that `Call::new` left there. A site has a shortcut only
-    // if its second argument is a uuid. Nothing on this path can raise, so it needs no guard.
+    // SAFETY: `fn_extra` is null or the `Site` that `Call::new` left there, and this frame has nothing to drop. A quick
+    // way that can raise has a guard of its own.
     unsafe {
-        if let Some(Site { shortcut: Some(shortcut), .. }) = (*(*fcinfo).flinfo).fn_extra.cast::<Site>().as_mut()
-            && shortcut.is_current()
-        {
-            let scope = &*(*fcinfo).args.as_ptr().add(1);
-            return (!scope.isnull && shortcut.allows(&*scope.value.cast_mut_ptr::<Uuid>())).into();
-        }
-        if let Some(Site { answers: Some(kept), .. }) = (*(*fcinfo).flinfo).fn_extra.cast::<Site>().as_mut()
-            && let Some(allowed) = kept.answer(fcinfo)
-        {
-            return allowed.into();
-        }
-        if let Some(Site { row_test: Some(test), .. }) = (*(*fcinfo).flinfo).fn_extra.cast::<Site>().as_mut()
-            && let Some(allowed) = test.answer(fcinfo)
-        {
-            return allowed.into();
-        }
-        if let Some(Site { fixed: Some(fixed), .. }) = (*(*fcinfo).flinfo).fn_extra.cast::<Site>().as_ref()
-            && fixed.epoch.is_none_or(|epoch| epoch == settings::epoch())
-        {
-            (*fcinfo).isnull = fixed.result.is_none();
-            return fixed.result.unwrap_or(Datum::null());
-        }
-        dispatch_guarded(fcinfo, function)
+        let way = (*(*fcinfo).flinfo).fn_extra.cast::<Site>().as_mut().and_then(Site::quick_way);
+        way.and_then(|way| way.answer(fcinfo)).unwrap_or_else(|| dispatch_guarded(fcinfo, function))
     }
 }
 
@@ -112,10 +91,7 @@ impl Call {
             if (*flinfo).fn_extra.is_null() {
                 let expression = (*flinfo).fn_expr;
                 let site = Site {
-                    shortcut: None,
-                    answers: None,
-                    row_test: None,
-                    fixed: None,
+                    quick_way: None,
                     pin: Pin::default(),
                     memo: None,
                     argument_types: (0..(*fcinfo).nargs)
@@ -168,8 +144,14 @@ impl Call {
         }
     }
 
-    pub(super) fn kept_answers(&mut self) -> &mut Option<Box<Answered>> {
-        &mut self.site().answers
+    /// `None` once the login or the lens has changed.
+    pub(super) fn take_quick_way(&mut self) -> Option<QuickWay> {
+        let is_current = self.site().quick_way().is_some();
+        self.site().quick_way.take().filter(|_| is_current).map(|(way, _)| way)
+    }
+
+    pub(super) fn leave_quick_way(&mut self, way: QuickWay) {
+        self.site().quick_way = Some((way, Some(settings::epoch())));
     }
 
     /// Returns what `make` gives, now and for every later call from this place.
@@ -182,7 +164,7 @@ impl Call {
             (*self.fcinfo).isnull = datum.is_none();
             datum
         };
-        self.site().fixed = Some(Fixed { result: datum, epoch: None });
+        self.site().quick_way = Some((QuickWay::Fixed(datum), None));
         datum.unwrap_or(Datum::null())
     }
 

@@ -5,6 +5,7 @@ pub mod call;
 pub mod coming_command;
 pub mod command;
 pub mod placed;
+mod quick_way;
 pub mod row_test;
 pub mod shortcut;
 pub mod trigger;

@@ -7,8 +7,9 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::answered::{Answered, FIRST_VALUE};
 use super::call::{Call, FromCall, Returned};
+use super::quick_way::QuickWay;
 use crate::model::facts::error::{Code, Result};
-use crate::pg::session::settings;
+use crate::pg::session::parent_answers::ParentAnswers;
 use crate::pg::values::answers::{self, Answers};
 use crate::pg::values::{keys, value};
 
@@ -21,11 +22,13 @@ pub struct Answer {
     pub keyed_by: Option<usize>,
     /// Where answers are kept from now on, in place of the call's own.
     pub kept_in: Option<Rc<RefCell<Answers>>>,
+    /// Under `via`, those that outlast the statement.
+    pub by_parents: Option<ParentAnswers>,
 }
 
 impl From<bool> for Answer {
     fn from(allowed: bool) -> Self {
-        Self { allowed, keyed_by: None, kept_in: None }
+        Self { allowed, keyed_by: None, kept_in: None, by_parents: None }
     }
 }
 
@@ -37,14 +40,17 @@ impl Returned for Answer {
                 && values.iter().take(*count).all(|value| answers::can_key(value.type_oid))
         };
         let keyed_by = self.keyed_by.filter(is_keyed);
-        if (keyed_by.is_some() || self.kept_in.is_some()) && call.repeats_for_rows(FIRST_VALUE) {
-            let (slot, epoch) = (call.kept_answers(), settings::epoch());
-            let earlier = slot.take().filter(|kept| kept.epoch == epoch);
-            let answers = self.kept_in.or(earlier.map(|kept| kept.answers)).unwrap_or_default();
+        let keeps_any = keyed_by.is_some() || self.kept_in.is_some() || self.by_parents.is_some();
+        if keeps_any && call.repeats_for_rows(FIRST_VALUE) {
+            let mut kept = match call.take_quick_way() {
+                Some(QuickWay::Answers(earlier)) => earlier,
+                _ => Box::new(Answered::new(&values)),
+            };
+            kept.go_by(self.kept_in, self.by_parents);
             if let Some(count) = keyed_by.filter(|_| !values.iter().any(|value| value.is_null())) {
-                answers.borrow_mut().keep(&values[..count], self.allowed);
+                kept.answers.borrow_mut().keep(&values[..count], self.allowed);
             }
-            *slot = Some(Box::new(Answered::new(answers, &values)));
+            call.leave_quick_way(QuickWay::Answers(kept));
         }
         self.allowed.into_datum(call)
     }

@@ -3,7 +3,6 @@
 use pgrx::pg_sys::{FunctionCallInfo, Oid};
 
 use crate::pg::memory::{CACHE_LINE, prefetch};
-use crate::pg::session::settings;
 use crate::pg::values::value::Value;
 
 const MAX_COLUMNS: usize = 4;
@@ -17,19 +16,12 @@ pub(super) struct KeptTest {
     test: RowTest,
     /// Of each column, without domains.
     types: Vec<Oid>,
-    epoch: u64,
 }
 
 impl KeptTest {
     pub fn new(test: RowTest, columns: &[Value]) -> Self {
         let types = columns.iter().take(MAX_COLUMNS).map(|value| value.type_oid).collect();
-        Self { test, types, epoch: settings::epoch() }
-    }
-
-    /// False once the login or the lens has changed.
-    #[inline]
-    pub fn is_current(&self) -> bool {
-        self.epoch == settings::epoch()
+        Self { test, types }
     }
 
     /// # Safety
@@ -50,6 +42,6 @@ impl KeptTest {
         if let Some(datum) = columns[0].datum {
             (0..7).for_each(|line| prefetch((datum.value() + 2 * CACHE_LINE).wrapping_sub(line * CACHE_LINE)));
         }
-        self.is_current().then(|| (self.test)(&columns[..self.types.len()]))?
+        (self.test)(&columns[..self.types.len()])
     }
 }

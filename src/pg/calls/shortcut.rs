@@ -7,7 +7,6 @@ use uuid::Uuid;
 
 use crate::model::place::region::Region;
 use crate::pg::memory::{CACHE_LINE, prefetch};
-use crate::pg::session::settings;
 
 /// A smaller region stays in cache by being used, and a larger one does not fit.
 const WORTH_KEEPING_WARM: Range<usize> = 8_000..200_000;
@@ -17,7 +16,6 @@ const ROWS_BEFORE_SWEEP: usize = 20_000;
 
 pub struct Shortcut {
     region: Rc<Region>,
-    epoch: u64,
     /// The addresses of the region's entries, and how far the sweep over them has come.
     memory: Range<usize>,
     swept: usize,
@@ -26,7 +24,7 @@ pub struct Shortcut {
 
 impl Shortcut {
     pub fn new(region: Rc<Region>) -> Self {
-        Self { epoch: settings::epoch(), swept: 0, memory: 0..0, rows: 0, region }
+        Self { swept: 0, memory: 0..0, rows: 0, region }
     }
 
     #[cold]
@@ -35,12 +33,6 @@ impl Shortcut {
         let bounds = WORTH_KEEPING_WARM.contains(&self.region.len()).then(|| addresses().min().zip(addresses().max()));
         self.memory = bounds.flatten().map_or(0..0, |(first, last)| first..last);
         self.swept = self.memory.start;
-    }
-
-    /// False once the login or the lens has changed.
-    #[inline]
-    pub fn is_current(&self) -> bool {
-        self.epoch == settings::epoch()
     }
 
     #[inline]

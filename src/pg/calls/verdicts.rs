@@ -4,12 +4,12 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Datum};
 
-use super::call::{Call, Fixed, Returned};
+use super::call::{Call, Returned};
+use super::quick_way::QuickWay;
 use super::row_test::{KeptTest, RowTest};
 use super::shortcut::Shortcut;
 use crate::model::facts::error::Result;
 use crate::model::place::region::Region;
-use crate::pg::session::settings;
 
 /// The answer of a predicate `(need, scope)`, and the region that gives the answer for any other scope.
 ///
@@ -21,11 +21,10 @@ pub struct Verdict {
 
 impl Returned for Verdict {
     fn into_datum(self, call: &mut Call) -> Result<Datum> {
-        call.site().shortcut = None;
         let is_by_scope =
             |call: &mut Call| call.repeats_for_rows(1) && call.site().argument_types.get(1) == Some(&pg_sys::UUIDOID);
         if let Some(region) = self.region.filter(|_| is_by_scope(call)) {
-            call.site().shortcut = Some(Shortcut::new(region));
+            call.leave_quick_way(QuickWay::Region(Shortcut::new(region)));
         }
         self.allowed.into_datum(call)
     }
@@ -38,7 +37,7 @@ impl Returned for ForAllRows {
     fn into_datum(self, call: &mut Call) -> Result<Datum> {
         let result = self.0.into_datum(call)?;
         if call.begins_with_constants(usize::MAX) {
-            call.site().fixed = Some(Fixed { result: Some(result), epoch: Some(settings::epoch()) });
+            call.leave_quick_way(QuickWay::Fixed(Some(result)));
         }
         Ok(result)
     }
@@ -52,9 +51,12 @@ pub struct RowVerdict<Make> {
 
 impl<Make: FnOnce() -> Option<RowTest>> Returned for RowVerdict<Make> {
     fn into_datum(self, call: &mut Call) -> Result<Datum> {
-        if !call.site().row_test.as_ref().is_some_and(|kept| kept.is_current()) && call.repeats_for_rows(1) {
+        if call.repeats_for_rows(1) {
             let columns = call.arguments_from(1)?;
-            call.site().row_test = (self.test)().map(|test| Box::new(KeptTest::new(test, &columns)));
+            let made = || (self.test)().map(|test| QuickWay::Test(Box::new(KeptTest::new(test, &columns))));
+            if let Some(way) = call.take_quick_way().or_else(made) {
+                call.leave_quick_way(way);
+            }
         }
         self.allowed.into_datum(call)
     }

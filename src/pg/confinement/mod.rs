@@ -23,7 +23,7 @@ use pgrx::pg_sys::{QueryCompletion, QueryEnvironment};
 use crate::model::confinement::terms::Terms;
 use crate::model::facts::error::Result;
 use crate::pg::store::sql;
-use crate::pg::{report, rethrow};
+use crate::pg::{getters, report, rethrow};
 
 static mut PREVIOUS_ANALYSIS_HOOK: pg_sys::post_parse_analyze_hook_type = None;
 static mut PREVIOUS_UTILITY_HOOK: pg_sys::ProcessUtility_hook_type = None;
@@ -135,8 +135,7 @@ unsafe extern "C-unwind" fn check_direct_call(
         if access == ObjectAccessType::OAT_FUNCTION_EXECUTE && has_no_statement() {
             enforce(|_| {
                 // A deferred constraint is checked with no statement too, but from a trigger.
-                let is_in_trigger = pg_sys::pg_trigger_depth(std::ptr::null_mut()).value() != 0;
-                if is_inside_spi() || is_in_trigger {
+                if is_inside_spi() || getters::is_in_trigger() {
                     Ok(())
                 } else {
                     state::require_fit().and_then(|()| functions::check(object))

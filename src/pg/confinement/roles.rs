@@ -5,11 +5,11 @@ use pgrx::pg_sys::{self, Oid};
 use crate::model::confinement::terms::Terms;
 use crate::model::facts::records::{RoleId, TrustKind};
 use crate::model::facts::store::Store;
-use crate::pg::calls::trigger::Tuple;
 use crate::pg::relation::POLICIES;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::sql;
 use crate::pg::store::tables::{self, Tables};
+use crate::pg::values::tuple::Tuple;
 use crate::pg::values::value::ObjectId;
 use crate::pg::{owned_string, report};
 

@@ -8,7 +8,7 @@ use super::{deadline, options, roles};
 use crate::model::confinement::terms::{Terms, confined};
 use crate::model::facts::error::Result;
 use crate::model::facts::records::RoleId;
-use crate::pg::getters;
+use crate::pg::getters::message_time;
 use crate::pg::session::view;
 use crate::pg::store::tables;
 
@@ -133,9 +133,4 @@ pub(super) fn acts_for_agent() -> bool {
         AGENTS.set((if has_failed { None } else { Some(now) }, message_time()));
     }
     is_agents
-}
-
-fn message_time() -> pg_sys::TimestampTz {
-    // SAFETY: it only reads the backend's state.
-    unsafe { getters::GetCurrentStatementStartTimestamp() }
 }

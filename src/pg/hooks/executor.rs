@@ -18,7 +18,7 @@ use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::Relation;
 use crate::pg::session::settings;
 use crate::pg::session::view::View;
-use crate::pg::{nodes, report};
+use crate::pg::{getters, nodes, report};
 
 thread_local! {
     static PREVIOUS_START: Cell<ExecutorStart_hook_type> = const { Cell::new(None) };
@@ -78,8 +78,7 @@ unsafe extern "C-unwind" fn check_statement(range_table: *mut List, permissions:
 /// Told no, it checks each row in turn, past the policies. A restore may not have brought the table's settings yet.
 fn check_tables(entries: impl Iterator<Item = (Oid, u64, Oid)>, raises: bool) -> bool {
     let purpose = STARTING.take();
-    // SAFETY: a plain read of a global of this thread.
-    let in_worker = unsafe { pg_sys::ParallelWorkerNumber } >= 0;
+    let in_worker = getters::is_parallel_worker();
     for (table, privileges, role) in entries.filter(|(_, privileges, _)| *privileges != 0 && !in_worker) {
         let Some(table) = Relation::of_statement(table).filter(|table| table.rls().0) else { continue };
         if !raises && table.binds(role) {

@@ -105,8 +105,7 @@ fn command() -> u32 {
 /// False if the client's statement has read the table before, as a loop in a function does.
 fn note_read(table: &Relation) -> bool {
     commit::run_before(refuse_writes_after_read);
-    // SAFETY: it only reads the backend's state.
-    let read = (table.oid(), unsafe { getters::GetCurrentStatementStartTimestamp() });
+    let read = (table.oid(), getters::message_time());
     let (transaction, first) = (view::transaction(), (settings::current_role(), table.name(), command()));
     BLIND_READS.with_borrow_mut(|reads| {
         reads.take_if(|reads| reads.transaction != transaction);

@@ -99,8 +99,6 @@ unsafe fn unpacked<T: Copy>(node: *mut Node) -> T {
 }
 
 pub(super) fn is_definers_trigger() -> bool {
-    // SAFETY: these only read the backend's state, and the last takes no argument.
-    unsafe {
-        getters::GetUserId() != getters::GetOuterUserId() && pg_sys::pg_trigger_depth(std::ptr::null_mut()).value() != 0
-    }
+    // SAFETY: both only read the backend's state.
+    getters::is_in_trigger() && unsafe { getters::GetUserId() != getters::GetOuterUserId() }
 }

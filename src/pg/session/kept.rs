@@ -9,17 +9,16 @@ use std::collections::hash_map::Entry;
 use std::rc::Rc;
 
 use foldhash::HashMap;
-use pgrx::pg_sys::Oid;
 
+use super::parent_answers::KeptParents;
+use super::questions::ByQuestion;
 use super::settings::{self, Stamp};
 use crate::model::caller::Caller;
 use crate::model::facts::error::Result;
 use crate::model::facts::time::{Clock, Instant, Span};
-use crate::model::facts::verbs::Action;
 use crate::model::identity::connection::Connection;
 use crate::model::tables::parent_keys::ParentKeys;
-use crate::pg::memory;
-use crate::pg::protected::ProtectedTable;
+use crate::pg::memory::{self, MAX_KEPT_BYTES};
 use crate::pg::store::changed::{Changed, Difference};
 use crate::pg::store::facts::{Edition, Facts};
 use crate::pg::store::snapshot::{self, Horizon, Snapshot};
@@ -33,9 +32,6 @@ const MAX_AGE: Span = Span::seconds(600);
 /// A caller that is quickly worked out again is kept only while it is among the last few, whose memory is still in cache.
 const RECENT_SESSIONS: usize = 4;
 const MAX_SESSIONS: usize = 512;
-const MAX_KEPT_ANSWERS: usize = 16;
-/// With the plans that are kept, and what the allocator wastes, this stays under 32 MB.
-const MAX_BYTES: usize = 26 << 20;
 const BYTES_WORTH_TRIMMING: usize = 8 << 20;
 
 thread_local! {
@@ -47,32 +43,12 @@ pub(super) struct Session {
     pub caller: Result<Caller>,
     pub by_connection_key: bool,
     pub clock: Rc<Clock>,
-    answers: RefCell<Vec<(Question, Rc<RefCell<Answers>>)>>,
+    pub path_answers: ByQuestion<Answers>,
+    pub parent_answers: ByQuestion<KeptParents>,
     /// These come from users' tables, so they hold for one horizon only.
     pub parent_keys: RefCell<Option<(Rc<Horizon>, Rc<ParentKeys>)>>,
     pub scopes_in_tree: OnceCell<f64>,
     last_used: Cell<Instant>,
-}
-
-/// What a predicate of `scope_path` is asked. Values of different types can have the same bytes, so the types count.
-pub(super) struct Question {
-    pub table: Rc<ProtectedTable>,
-    pub action: Action,
-    pub types: Vec<Oid>,
-}
-
-impl Session {
-    pub fn answers(&self, asked: Question) -> Rc<RefCell<Answers>> {
-        let mut all = self.answers.borrow_mut();
-        let is_asked = |(known, _): &&(Question, _)| {
-            Rc::ptr_eq(&known.table, &asked.table) && known.action == asked.action && known.types == asked.types
-        };
-        all.iter().find(is_asked).map(|(_, answers)| Rc::clone(answers)).unwrap_or_else(|| {
-            all.truncate(MAX_KEPT_ANSWERS - 1);
-            all.insert(0, (asked, Rc::default()));
-            Rc::clone(&all[0].1)
-        })
-    }
 }
 
 /// What goes with one snapshot.
@@ -160,7 +136,7 @@ impl Kept {
         {
             entry.remove();
         }
-        if self.sessions.len() >= MAX_SESSIONS || memory::in_use() > MAX_BYTES {
+        if self.sessions.len() >= MAX_SESSIONS || memory::in_use() > MAX_KEPT_BYTES {
             self.forget_older_half();
         }
     }
@@ -176,7 +152,8 @@ impl Kept {
             caller: Caller::of(&store, &connection),
             by_connection_key: connection.by_connection_key,
             clock,
-            answers: RefCell::default(),
+            path_answers: ByQuestion::default(),
+            parent_answers: ByQuestion::default(),
             parent_keys: RefCell::default(),
             scopes_in_tree: OnceCell::new(),
             last_used: Cell::new(now),
@@ -220,13 +197,13 @@ pub(super) fn facts(snapshot: &Snapshot, transaction: u64, now: Instant) -> Edit
 /// For the end of a transaction.
 pub(super) fn shrink() {
     let before = memory::in_use();
-    if before > MAX_BYTES
+    if before > MAX_KEPT_BYTES
         && let Some(mut kept) = KEPT.take()
     {
-        while memory::in_use() > MAX_BYTES && !kept.sessions.is_empty() {
+        while memory::in_use() > MAX_KEPT_BYTES && !kept.sessions.is_empty() {
             kept.forget_older_half();
         }
-        KEPT.set(Some(kept).filter(|_| memory::in_use() <= MAX_BYTES));
+        KEPT.set(Some(kept).filter(|_| memory::in_use() <= MAX_KEPT_BYTES));
         if before - memory::in_use() > BYTES_WORTH_TRIMMING {
             memory::trim();
         }

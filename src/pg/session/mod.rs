@@ -2,6 +2,8 @@
 
 pub mod commit;
 mod kept;
+pub mod parent_answers;
+mod questions;
 pub mod restore;
 pub mod settings;
 pub mod view;

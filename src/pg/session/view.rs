@@ -5,7 +5,8 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, XactEvent};
 
-use super::kept::{self, Moment, Question, Session};
+use super::kept::{self, Moment, Session};
+use super::parent_answers::ParentAnswers;
 use super::settings;
 use crate::model::caller::Caller;
 use crate::model::facts::error::{Result, unauthenticated};
@@ -14,9 +15,10 @@ use crate::model::facts::verbs::Action;
 use crate::model::identity::proof::Identity;
 use crate::model::tables::parent_keys::ParentKeys;
 use crate::pg::protected::ProtectedTable;
+use crate::pg::relation::Relation;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::tables::{self, Tables};
-use crate::pg::values::answers::Answers;
+use crate::pg::values::answers::{self, Answers};
 use crate::pg::values::value::Value;
 use crate::pg::{now, report};
 
@@ -56,9 +58,24 @@ impl View {
     }
 
     /// What a table's `scope_path` has answered the caller for values like these.
-    pub fn answers(&self, table: &Rc<ProtectedTable>, action: Action, values: &[Value]) -> Rc<RefCell<Answers>> {
-        let types = values.iter().map(|value| value.type_oid).collect();
-        self.session.answers(Question { table: Rc::clone(table), action, types })
+    pub fn answers(&self, table: &Relation, action: Action, values: &[Value]) -> Rc<RefCell<Answers>> {
+        self.session.path_answers.get(table, &[], action, values)
+    }
+
+    /// The same for `via`. `None` if the values cannot be keys, or the table's settings may be out of date.
+    pub fn parent_answers(
+        &self,
+        table: &Relation,
+        settings: &Rc<ProtectedTable>,
+        action: Action,
+        key: &[Value],
+    ) -> Option<ParentAnswers> {
+        // This locks the parents, and so the backend learns of a change to their files or their protection.
+        let parents: Vec<u32> = settings.chain().filter_map(|link| Some(link.parent.as_ref()?.oid)).collect();
+        let is_usable =
+            Rc::ptr_eq(settings, &table.protected()?) && key.iter().all(|value| answers::can_key(value.type_oid));
+        let kept = is_usable.then(|| self.session.parent_answers.get(table, &parents, action, key))?;
+        Some(ParentAnswers::new(kept, &self.moment.horizon, self.store.snapshot()))
     }
 
     /// About how many scopes there are, in all contexts.

@@ -126,11 +126,10 @@ unsafe fn clear(table: pg_sys::Relation) {
 
 /// What the running transaction may have written. A parallel worker cannot tell.
 pub(in crate::pg) fn made_here() -> Changed {
-    // SAFETY: both only read the backend's state.
-    let (transaction, is_worker) =
-        unsafe { (getters::GetTopFullTransactionIdIfAny().value, pg_sys::ParallelWorkerNumber >= 0) };
+    // SAFETY: it only reads the backend's state.
+    let transaction = unsafe { getters::GetTopFullTransactionIdIfAny() }.value;
     let noted = NOTED.with_borrow(|noted| (noted.transaction == transaction).then_some(noted.ever));
-    if is_worker { Changed::ALL } else { noted.unwrap_or_default() }
+    if getters::is_parallel_worker() { Changed::ALL } else { noted.unwrap_or_default() }
 }
 
 /// What this backend has written since this was last asked. A snapshot does not list its own transaction as running,

@@ -7,6 +7,7 @@ pub mod conditions;
 pub(super) mod facts;
 pub mod keyed_row;
 pub mod locks;
+pub mod pages;
 pub mod probes;
 pub(super) mod relations;
 mod scan;

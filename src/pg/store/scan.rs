@@ -57,6 +57,26 @@ struct IndexEntry {
     visibility_map_page: pg_sys::Buffer,
 }
 
+/// A scan that is still to be given its keys, and a slot for the table's rows.
+///
+/// # Safety
+/// The table and its index are open, and they and the snapshot outlast the scan.
+pub(super) unsafe fn begin(
+    table: pg_sys::Relation,
+    index: pg_sys::Relation,
+    snapshot: &Snapshot,
+    key_count: i32,
+) -> (pg_sys::IndexScanDesc, *mut pg_sys::TupleTableSlot) {
+    // SAFETY: as the caller promises.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        let scan = pg_sys::index_beginscan(table, index, snapshot.raw, key_count, 0);
+        #[cfg(feature = "pg18")]
+        let scan = pg_sys::index_beginscan(table, index, snapshot.raw, std::ptr::null_mut(), key_count, 0);
+        (scan, pg_sys::table_slot_create(table, std::ptr::null_mut()))
+    }
+}
+
 impl OpenScan {
     fn new(index: &Index, key_count: usize, snapshot: &Snapshot) -> Box<Self> {
         // SAFETY: both relations are opened under a lock, the table first, so that the index cannot be
@@ -65,10 +85,7 @@ impl OpenScan {
             let table = pg_sys::table_open(relation_oid(index.table), READ_LOCK);
             let opened = pg_sys::index_open(relation_oid(index.name), READ_LOCK);
             assert_eq!((*(*opened).rd_index).indrelid, (*table).rd_id);
-            #[cfg(not(feature = "pg18"))]
-            let scan = pg_sys::index_beginscan(table, opened, snapshot.raw, key_count as i32, 0);
-            #[cfg(feature = "pg18")]
-            let scan = pg_sys::index_beginscan(table, opened, snapshot.raw, std::ptr::null_mut(), key_count as i32, 0);
+            let (scan, slot) = begin(table, opened, snapshot, key_count as i32);
             (*scan).xs_want_itup = index.index_only;
             let columns = PgTupleDesc::from_pg_unchecked((*if index.index_only { opened } else { table }).rd_att);
             let entry = index.index_only.then(|| IndexEntry {
@@ -81,7 +98,7 @@ impl OpenScan {
                 table,
                 index: opened,
                 scan,
-                slot: pg_sys::table_slot_create(table, std::ptr::null_mut()),
+                slot,
                 column_types: columns.iter().map(|column| column.atttypid).collect(),
                 key_count,
                 ids: Default::default(),

@@ -1,8 +1,14 @@
 //! MVCC snapshots: which one a read uses, and when two see the same.
 
+use std::cell::Cell;
+
 use pgrx::pg_sys::{self, TransactionId};
 
 use crate::pg::getters;
+
+thread_local! {
+    static HORIZONS_NOTED: Cell<u64> = const { Cell::new(0) };
+}
 
 pub struct Snapshot {
     pub(in crate::pg) raw: pg_sys::Snapshot,
@@ -86,11 +92,18 @@ impl Snapshot {
     }
 
     pub(in crate::pg) fn horizon(&self) -> Horizon {
-        Horizon { bounds: self.bounds(), running: self.running().to_vec() }
+        HORIZONS_NOTED.set(HORIZONS_NOTED.get() + 1);
+        Horizon { bounds: self.bounds(), running: self.running().to_vec(), number: HORIZONS_NOTED.get() }
     }
 
     pub(in crate::pg) fn has_horizon(&self, horizon: &Horizon) -> bool {
         self.bounds() == horizon.bounds && self.running() == horizon.running
+    }
+
+    /// Every transaction before this id had ended when it was taken.
+    pub(in crate::pg) fn start(&self) -> u64 {
+        // SAFETY: the snapshot is valid.
+        widened(unsafe { (*self.raw).xmin }, next_id())
     }
 
     /// It sees no transaction from this id on, and the one before has ended.
@@ -131,6 +144,14 @@ impl Drop for Snapshot {
 pub(in crate::pg) struct Horizon {
     bounds: Bounds,
     running: Vec<TransactionId>,
+    number: u64,
+}
+
+impl Horizon {
+    /// No other of this backend's has it.
+    pub fn number(&self) -> u64 {
+        self.number
+    }
 }
 
 /// The transactions that one snapshot sees as ended, and an earlier one did not. Ids here have their epoch.

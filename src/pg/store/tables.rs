@@ -205,7 +205,7 @@ impl Tables {
         Box::new(unchanged.chain(replaced))
     }
 
-    pub(super) fn snapshot(&self) -> &Snapshot {
+    pub(in crate::pg) fn snapshot(&self) -> &Snapshot {
         &self.scans.snapshot
     }
 

@@ -5,47 +5,55 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::value::Value;
 
-/// About 15 MB.
+/// About 13 MB of plain answers.
 pub const MAX_KEPT: usize = 400_000;
 /// A key of bytes takes this many times the room of a number.
 const BYTES_WEIGHT: usize = 4;
 
 /// An answer may depend on only the first few of a row's values, and is then kept by those.
-#[derive(Default)]
-pub struct Answers {
+pub struct Answers<T = bool> {
     /// For keys of one value, of two, and so on.
-    by_length: Vec<Keys>,
+    by_length: Vec<Keys<T>>,
     scratch: Vec<u8>,
     weight: usize,
-    /// Every key that allows is here.
-    is_whole: bool,
+    /// The answer for every key that is not here, if that is known.
+    for_the_rest: Option<T>,
+}
+
+impl<T> Default for Answers<T> {
+    fn default() -> Self {
+        Self { by_length: Vec::new(), scratch: Vec::new(), weight: 0, for_the_rest: None }
+    }
 }
 
 /// Keys are compared by their bytes, and integers by their value whatever their width.
-#[derive(Default)]
-struct Keys {
+struct Keys<T> {
     /// For a key of one integer or uuid.
-    by_number: HashMap<u128, bool>,
-    by_bytes: HashMap<Box<[u8]>, bool>,
+    by_number: HashMap<Halves, T>,
+    by_bytes: HashMap<Box<[u8]>, T>,
 }
 
-enum Key {
-    Number(u128),
-    /// They are in `scratch`.
-    Bytes,
+/// A `u128` would pad each entry to a multiple of 16 bytes.
+type Halves = (u64, u64);
+
+/// Whether a key had an answer before.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Key {
+    New,
+    Known,
 }
 
-impl Answers {
-    /// To be filled with every key that allows.
-    pub fn whole() -> Self {
-        Self { is_whole: true, ..Self::default() }
-    }
+enum Form<'a> {
+    Number(Halves),
+    Bytes(&'a [u8]),
+}
 
+impl<'a> Form<'a> {
     /// `None` if a value is NULL, or cannot be read without calling into PostgreSQL. Nothing here can raise.
     #[inline]
-    fn key<'a>(&mut self, values: impl ExactSizeIterator<Item = Value<'a>>) -> Option<Key> {
+    fn of<'v>(values: impl ExactSizeIterator<Item = Value<'v>>, scratch: &'a mut Vec<u8>) -> Option<Self> {
         let is_single = values.len() == 1;
-        self.scratch.clear();
+        scratch.clear();
         for value in values {
             let datum = value.datum?;
             // SAFETY: a uuid datum points to 16 bytes. Of any other type, only the datum itself is read.
@@ -53,55 +61,68 @@ impl Answers {
                 match value.type_oid {
                     pg_sys::UUIDOID => datum.cast_mut_ptr::<u128>().read_unaligned(),
                     pg_sys::TEXTOID | pg_sys::VARCHAROID => {
-                        self.scratch.extend(value.inline_bytes()?);
-                        self.scratch.push(0);
+                        scratch.extend(value.inline_bytes()?);
+                        scratch.push(0);
                         continue;
                     }
                     _ => value.integer().unwrap_or(datum.value() as i64) as u128,
                 }
             };
             if is_single {
-                return Some(Key::Number(number));
+                return Some(Self::Number((number as u64, (number >> 64) as u64)));
             }
-            self.scratch.extend(number.to_ne_bytes());
+            scratch.extend(number.to_ne_bytes());
         }
-        Some(Key::Bytes)
+        Some(Self::Bytes(scratch))
+    }
+}
+
+impl Answers {
+    /// To be filled with every key that allows.
+    pub fn whole() -> Self {
+        Self { for_the_rest: Some(false), ..Self::default() }
+    }
+}
+
+impl<T> Answers<T> {
+    /// How many there are, with long keys counted several times.
+    pub fn weight(&self) -> usize {
+        self.weight
     }
 
     #[inline]
-    pub fn get<'a>(&mut self, values: impl ExactSizeIterator<Item = Value<'a>> + Clone) -> Option<bool> {
-        for place in 0..self.by_length.len() {
-            if self.by_length[place].by_number.is_empty() && self.by_length[place].by_bytes.is_empty() {
+    pub fn find<'a>(&mut self, values: impl ExactSizeIterator<Item = Value<'a>> + Clone) -> Option<&T> {
+        for (place, keys) in self.by_length.iter().enumerate() {
+            if keys.by_number.is_empty() && keys.by_bytes.is_empty() {
                 continue;
             }
-            let known = match self.key(values.clone().take(place + 1))? {
-                Key::Number(number) => self.by_length[place].by_number.get(&number),
-                Key::Bytes => self.by_length[place].by_bytes.get(self.scratch.as_slice()),
+            let known = match Form::of(values.clone().take(place + 1), &mut self.scratch)? {
+                Form::Number(number) => keys.by_number.get(&number),
+                Form::Bytes(bytes) => keys.by_bytes.get(bytes),
             };
             if known.is_some() {
-                return known.copied();
+                return known;
             }
         }
-        self.is_whole.then_some(false)
+        self.for_the_rest.as_ref()
     }
 
-    /// False if it could not be kept, and then the answers are no longer whole.
-    pub fn keep(&mut self, values: &[Value], allowed: bool) -> bool {
-        let Some(key) = self.key(values.iter().copied()).filter(|_| self.weight < MAX_KEPT && !values.is_empty())
-        else {
-            self.is_whole = false;
-            return false;
+    /// `None` if it could not be kept, and then the answers are no longer whole.
+    pub fn keep(&mut self, values: &[Value], answer: T) -> Option<Key> {
+        let form = Form::of(values.iter().copied(), &mut self.scratch);
+        let Some(form) = form.filter(|_| self.weight < MAX_KEPT && !values.is_empty()) else {
+            self.for_the_rest = None;
+            return None;
         };
-        self.by_length.resize_with(self.by_length.len().max(values.len()), Keys::default);
+        let no_keys = || Keys { by_number: HashMap::default(), by_bytes: HashMap::default() };
+        self.by_length.resize_with(self.by_length.len().max(values.len()), no_keys);
         let keys = &mut self.by_length[values.len() - 1];
-        let (before, weight) = match key {
-            Key::Number(number) => (keys.by_number.insert(number, allowed), 1),
-            Key::Bytes => {
-                (keys.by_bytes.insert(self.scratch.as_slice().into(), allowed), BYTES_WEIGHT + self.scratch.len() / 32)
-            }
+        let (before, weight) = match form {
+            Form::Number(number) => (keys.by_number.insert(number, answer), 1),
+            Form::Bytes(bytes) => (keys.by_bytes.insert(bytes.into(), answer), BYTES_WEIGHT + bytes.len() / 32),
         };
         self.weight += if before.is_none() { weight } else { 0 };
-        true
+        Some(if before.is_none() { Key::New } else { Key::Known })
     }
 }
 

@@ -4,4 +4,5 @@ pub mod answers;
 mod inline;
 pub mod jsonb;
 pub(super) mod keys;
+pub mod tuple;
 pub mod value;

@@ -9,11 +9,12 @@ use crate::model::facts::error::{Result, invalid};
 use crate::model::facts::records::ContextId;
 use crate::model::tables::membership::{Member, Modes};
 use crate::pg::calls::call::export;
-use crate::pg::calls::trigger::{Trigger, Tuple};
+use crate::pg::calls::trigger::Trigger;
 use crate::pg::protected::SyncedTable;
 use crate::pg::relation::Relation;
 use crate::pg::session::restore;
 use crate::pg::store::locks::ContextLock;
+use crate::pg::values::tuple::Tuple;
 use crate::pg::values::value::Value;
 
 export!(sync_row, sync_end, sync_truncate);

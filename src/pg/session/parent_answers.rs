@@ -1,0 +1,114 @@
+//! What `via` has answered one caller for each key, kept from one statement to the next.
+//!
+//! An answer rests on the parent rows that were read for it. It is used again only under a snapshot for which those
+//! have been found unchanged. That takes one look at each page, and none at an index.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use foldhash::HashMap;
+
+use crate::pg::memory;
+use crate::pg::store::pages::{MarkedPage, PageId, RowMark, Version};
+use crate::pg::store::snapshot::{Horizon, Snapshot};
+use crate::pg::values::answers::{Answers, Key};
+use crate::pg::values::value::Value;
+
+/// For each answer, what the table of them takes when it next doubles, and a little to spare.
+const ROOM_TO_GROW: usize = 128;
+
+#[derive(Default)]
+pub(super) struct KeptParents {
+    answers: Answers<Kept>,
+    pages: Vec<Page>,
+    page_numbers: HashMap<PageId, u32>,
+    /// The lookups that later statements have been spared, less those that have been made on the strength of that.
+    savings: usize,
+}
+
+struct Kept {
+    allowed: bool,
+    /// The low bits of its horizon's number.
+    found_under: u16,
+    parent: Ground,
+}
+
+/// A row that an answer rests on, and those further up the chain.
+struct Ground {
+    page: u32,
+    version: Version,
+    above: Option<Box<Ground>>,
+}
+
+struct Page {
+    rows: MarkedPage,
+    /// The number of the horizon for which it was last refreshed, and whether that sees its rows.
+    refreshed: Option<(u64, bool)>,
+}
+
+impl KeptParents {
+    fn ground(&mut self, marks: &[RowMark]) -> Option<Ground> {
+        let (mark, above) = marks.split_first()?;
+        let number = *self.page_numbers.entry(mark.page).or_insert_with(|| {
+            self.pages.push(Page { rows: MarkedPage::of(mark), refreshed: None });
+            self.pages.len() as u32 - 1
+        });
+        let page = &mut self.pages[number as usize];
+        page.rows.add(mark);
+        // The row may be too new for the snapshot that refreshed the page.
+        page.refreshed = None;
+        Some(Ground { page: number, version: mark.version, above: self.ground(above).map(Box::new) })
+    }
+}
+
+/// The kept answers, as one snapshot may use them.
+#[derive(Clone)]
+pub struct ParentAnswers {
+    kept: Rc<RefCell<KeptParents>>,
+    horizon: u64,
+    start: u64,
+}
+
+impl ParentAnswers {
+    pub(super) fn new(kept: Rc<RefCell<KeptParents>>, horizon: &Horizon, snapshot: &Snapshot) -> Self {
+        Self { kept, horizon: horizon.number(), start: snapshot.start() }
+    }
+
+    /// It may call into PostgreSQL.
+    #[inline]
+    pub fn get<'a>(&self, key: impl ExactSizeIterator<Item = Value<'a>> + Clone) -> Option<bool> {
+        let KeptParents { answers, pages, savings, .. } = &mut *self.kept.borrow_mut();
+        let known = answers.find(key)?;
+        let mut grounds = std::iter::successors(Some(&known.parent), |ground| ground.above.as_deref());
+        grounds.all(|ground| self.sees(&mut pages[ground.page as usize], ground.version)).then(|| {
+            *savings += usize::from(known.found_under != self.horizon as u16);
+            known.allowed
+        })
+    }
+
+    #[inline]
+    fn sees(&self, page: &mut Page, version: Version) -> bool {
+        if page.refreshed.is_none_or(|(horizon, _)| horizon != self.horizon) {
+            page.refreshed = Some((self.horizon, page.rows.refresh(self.start)));
+        }
+        page.refreshed == Some((self.horizon, true)) && page.rows.has(version)
+    }
+
+    /// Takes the marks of the parent and of the rows above it. `None` if the answer could not be kept.
+    pub fn keep(&self, key: &[Value], allowed: bool, marks: &[RowMark]) -> Option<Key> {
+        let mut kept = self.kept.borrow_mut();
+        // Past the bound, the whole caller would be dropped as the transaction ends.
+        let is_full = memory::in_use() + kept.answers.weight() * ROOM_TO_GROW >= memory::MAX_KEPT_BYTES;
+        if is_full && kept.answers.find(key.iter().copied()).is_none() {
+            return None;
+        }
+        let parent = kept.ground(marks)?;
+        kept.answers.keep(key, Kept { allowed, found_under: self.horizon as u16, parent })
+    }
+
+    /// Whether what has been saved so far pays for one more lookup.
+    pub fn spend_savings(&self) -> bool {
+        let savings = &mut self.kept.borrow_mut().savings;
+        savings.checked_sub(1).map(|left| *savings = left).is_some()
+    }
+}

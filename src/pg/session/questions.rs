@@ -1,0 +1,48 @@
+//! What a caller keeps for each of the last few questions that `scope_path` and `via` have asked.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use pgrx::pg_sys::Oid;
+
+use crate::model::facts::verbs::Action;
+use crate::pg::protected::edition_of;
+use crate::pg::relation::Relation;
+use crate::pg::values::value::Value;
+
+const MAX_QUESTIONS: usize = 16;
+
+struct Question {
+    table: u32,
+    action: Action,
+    /// Values of different types can have the same bytes.
+    types: Vec<Oid>,
+    /// The latest of the table and of its parents.
+    edition: u64,
+}
+
+pub(super) struct ByQuestion<T>(RefCell<Vec<(Question, Rc<RefCell<T>>)>>);
+
+impl<T> Default for ByQuestion<T> {
+    fn default() -> Self {
+        Self(RefCell::default())
+    }
+}
+
+impl<T: Default> ByQuestion<T> {
+    /// It starts afresh once the definition of the table, or of one that it follows, may have changed.
+    pub fn get(&self, table: &Relation, parents: &[u32], action: Action, values: &[Value]) -> Rc<RefCell<T>> {
+        let (mut all, table) = (self.0.borrow_mut(), table.oid());
+        let edition = parents.iter().copied().map(edition_of).fold(edition_of(table), u64::max);
+        let types = || values.iter().map(|value| value.type_oid);
+        all.retain(|(known, _)| known.table != table || known.edition == edition);
+        let is_asked = |(known, _): &&(Question, _)| {
+            (known.table, known.action) == (table, action) && known.types.iter().copied().eq(types())
+        };
+        all.iter().find(is_asked).map(|(_, kept)| Rc::clone(kept)).unwrap_or_else(|| {
+            all.truncate(MAX_QUESTIONS - 1);
+            all.insert(0, (Question { table, action, types: types().collect(), edition }, Rc::default()));
+            Rc::clone(&all[0].1)
+        })
+    }
+}
