@@ -200,8 +200,53 @@ def test_one_tenant_gets_equality_pruning_and_index_order(app, keys):
         newest = nodes(app, "SELECT * FROM by_path ORDER BY id DESC LIMIT 5")
         assert [node["Node Type"] for node in newest] == ["Limit", "Index Scan"]
         assert "tenant = ambit._slot" in newest[1]["Index Cond"]
+        app.run("PREPARE parted AS TABLE parted")
         # General knowledge may lie in another partition.
-        assert nodes(app, "TABLE parted")[0]["Subplans Removed"] >= 14
+        assert nodes(app, "EXECUTE parted")[0]["Subplans Removed"] >= 14
+
+
+@pytest.mark.parametrize("tenants", ["one", "three"])
+def test_a_statement_that_is_sent_once_plans_only_the_callers_partitions(app, keys, tenants):
+    locked = """SELECT count(*) FROM pg_locks
+                WHERE pid = pg_backend_pid() AND relation::regclass::text ~ '^parted_\\d+$'"""
+    query, wire = b"SELECT count(*) FROM parted WHERE id > ", app.raw.pgconn
+    for send in [
+        lambda: wire.exec_(query + b"0"),
+        lambda: wire.exec_params(query + b"0", []),
+        lambda: wire.exec_params(query + b"$1", [b"0"]),
+    ]:
+        with app.login(keys[tenants]):
+            assert int(send().get_value(0, 0)) == len(IDS[tenants])
+            assert 1 <= app.value(locked) <= len(TENANTS_OF[tenants]) + 1
+
+
+def test_the_unnamed_statement_serves_whoever_runs_it_next(app, keys):
+    wire = app.raw.pgconn
+    for name, key in keys.items():
+        wire.prepare(name.encode(), f"SELECT ambit.login('{key}', true)".encode())
+    for first in ["one", "three"]:
+        wire.exec_prepared(first.encode(), [])
+        wire.prepare(b"", b"SELECT count(*) FROM parted")
+        for turn, name in enumerate([first, *TURNS]):
+            if turn > 0:
+                wire.exec_prepared(name.encode(), [])
+            assert int(wire.exec_prepared(b"", []).get_value(0, 0)) == len(IDS[name]), (first, name)
+
+
+def test_a_few_scattered_rows_come_straight_from_the_index(op, app, keys):
+    op.run("""
+        CREATE TABLE sparse WITH (fillfactor = 10) AS TABLE orders;
+        GRANT SELECT ON sparse TO app; SELECT ambit.protect('sparse', 'scope_id'); ANALYZE sparse
+    """)
+    for name, setting, scan in [
+        ("one", "", "Index Scan"),
+        ("one", "SET LOCAL enable_indexscan = off", "Bitmap Heap Scan"),
+        ("twenty", "SET LOCAL enable_seqscan = off", "Bitmap Heap Scan"),
+    ]:
+        with app.login(keys[name]):
+            app.run(setting)
+            assert shape(app, "TABLE sparse")[0][0] == scan, name
+            assert sorted(app.column("SELECT id FROM sparse")) == IDS[name]
 
 
 @pytest.mark.parametrize("table", TABLES[:2])
@@ -219,7 +264,7 @@ def test_a_restrictive_policy_of_any_name_leaves_the_plans(op, app, keys, policy
     with app.login(keys["one"]):
         assert rows_read(app, "TABLE orders") == rows_read(app, "TABLE by_path") == len(IDS["one"])
         assert rows_read(app, "SELECT * FROM by_path ORDER BY id DESC LIMIT 5") == 5
-        assert nodes(app, "TABLE parted")[0]["Subplans Removed"] >= 14
+        assert sum("Relation Name" in node for node in nodes(app, "TABLE parted")) <= 2
 
 
 def test_the_first_page_of_a_row_list_table_searches_the_lists(op, app, make_agent):

@@ -206,10 +206,11 @@ def test_protected_tables_answer_like_copies(app, keys):
             expected = app.rows(query.format(f'"{name}"'))
             with app.login(keys[name]):
                 app.run(settings)
-                found = app.rows("EXECUTE q")
+                found, sent_once = app.rows("EXECUTE q"), app.rows(query.format("public"))
                 plans += "".join(app.column("EXPLAIN EXECUTE q")) + "\n"
             arranged = list if query.rstrip("0123456789").endswith("LIMIT ") else Counter
-            assert arranged(found) == arranged(expected), (SEED, name, settings, query)
+            for answer in (found, sent_once):
+                assert arranged(answer) == arranged(expected), (SEED, name, settings, query)
     assert re.search(r"Merge Append.*Index Scan using scoped_s_.*_slot\(\d+, 1,", plans)
     for part in ["_slot", "Subplans Removed", "Gather"]:
         assert part in plans

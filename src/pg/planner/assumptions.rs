@@ -1,5 +1,7 @@
 //! What a plan takes for granted about its caller, and whether that holds for another.
 
+use sha2::{Digest, Sha256};
+
 use super::predicates::Predicate;
 use super::shares::Sight;
 use crate::pg::session::view::View;
@@ -16,6 +18,8 @@ pub(super) struct Assumption {
     /// The most values that the plan would have taken one by one, and how many it does take.
     pub most_slots: usize,
     pub slots: usize,
+    /// A digest of the values, if the plan names them.
+    fixed: Option<[u8; 32]>,
 }
 
 impl Assumption {
@@ -23,12 +27,27 @@ impl Assumption {
         let Sight { share, count, values } = predicate.sight(view, most_slots);
         let values = values.unwrap_or_default();
         let slots = if values.is_empty() { 0 } else { values.len().next_power_of_two() };
-        (Self { predicate, share, count, most_slots, slots }, values)
+        (Self { predicate, share, count, most_slots, slots, fixed: None }, values)
+    }
+
+    pub fn fix(&mut self, values: &[String]) {
+        self.fixed = Some(digest(values));
+    }
+
+    fn admits(&self, values: &[String]) -> bool {
+        self.fixed.is_none_or(|fixed| fixed == digest(values))
     }
 
     fn suits(&self, present: &Self) -> bool {
         self.slots == present.slots && (1.0 / TOLERANCE..=TOLERANCE).contains(&(self.share / present.share))
     }
+}
+
+/// Of the values in any order. No text has a NUL.
+fn digest(values: &[String]) -> [u8; 32] {
+    let mut sorted: Vec<&str> = values.iter().map(String::as_str).collect();
+    sorted.sort_unstable();
+    Sha256::digest(sorted.join("\0")).into()
 }
 
 /// What the present caller makes of a plan's assumptions.
@@ -57,7 +76,8 @@ impl Present {
 
     /// Whether the plan is about as quick as one that is made for this caller.
     pub fn is_suited_by(&self, assumed: &[Assumption]) -> bool {
-        assumed.iter().zip(&self.assumptions).all(|(assumed, present)| assumed.suits(present))
+        self.is_served_by(assumed)
+            && assumed.iter().zip(&self.assumptions).all(|(assumed, present)| assumed.suits(present))
     }
 
     /// Whether the plan finds all of this caller's rows.
@@ -66,5 +86,6 @@ impl Present {
             assumed.slots == 0 || (1..=assumed.slots).contains(&present.slots)
         };
         assumed.iter().zip(&self.assumptions).all(serves)
+            && assumed.iter().zip(&self.values).all(|(assumed, values)| assumed.admits(values))
     }
 }

@@ -6,6 +6,7 @@ use pgrx::pg_sys::{self, FuncExpr, Node, NodeTag, Oid};
 
 use crate::pg::calls::placed::PLANNERS_MARK;
 use crate::pg::nodes;
+use crate::pg::values::keys::KEY_TYPES;
 use crate::pg::values::value::{TableId, ToValue, Value};
 
 /// `subject = ANY (values)`.
@@ -127,6 +128,20 @@ pub(super) unsafe fn listed_values(function: &CStr, action: *mut Node, table: Oi
             call_of(function, &signature, &[action, constant(TableId(table.into()).to_value()), null_of(element)]);
         ((*call).funcresulttype, (*call).inputcollid) = (pg_sys::get_array_type(element), PLANNERS_MARK);
         call.cast()
+    }
+}
+
+/// For a btree whose first column is a tenant's or a member's key: its type, and its operator for equality.
+///
+/// # Safety
+/// The index is the planner's.
+pub(super) unsafe fn key_equality(index: &pg_sys::IndexOptInfo) -> Option<(Oid, Oid)> {
+    // SAFETY: each array has an entry for each column.
+    unsafe {
+        let held =
+            Some(*index.opcintype).filter(|held| index.relam == pg_sys::BTREE_AM_OID && KEY_TYPES.contains(held))?;
+        let equals = pg_sys::get_opfamily_member(*index.opfamily, held, held, pg_sys::BTEqualStrategyNumber as _);
+        (equals != Oid::INVALID).then_some((held, equals))
     }
 }
 

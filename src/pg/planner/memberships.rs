@@ -2,7 +2,7 @@
 //!
 //! Their test is the second arm of the table's policy, and an OR can use indexes only if each arm has one.
 
-use pgrx::pg_sys::{self, Node, NodeTag, Oid};
+use pgrx::pg_sys::{self, Node, NodeTag};
 
 use super::conditions;
 use super::support::Request;
@@ -10,7 +10,6 @@ use crate::model::facts::error::Result;
 use crate::pg::calls::call::export;
 use crate::pg::nodes;
 use crate::pg::relation::Relation;
-use crate::pg::values::keys::KEY_TYPES;
 use crate::pg::values::value::{ObjectId, Value};
 
 export!(own_membership_support);
@@ -41,14 +40,11 @@ unsafe fn index_condition(question: &mut pg_sys::SupportRequestIndexCondition) -
     unsafe {
         let (call, index) =
             (nodes::downcast::<pg_sys::FuncExpr>(question.node, NodeTag::T_FuncExpr)?, &mut *question.index);
-        let (arguments, held): (Vec<*mut Node>, _) = (nodes::items(call.args).collect(), *index.opcintype);
+        let arguments: Vec<*mut Node> = nodes::items(call.args).collect();
         let ObjectId(table) = Value::of_constant(*arguments.get(1)?)?.get().ok()?;
         let position = FIRST_COLUMN + Relation::open(table)?.protected()?.synced.as_ref()?.membership.agent_column()?;
-        let equals = pg_sys::get_opfamily_member(question.opfamily, held, held, pg_sys::BTEqualStrategyNumber as _);
-        let suits = (question.indexarg as usize, question.indexcol, index.relam) == (position, 0, pg_sys::BTREE_AM_OID);
-        if !suits || !KEY_TYPES.contains(&held) || equals == Oid::INVALID {
-            return None;
-        }
+        let (held, equals) = conditions::key_equality(index)
+            .filter(|_| (question.indexarg as usize, question.indexcol) == (position, 0))?;
         (question.lossy, index.amcanparallel) = (true, false);
         let values = conditions::listed_values(c"_own_member_values", *arguments.first()?, table.into(), held);
         let column = conditions::as_type(*arguments.get(position)?, held);

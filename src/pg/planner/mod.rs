@@ -8,11 +8,13 @@ mod assumptions;
 pub(super) mod conditions;
 mod costs;
 mod early_stops;
+mod few_rows;
 mod filters;
 mod fusing;
 mod memberships;
 mod merging;
 mod narrowing;
+mod one_off;
 mod own_tables;
 mod owners_triggers;
 mod predicates;
@@ -37,6 +39,7 @@ pub(super) fn install_hooks() {
         PREVIOUS_QUERY_HOOK = (&raw mut pg_sys::create_upper_paths_hook).replace(Some(finish_query));
         PREVIOUS_STATISTICS_HOOK = (&raw mut pg_sys::get_relation_stats_hook).replace(Some(find_statistics));
     }
+    one_off::install_hook();
     steering::install_hook();
     variants::install_hook();
 }
@@ -78,6 +81,7 @@ unsafe extern "C-unwind" fn finish_scans(
         let takes_index_scans = !(*entry).inh && (*entry).tablesample.is_null() && !pg_sys::is_dummy_rel(rel);
         if (*root).qual_security_level > 0 && is_table && takes_index_scans {
             early_stops::charge_for_hidden_rows(root, &*rel);
+            few_rows::add_paths(rel);
             merging::add_paths(root, rel);
             searching::add_paths(root, rel, (*entry).relid);
         }

@@ -99,9 +99,10 @@ unsafe fn condition_for(
 ) -> Option<*mut Node> {
     // SAFETY: as the caller promises.
     unsafe {
+        let prunes = is_partition_key(table, called.subject);
         // Whoever reads a scope reads general knowledge too, so a scope column seldom has just one value.
         let most = match called.predicate.test {
-            _ if is_partition_key(table, called.subject) => MAX_SLOTS,
+            _ if prunes => MAX_SLOTS,
             Test::Placed(_, 0) => 1,
             Test::Placed(..) => MAX_SLOTS,
             _ => return None,
@@ -111,7 +112,14 @@ unsafe fn condition_for(
         });
         let subject = Subject::of(called).filter(|_| !is_settled)?;
         let (list, count) = steering::slots(called.predicate, most)?;
-        Some(if count == 1 { subject.equals_slot(list, 0) } else { subject.is_in_slots(list, count) })
+        let condition = if count == 1 { subject.equals_slot(list, 0) } else { subject.is_in_slots(list, count) };
+        // With slots, every partition is planned and most are dropped as the statement starts. Constants spare that.
+        // The subject is a column, so only the slots are folded.
+        Some(if prunes && steering::fix_values(list) {
+            pg_sys::estimate_expression_value(root, condition)
+        } else {
+            condition
+        })
     }
 }
 

@@ -9,6 +9,7 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, Query};
 
 use super::assumptions::Assumption;
+use super::one_off;
 use super::predicates::Predicate;
 use super::slots::{self, Bound};
 use super::steered::{Steered, is_definers_trigger};
@@ -21,6 +22,7 @@ struct Steering {
     /// As it was before the planner changed it.
     query: *mut Query,
     options: c_int,
+    is_one_off: bool,
     assumptions: RefCell<Vec<Assumption>>,
     values: Rc<Bound>,
     for_trigger: Cell<Option<bool>>,
@@ -86,6 +88,13 @@ pub(super) fn slots(predicate: Predicate, most: usize) -> Option<(usize, usize)>
     (slots > 0).then_some((list, slots))
 }
 
+/// Whether the plan may have the values of that list in place of its slots. It is then for those values alone.
+pub(super) fn fix_values(list: usize) -> bool {
+    let Some(steering) = CURRENT.with_borrow(Clone::clone).filter(|steering| steering.is_one_off) else { return false };
+    steering.assumptions.borrow_mut()[list].fix(&steering.values.borrow()[list]);
+    true
+}
+
 /// Whether a trigger is running with a role of its own, in another role's statement. The plan takes that for granted.
 pub(super) fn is_for_definers_trigger() -> bool {
     let answer = is_definers_trigger();
@@ -130,7 +139,7 @@ unsafe extern "C-unwind" fn plan(
     // SAFETY: the arguments are the planner's, and the previous hook takes the same. This frame has nothing to drop.
     unsafe {
         let planner = PREVIOUS_HOOK.unwrap_or(standard_planner);
-        let is_steered = may_have_predicates(&*query);
+        let (is_steered, is_one_off) = (may_have_predicates(&*query), one_off::is_one_off(query));
         if !is_steered && CURRENT.with_borrow(Option::is_none) {
             return planner(query, text, options, bound);
         }
@@ -140,6 +149,7 @@ unsafe extern "C-unwind" fn plan(
                 Rc::new(Steering {
                     query,
                     options,
+                    is_one_off,
                     assumptions: RefCell::default(),
                     values: Rc::default(),
                     for_trigger: Cell::default(),

@@ -10,7 +10,6 @@ use super::predicates::{Called, Test};
 use super::{conditions, costs, own_tables, steering};
 use crate::model::facts::error::Result;
 use crate::pg::calls::call::{Call, FromCall, Returned, export};
-use crate::pg::values::keys::KEY_TYPES;
 use crate::pg::{nodes, owned_string};
 
 const UUID_EQUALS: Oid = Oid::from_u32(2972);
@@ -22,16 +21,10 @@ pub(super) const MAX_INDEXED_SHARE: f64 = 0.2;
 /// long as fetching a row.
 const COST_PER_SCOPE: f64 = 500.0;
 
-export!(
-    scope_support,
-    set_support,
-    lists_support,
-    placed_support,
-    constant_support,
-    listing_support,
-    loading_support,
-    insert_support
-);
+export!(constant_support, listing_support, loading_support);
+// Stored declarations know these by several names.
+export!(predicate_support as scope_support, predicate_support as set_support, predicate_support as lists_support);
+export!(predicate_support as placed_support, loading_support as insert_support);
 
 /// A question from the planner, and then the answer: null for none.
 pub(super) struct Request(pub *mut Node);
@@ -47,22 +40,6 @@ impl Returned for Request {
     fn into_datum(self, _: &mut Call) -> Result<Datum> {
         Ok(self.0.into())
     }
-}
-
-fn scope_support(request: Request) -> Result<Request> {
-    Ok(answer(request))
-}
-
-fn set_support(request: Request) -> Result<Request> {
-    Ok(answer(request))
-}
-
-fn lists_support(request: Request) -> Result<Request> {
-    Ok(answer(request))
-}
-
-fn placed_support(request: Request) -> Result<Request> {
-    Ok(answer(request))
 }
 
 /// For a predicate that is the same for every row of a statement.
@@ -108,12 +85,7 @@ fn loading_support(_: Request) -> Result<Request> {
     Ok(Request(std::ptr::null_mut()))
 }
 
-/// The name that version 0.1.0 knows it by.
-fn insert_support(request: Request) -> Result<Request> {
-    loading_support(request)
-}
-
-fn answer(Request(request): Request) -> Request {
+fn predicate_support(Request(request): Request) -> Result<Request> {
     // SAFETY: tags are checked before each cast, and the planner's structures last for the call.
     unsafe {
         if let Some(question) =
@@ -122,10 +94,10 @@ fn answer(Request(request): Request) -> Request {
         {
             question.selectivity =
                 if called.is_settled(question.root) { 1.0 } else { steering::share(called.predicate) };
-            return Request(request);
+            return Ok(Request(request));
         }
         let question = nodes::downcast(request, NodeTag::T_SupportRequestIndexCondition);
-        Request(nodes::list_of(question.and_then(|question| index_condition(question))).cast())
+        Ok(Request(nodes::list_of(question.and_then(|question| index_condition(question))).cast()))
     }
 }
 
@@ -139,11 +111,7 @@ unsafe fn index_condition(question: &mut pg_sys::SupportRequestIndexCondition) -
         let (method, operator) = match predicate.test {
             Test::Scope(_) => (pg_sys::BTREE_AM_OID, UUID_EQUALS),
             Test::Set(_) | Test::Lists => (pg_sys::GIN_AM_OID, ARRAYS_OVERLAP),
-            Test::Placed(..) if !KEY_TYPES.contains(&held) => return None,
-            Test::Placed(..) => (
-                pg_sys::BTREE_AM_OID,
-                pg_sys::get_opfamily_member(question.opfamily, held, held, pg_sys::BTEqualStrategyNumber as _),
-            ),
+            Test::Placed(..) => (pg_sys::BTREE_AM_OID, conditions::key_equality(index)?.1),
         };
         let suits = (question.indexarg as usize, question.indexcol, index.relam) == (*position, 0, method)
             && pg_sys::op_in_opfamily(operator, question.opfamily)
