@@ -45,7 +45,7 @@ impl Proof {
             Self { way: Way::Key(key), expires_at: Instant::NEVER, token: None } => {
                 [key.id.simple().encode_lower(&mut Uuid::encode_buffer()), ":", &key.generation.to_string()].concat()
             }
-            _ => serde_json::to_string(self).expect("a proof is plain data"),
+            _ => serde_json::json!(self).to_string(),
         }
     }
 
