@@ -11,8 +11,11 @@ pub(super) const MAX_KEPT_BYTES: usize = 26 << 20;
 
 pub(super) const CACHE_LINE: usize = 64;
 const HUGE_PAGE: usize = 2 << 20;
+const BYTES_WORTH_TRIMMING: usize = 3 << 20;
 
 static IN_USE: AtomicUsize = AtomicUsize::new(0);
+/// The most that has been in use since the last trim.
+static PEAK: AtomicUsize = AtomicUsize::new(0);
 
 struct Counting;
 
@@ -23,6 +26,7 @@ static ALLOCATOR: Counting = Counting;
 #[inline]
 fn count(taken: usize, returned: usize) {
     IN_USE.store(in_use().wrapping_add(taken).wrapping_sub(returned), Relaxed);
+    PEAK.store(PEAK.load(Relaxed).max(in_use()), Relaxed);
 }
 
 /// How many of a block's bytes go in huge pages. A scan probes a large table at random, and would otherwise spend as
@@ -72,8 +76,12 @@ pub(super) fn in_use() -> usize {
     IN_USE.load(Relaxed)
 }
 
-/// Hands free memory back to the system, which glibc would otherwise keep.
+/// Once much has been freed, hands it back to the system. glibc would otherwise keep it.
 pub(super) fn trim() {
+    if PEAK.load(Relaxed).saturating_sub(in_use()) <= BYTES_WORTH_TRIMMING {
+        return;
+    }
+    PEAK.store(in_use(), Relaxed);
     // SAFETY: it touches no memory that is in use.
     #[cfg(target_env = "gnu")]
     unsafe {

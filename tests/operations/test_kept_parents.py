@@ -1,7 +1,9 @@
 """What `via` keeps between statements is exactly what each snapshot would read from the parents."""
 
 import random
+import re
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from threading import Event
 
 import pytest
@@ -123,7 +125,6 @@ def test_only_the_changed_parent_is_looked_up_again(op, reader):
         ([f"INSERT INTO boards VALUES ({BOARDS + 1}, 1)"], ODD | {BOARDS + 1}),
         (["UPDATE boards SET id = -id WHERE id = 1"], ODD - {1}),
         (["SELECT FROM teams FOR KEY SHARE", SWAP_TEAMS], EVEN),
-        # The new row takes the place of the old on its page.
         (
             [
                 "DELETE FROM boards WHERE id = 1",
@@ -245,3 +246,20 @@ def test_each_snapshot_gets_its_own_parents_under_load(clusters, database, op, k
         finally:
             done.set()
     assert min(reader.result() for reader in readers) > 10
+
+
+def test_what_a_large_scan_has_freed_goes_back_to_the_system(clusters, database, op, key):
+    op.run("""
+        INSERT INTO boards SELECT n, 1 FROM generate_series(10000, 309999) n;
+        INSERT INTO cards SELECT n, n FROM generate_series(10000, 309999) n;
+        ALTER TABLE boards ADD scope_id uuid DEFAULT ambit.scope_id('open');
+        SELECT ambit.protect('boards', 'scope_id'); ANALYZE
+    """)
+    with clusters[0].connect(database, "app") as reader:
+        log_in(reader, key).run("SET max_parallel_workers_per_gather = 0; SET jit = off")
+        status, sizes = Path(f"/proc/{reader.pid}/status"), []
+        for _ in range(6):
+            sizes.append(int(re.findall(r"RssAnon:\s*(\d+)", status.read_text())[0]))
+            op.run(NOISE)
+            assert reader.value("SELECT count(*) FROM cards") == 300000 + BOARDS
+    assert max(sizes) - sizes[0] < 32 * 1024

@@ -32,7 +32,6 @@ const MAX_AGE: Span = Span::seconds(600);
 /// A caller that is quickly worked out again is kept only while it is among the last few, whose memory is still in cache.
 const RECENT_SESSIONS: usize = 4;
 const MAX_SESSIONS: usize = 512;
-const BYTES_WORTH_TRIMMING: usize = 8 << 20;
 
 thread_local! {
     static KEPT: RefCell<Option<Box<Kept>>> = const { RefCell::new(None) };
@@ -196,16 +195,13 @@ pub(super) fn facts(snapshot: &Snapshot, transaction: u64, now: Instant) -> Edit
 
 /// For the end of a transaction.
 pub(super) fn shrink() {
-    let before = memory::in_use();
-    if before > MAX_KEPT_BYTES
+    if memory::in_use() > MAX_KEPT_BYTES
         && let Some(mut kept) = KEPT.take()
     {
         while memory::in_use() > MAX_KEPT_BYTES && !kept.sessions.is_empty() {
             kept.forget_older_half();
         }
         KEPT.set(Some(kept).filter(|_| memory::in_use() <= MAX_KEPT_BYTES));
-        if before - memory::in_use() > BYTES_WORTH_TRIMMING {
-            memory::trim();
-        }
     }
+    memory::trim();
 }
