@@ -247,6 +247,11 @@ def test_a_few_scattered_rows_come_straight_from_the_index(op, app, keys):
             app.run(setting)
             assert shape(app, "TABLE sparse")[0][0] == scan, name
             assert sorted(app.column("SELECT id FROM sparse")) == IDS[name]
+    with app.login(keys["one"]):
+        app.run(
+            "SET LOCAL cursor_tuple_fraction = 1; DECLARE c SCROLL CURSOR FOR SELECT id FROM sparse"
+        )
+        assert app.column("FETCH ALL c") == app.column("FETCH BACKWARD ALL c")[::-1]
 
 
 @pytest.mark.parametrize("table", TABLES[:2])

@@ -5,7 +5,7 @@
 
 use pgrx::pg_sys::{self, BitmapHeapPath, IndexPath, NodeTag, RelOptInfo};
 
-use super::costs;
+use super::{costs, steering};
 use crate::pg::nodes;
 
 /// With this many pages for each row that is fetched, few rows share one.
@@ -18,8 +18,11 @@ const RELATIVE_COST: f64 = 0.9;
 pub(super) unsafe fn add_paths(rel: *mut RelOptInfo) {
     // SAFETY: as the caller promises; tags are checked before each cast. `add_path` may free any path of the list.
     unsafe {
-        if !pg_sys::enable_indexscan || !pg_sys::enable_bitmapscan || i64::from((*rel).pages) > pg_sys::NBuffers.into()
-        {
+        // A partition is only a part of its table.
+        let fits = (*rel).reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL
+            && i64::from((*rel).pages) <= pg_sys::NBuffers.into();
+        // Going backwards, a btree does not reverse the order of rows that share a key.
+        if !fits || !pg_sys::enable_indexscan || !pg_sys::enable_bitmapscan || steering::scrolls() {
             return;
         }
         let bitmaps = nodes::items((*rel).pathlist)

@@ -95,6 +95,13 @@ pub(super) fn fix_values(list: usize) -> bool {
     true
 }
 
+/// Whether the plan is for a cursor that was declared with SCROLL.
+pub(super) fn scrolls() -> bool {
+    CURRENT.with_borrow(|steering| {
+        steering.iter().any(|steering| steering.options & pg_sys::CURSOR_OPT_SCROLL as c_int != 0)
+    })
+}
+
 /// Whether a trigger is running with a role of its own, in another role's statement. The plan takes that for granted.
 pub(super) fn is_for_definers_trigger() -> bool {
     let answer = is_definers_trigger();
