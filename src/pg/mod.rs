@@ -24,6 +24,7 @@ pub mod report;
 mod rethrow;
 pub mod session;
 pub mod store;
+mod sweep;
 pub mod values;
 pub mod variables;
 

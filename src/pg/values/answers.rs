@@ -4,6 +4,7 @@ use foldhash::HashMap;
 use pgrx::pg_sys::{self, Oid};
 
 use super::value::Value;
+use crate::pg::sweep::Sweep;
 
 /// About 13 MB of plain answers.
 pub const MAX_KEPT: usize = 400_000;
@@ -31,6 +32,8 @@ struct Keys<T> {
     /// For a key of one integer or uuid.
     by_number: HashMap<Halves, T>,
     by_bytes: HashMap<Box<[u8]>, T>,
+    /// Over `by_number`. It starts afresh when that has grown, and so moved.
+    sweep: Sweep,
 }
 
 /// A `u128` would pad each entry to a multiple of 16 bytes.
@@ -92,12 +95,15 @@ impl<T> Answers<T> {
 
     #[inline]
     pub fn find<'a>(&mut self, values: impl ExactSizeIterator<Item = Value<'a>> + Clone) -> Option<&T> {
-        for (place, keys) in self.by_length.iter().enumerate() {
+        for (place, keys) in self.by_length.iter_mut().enumerate() {
             if keys.by_number.is_empty() && keys.by_bytes.is_empty() {
                 continue;
             }
             let known = match Form::of(values.clone().take(place + 1), &mut self.scratch)? {
-                Form::Number(number) => keys.by_number.get(&number),
+                Form::Number(number) => {
+                    keys.sweep.advance(|| keys.by_number.values());
+                    keys.by_number.get(&number)
+                }
                 Form::Bytes(bytes) => keys.by_bytes.get(bytes),
             };
             if known.is_some() {
@@ -114,13 +120,17 @@ impl<T> Answers<T> {
             self.for_the_rest = None;
             return None;
         };
-        let no_keys = || Keys { by_number: HashMap::default(), by_bytes: HashMap::default() };
+        let no_keys = || Keys { by_number: HashMap::default(), by_bytes: HashMap::default(), sweep: Sweep::default() };
         self.by_length.resize_with(self.by_length.len().max(values.len()), no_keys);
         let keys = &mut self.by_length[values.len() - 1];
+        let room = keys.by_number.capacity();
         let (before, weight) = match form {
             Form::Number(number) => (keys.by_number.insert(number, answer), 1),
             Form::Bytes(bytes) => (keys.by_bytes.insert(bytes.into(), answer), BYTES_WEIGHT + bytes.len() / 32),
         };
+        if keys.by_number.capacity() != room {
+            keys.sweep = Sweep::default();
+        }
         self.weight += if before.is_none() { weight } else { 0 };
         Some(if before.is_none() { Key::New } else { Key::Known })
     }
