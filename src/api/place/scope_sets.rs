@@ -78,7 +78,7 @@ fn test_within(region: Rc<Region>, action: Action) -> RowTest {
     let (mut region, mut spare) = (Shortcut::new(region), Vec::new());
     Box::new(move |columns| {
         spare.clear();
-        jsonb::flatten(columns.first()?.inline_bytes()?, &mut spare)?;
+        jsonb::flatten(columns.first()?.inline_bytes()?, &mut spare, |first| region.prefetch(first))?;
         let set = ScopeSet::from_flat(std::mem::take(&mut spare))?;
         let allowed = set.allows(action, |id| region.allows(&id));
         spare = set.into_flat();

@@ -1,6 +1,6 @@
 //! A region is all the scopes on which some verbs are allowed. This lists one, and guesses its size.
 
-use foldhash::HashSet;
+use foldhash::fast::RandomState;
 use uuid::Uuid;
 
 use super::standings::Standings;
@@ -18,7 +18,8 @@ const COUNTED_ROWS: usize = 2_500;
 /// What a count is multiplied by when it stops at `COUNTED_ROWS`.
 const BEYOND_COUNTED: f64 = 20.0;
 
-pub type Region = HashSet<Uuid>;
+/// Unlike the standard library's, this set can tell where an entry lies without reading it.
+pub type Region = hashbrown::HashSet<Uuid, RandomState>;
 
 impl Standings {
     /// The region, unless listing it means visiting more than `budget` scopes.

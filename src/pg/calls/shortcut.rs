@@ -5,6 +5,7 @@ use std::rc::Rc;
 use uuid::Uuid;
 
 use crate::model::place::region::Region;
+use crate::pg::memory::prefetch;
 use crate::pg::sweep::Sweep;
 
 pub struct Shortcut {
@@ -21,5 +22,24 @@ impl Shortcut {
     pub fn allows(&mut self, scope: &Uuid) -> bool {
         self.sweep.advance(|| self.region.iter());
         self.region.contains(scope)
+    }
+
+    /// Starts to fetch the entry that [`Self::allows`] will read for the scope.
+    #[inline]
+    pub fn prefetch(&self, scope: &Uuid) {
+        if let Some(entry) = self.region.get(&LikelyEntry(scope)) {
+            prefetch(std::ptr::from_ref(entry).addr());
+        }
+    }
+}
+
+/// Matches the first entry that the hash leads to, whichever scope that is. Only its address may be used.
+#[derive(Hash)]
+struct LikelyEntry<'a>(&'a Uuid);
+
+impl hashbrown::Equivalent<Uuid> for LikelyEntry<'_> {
+    #[inline]
+    fn equivalent(&self, _: &Uuid) -> bool {
+        true
     }
 }

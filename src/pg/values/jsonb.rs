@@ -18,7 +18,7 @@ impl FromValue for StoredSet {
         // SAFETY: the datum is jsonb. A detoasted copy lasts as long as the call's memory context.
         let stored = unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr())) };
         let mut flat = Vec::new();
-        let is_set = flatten(stored, &mut flat).is_some();
+        let is_set = flatten(stored, &mut flat, |_| {}).is_some();
         names::check_list_length(flat.len().saturating_sub(2))?;
         Ok(Self(ScopeSet::from_flat(flat).filter(|_| is_set)))
     }
@@ -29,11 +29,17 @@ impl FromValue for StoredSet {
 }
 
 /// Adds the flat form of a stored value to `flat`. `None` if it is not a list of lists of ids, or is far too long.
+///
+/// `on_first` gets the first id before the others are read.
 #[inline]
-pub fn flatten(stored: &[u8], flat: &mut Vec<Uuid>) -> Option<()> {
+pub fn flatten(stored: &[u8], flat: &mut Vec<Uuid>, on_first: impl Fn(&Uuid)) -> Option<()> {
     for_each_element(stored, pg_sys::JENTRY_ISCONTAINER, |clause| {
         for_each_element(clause, pg_sys::JENTRY_ISSTRING, |text| {
-            flat.push(scope_set::stored_id(text)?);
+            let id = scope_set::stored_id(text)?;
+            if flat.is_empty() {
+                on_first(&id);
+            }
+            flat.push(id);
             (flat.len() <= names::MAX_LIST_LENGTH + 2).then_some(())
         })?;
         flat.push(END_OF_CLAUSE);
