@@ -110,6 +110,24 @@ def test_empty_and_malformed_sets_are_refused_on_write_and_deny_on_read(world, o
     assert readable(world.nobody) == {*DOCS, "malformed"}
 
 
+def test_a_long_scan_refuses_hidden_scopes_whose_hashes_resemble_readable_ones(world):
+    """Among this many, some hidden scopes lead to the entry of a readable one."""
+    alice = world.agent("alice", {"a": "r--"})
+    world.op.do("""
+        CREATE TABLE pairs AS SELECT create_scope('a/' || n) seen, create_scope('b/' || n) hidden
+            FROM generate_series(1, 8500) n;
+        TRUNCATE docs;
+        INSERT INTO docs SELECT to_jsonb(clauses), title FROM pairs, LATERAL (VALUES
+            (ARRAY[[hidden]], 'hidden'), (ARRAY[[hidden, seen]], 'hidden and seen'),
+            (ARRAY[[seen]], 'seen'), (ARRAY[[hidden], [seen]], 'hidden or seen')
+        ) sets (clauses, title)
+    """)
+    counts = "array(SELECT title || ': ' || count(*) FROM docs GROUP BY title ORDER BY title)"
+    for _ in range(2):
+        found = alice.tries(f"SET enable_bitmapscan = off; {counts}")
+        assert found == ["hidden or seen: 8500", "seen: 8500"]
+
+
 def test_a_set_has_at_most_a_thousand_scopes(world):
     alice = world.agent("alice", {"a": "rw-"})
     by_hand = "jsonb_build_array(array_fill(scope_id('a'), '{1001}'))"
