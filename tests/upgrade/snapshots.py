@@ -16,6 +16,9 @@ _INCIDENTAL = re.compile(
     r"|WHERE oid = '\d"
 )
 
+# A restored view names each nameless constant after its type, as in `NULL::oid AS oid`.
+_IMPLIED_NAME = re.compile(r"(::(\w+)) AS \2(?=,?$)", flags=re.M)
+
 
 def data(cluster: Cluster) -> Data:
     """Every row of Ambit's tables and the user's, and where each sequence stands."""
@@ -73,7 +76,7 @@ def catalogue(cluster: Cluster) -> set[str]:
     """Every object's definition, privileges and comment, and what a dump would include."""
     # Only in this mode does pg_dump spell out an extension's members.
     dump = cluster.run("pg_dump", "--schema-only", "--binary-upgrade").stdout
-    dump = re.sub(_UUID, "<id>", dump)
+    dump = _IMPLIED_NAME.sub(r"\1", re.sub(_UUID, "<id>", dump))
     objects = {
         "\n".join(line for line in entry.splitlines() if not _INCIDENTAL.match(line))
         for entry in re.split(r"^-- Name: .*$", dump, flags=re.M)
