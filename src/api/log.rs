@@ -11,7 +11,8 @@ use crate::model::identity::proof::Identity;
 use crate::model::tables::row::Readership;
 use crate::pg::session::{settings, view};
 use crate::pg::store::snapshot::Snapshot;
-use crate::pg::store::{sql, tables};
+use crate::pg::store::sql;
+use crate::pg::store::version::V0_2;
 use crate::pg::values::value::{Json, ObjectId, ToValue};
 
 /// It names scopes by id and never by path, since a reader may not see all of them.
@@ -56,7 +57,7 @@ impl Entry {
         let detail = Json::of(self.detail);
         let common: [&dyn ToValue; 8] =
             [&context, &agent, &key, &role, &self.action, &self.scope, &self.agent, &detail];
-        match self.row.filter(|_| tables::is_updated()).map(Json::of) {
+        match self.row.filter(|_| V0_2.is_installed()).map(Json::of) {
             Some(row) => sql::run(
                 "INSERT INTO ambit._mutations (context_id, actor_id, key_id, role, action, scope_id, agent_id, detail, readership)
                  VALUES ($1, $2, $3, pg_get_userbyid($4), $5, $6, $7, $8, $9)",

@@ -18,7 +18,8 @@ use crate::pg::calls::call::{HandlesSecret, arguments, export};
 use crate::pg::report;
 use crate::pg::session::view::View;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::{sql, tables};
+use crate::pg::store::sql;
+use crate::pg::store::version::V0_2;
 use crate::pg::values::value::Json;
 
 export!(add_issuer, add_issuer_with_claims, set_issuer_keys, remove_issuer);
@@ -166,7 +167,7 @@ fn warn_of_shared_names(act: &Act, issuer: &Issuer) {
 }
 
 fn store(act: &Act, issuer: &Issuer, action: &'static str) -> Result<()> {
-    tables::require_updated()?;
+    V0_2.require()?;
     let Issuer { id, name, secret, jwks, issuer, audience, auto_create, names, required_claims, leeway, .. } = issuer;
     sql::run(
         "INSERT INTO ambit._issuers

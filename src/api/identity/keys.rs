@@ -17,7 +17,8 @@ use crate::model::place::scope_set;
 use crate::pg::calls::call::{HandlesSecret, PolicyView, arguments, export};
 use crate::pg::random_bytes;
 use crate::pg::session::view::View;
-use crate::pg::store::{sql, tables};
+use crate::pg::store::sql;
+use crate::pg::store::version::V0_2;
 use crate::pg::values::value::Bytes;
 
 export!(create_key, revoke_key, rotate_key, set_key_capabilities, key_id, sees_key);
@@ -114,7 +115,7 @@ fn store_keeper(act: &Act, key: Uuid, stored: Option<Uuid>, agent: &Agent) -> Re
             .hint("Have the bot's author or a manager do it."));
     }
     if keeper != stored {
-        tables::require_updated()?;
+        V0_2.require()?;
         sql::run("UPDATE ambit._keys SET keeper_id = $2 WHERE id = $1", &[&key, &keeper]);
     }
     Ok(())

@@ -18,7 +18,8 @@ use crate::model::tables::membership;
 use crate::pg::calls::call::{PolicyView, export};
 use crate::pg::session::view::View;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::{sql, tables};
+use crate::pg::store::sql;
+use crate::pg::store::version::V0_2;
 
 export!(create_agent, create_bot, disable_agent, enable_agent, delete_agent, add_member, remove_member);
 export!(caller_is_manager, sees_agent, visible_agents, name_of_agent);
@@ -103,7 +104,7 @@ fn create_bot(mut act: Act, name: String, house: Reference) -> Result<Uuid> {
 fn gateways_prefixes(context: ContextId) -> Vec<String> {
     let query = "SELECT to_json(prefix) FROM ambit._trusted_roles, unnest(ARRAY[agent_prefix, group_prefix]) prefix
                  WHERE context_id = $1 AND prefix IS NOT NULL";
-    if tables::is_updated() { sql::query(query, &[&context]) } else { Vec::new() }
+    if V0_2.is_installed() { sql::query(query, &[&context]) } else { Vec::new() }
 }
 
 fn disable_agent(Manager(act): Manager, agent: Reference) -> Result<()> {
@@ -153,7 +154,7 @@ pub fn delete(act: &Act, agent: &Agent) -> Result<()> {
     ] {
         sql::run(statement, &[&agent.id]);
     }
-    if tables::is_updated() {
+    if V0_2.is_installed() {
         sql::run("DELETE FROM ambit._synced_grants WHERE agent_id = $1", &[&agent.id]);
     }
     check_admins_remain(act, agent)?;

@@ -21,7 +21,8 @@ use crate::model::place::tree::Lineage;
 use crate::model::place::walk::Walk;
 use crate::pg::calls::call::{HandlesSecret, export};
 use crate::pg::session::view::View;
-use crate::pg::store::{sql, tables};
+use crate::pg::store::sql;
+use crate::pg::store::version::V0_2;
 use crate::pg::values::value::{Bytes, Json, iso_time};
 use crate::pg::{random_bytes, report};
 
@@ -46,7 +47,7 @@ fn create_invite(
     let (id, token) = (Uuid::new_v4(), secret::encode(secret::INVITE_PREFIX, &random_bytes()));
     let key = act.caller.identity.as_ref().and_then(|identity| identity.key.as_ref()).map(KeyClaim::from);
     let (key, generation) = (key.map(|key| key.id), key.map(|key| key.generation));
-    tables::require_updated()?;
+    V0_2.require()?;
     let (inviter, by_manager, hash) = (act.caller.agent_id(), act.caller.is_manager(), Bytes(secret::hash(&token)));
     sql::run(
         "INSERT INTO ambit._invites

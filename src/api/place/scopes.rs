@@ -18,7 +18,8 @@ use crate::model::place::tree;
 use crate::model::tables::houses;
 use crate::pg::calls::call::export;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::{sql, tables};
+use crate::pg::store::sql;
+use crate::pg::store::version::V0_2;
 use crate::pg::values::value::ToValue;
 
 export!(create_scope);
@@ -110,7 +111,7 @@ pub fn insert(act: &Act, parent: &Scope, id: Uuid, name: &str, inherit: bool) ->
     let maker = act.caller.identity.as_ref().filter(|identity| !identity.is_manager());
     let maker = maker.map(|identity| context_rules::maker_behind(&act.store, &identity.agent));
     let columns: [&dyn ToValue; 6] = [&id, &act.context(), &parent.id, &inherit, &name, &maker];
-    let created = match maker.filter(|_| tables::is_updated()) {
+    let created = match maker.filter(|_| V0_2.is_installed()) {
         Some(_) => sql::run(
             "INSERT INTO ambit._scopes (id, context_id, parent_id, inherit, name, maker_id)
              VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING",
@@ -150,7 +151,7 @@ pub fn check_scope_limit(act: &Act, makers: impl FnOnce() -> BTreeSet<Uuid>) -> 
 
 pub fn was_purged(id: Uuid) -> bool {
     let query = "SELECT to_json(true) FROM ambit._purged_scopes WHERE id_hash = sha256(uuid_send($1))";
-    tables::is_updated() && sql::query(query, &[&id]).contains(&true)
+    V0_2.is_installed() && sql::query(query, &[&id]).contains(&true)
 }
 
 pub fn id_taken(id: Uuid) -> Error {

@@ -14,7 +14,8 @@ use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::{POLICIES, SETTINGS_TRIGGER};
 use crate::pg::session::view::View;
 use crate::pg::session::{restore, settings};
-use crate::pg::store::{sql, tables};
+use crate::pg::store::sql;
+use crate::pg::store::version::V0_2;
 
 export!(cover_children, guard_triggers, keep_triggers_on, close_undone, guard_truncate, refuse_write, settings_marker);
 
@@ -90,7 +91,7 @@ fn close_undone() -> Result<()> {
     let [policy, ..] = POLICIES;
     let lifted = lifts::protected_tables();
     former_names::record_dropped(policy, &lifted);
-    if tables::is_updated() && !restore::may_replay_ddl() {
+    if V0_2.is_installed() && !restore::may_replay_ddl() {
         look_after_cascades();
     }
     let undone: Vec<(u32, bool)> = sql::query(

@@ -2,7 +2,8 @@
 //!
 //! A migration may make a table again under such a name, and the new one is open. `check_setup` reports it.
 
-use crate::pg::store::{sql, tables};
+use crate::pg::store::sql;
+use crate::pg::store::version::V0_2;
 use crate::pg::values::value::ObjectId;
 
 /// For a table that is about to get another name.
@@ -17,7 +18,7 @@ pub fn record(table: u32) {
 /// For the tables that the running command has dropped. One is known by Ambit's policy, or by being among those whose
 /// protection this transaction has lifted.
 pub fn record_dropped(policy: &str, lifted: &[u32]) {
-    if !tables::is_updated() {
+    if !V0_2.is_installed() {
         return;
     }
     let names: Vec<(String, String)> = sql::query(
@@ -34,7 +35,7 @@ pub fn record_dropped(policy: &str, lifted: &[u32]) {
 
 /// An operator has said whether the table that has the name now is to be protected.
 pub fn forget(table: u32) {
-    if tables::is_updated() {
+    if V0_2.is_installed() {
         sql::run(
             "DELETE FROM ambit._former_names USING pg_class c JOIN pg_namespace n ON n.oid = relnamespace
              WHERE c.oid = $1 AND (schema_name, table_name) = (nspname::text, relname::text)",

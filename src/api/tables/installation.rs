@@ -13,7 +13,8 @@ use crate::pg::protected::{Parent, ProtectedTable};
 use crate::pg::relation::{Column, Relation};
 use crate::pg::report;
 use crate::pg::session::settings;
-use crate::pg::store::{sql, tables};
+use crate::pg::store::sql;
+use crate::pg::store::version::V0_2;
 use crate::pg::values::value::ObjectId;
 
 export!(renew_protection);
@@ -78,7 +79,7 @@ pub fn cover_new_children() -> Result<()> {
 
 /// A tree table's rows that have no parent become houses of `context`.
 pub fn install(top: u32, settings: &Settings, context: ContextId) -> Result<()> {
-    tables::require_updated()?;
+    V0_2.require()?;
     let (members, mut lacks_statistics) = (family(top), false);
     for &oid in &members {
         let table = open_table(oid)?;

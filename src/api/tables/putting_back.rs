@@ -18,7 +18,8 @@ use crate::pg::protected::{self, ProtectedTable, SyncedTable};
 use crate::pg::relation::{Column, POLICIES, Relation};
 use crate::pg::report;
 use crate::pg::session::{commit, restore};
-use crate::pg::store::{sql, tables};
+use crate::pg::store::sql;
+use crate::pg::store::version::V0_2;
 use crate::pg::values::value::ObjectId;
 
 export!(note_lift, faulty_parts);
@@ -73,7 +74,7 @@ fn put_all_back() -> Result<()> {
     };
     let lifted = lifts::take_all();
     // The transaction may have gone on to drop the extension.
-    if !tables::is_updated() {
+    if !V0_2.is_installed() {
         return Ok(());
     }
     let mut tables: Vec<Mending> = lifted.into_iter().filter_map(start).collect();

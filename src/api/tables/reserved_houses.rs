@@ -13,12 +13,13 @@ use crate::model::place::tree::{self, Lineage};
 use crate::model::tables::houses;
 use crate::model::tables::template::Template;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::{sql, tables};
+use crate::pg::store::sql;
+use crate::pg::store::version::V0_2;
 use crate::pg::values::value::Json;
 
 /// Makes the scopes before the first placeholder, and marks the house as one in which rows follow names.
 pub fn reserve(act: &mut Act, template: &Template) -> Result<()> {
-    tables::require_updated()?;
+    V0_2.require()?;
     act.lock_context(ContextLock::Admins)?;
     let (context, house) = (act.context(), template.house());
     let mut templates = houses::templates_in(&act.store, context, house).unwrap_or_default();

@@ -22,7 +22,8 @@ use crate::pg::protected::{SYNC_END_TRIGGER, SYNC_TRIGGER, SyncedTable};
 use crate::pg::relation::{Column, Kind, Relation};
 use crate::pg::session::restore;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::{sql, tables};
+use crate::pg::store::sql;
+use crate::pg::store::version::V0_2;
 use crate::pg::values::value::{Json, ObjectId};
 
 export!(sync_grants, unsync_grants, follow_members);
@@ -152,7 +153,7 @@ fn unsync_grants(Operator(act): Operator, ObjectId(oid): ObjectId) -> Result<()>
 }
 
 fn lock(oid: u32) -> Result<String> {
-    tables::require_updated()?;
+    V0_2.require()?;
     let name = open_table(oid)?.name();
     sql::run_ddl(&format!("LOCK TABLE {name} IN ACCESS EXCLUSIVE MODE"));
     Ok(name)

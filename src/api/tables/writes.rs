@@ -22,7 +22,8 @@ use crate::pg::protected::{ProtectedTable, SyncedTable};
 use crate::pg::relation::{Column, Generated, Kind, Relation};
 use crate::pg::session::view::{self, Statement, View};
 use crate::pg::session::{restore, settings};
-use crate::pg::store::{keyed_row, sql, tables, users_rows};
+use crate::pg::store::version::V0_2;
+use crate::pg::store::{keyed_row, sql, users_rows};
 use crate::pg::values::tuple::Tuple;
 use crate::pg::values::value::ObjectId;
 
@@ -229,7 +230,7 @@ fn unguarded(table: &Relation) -> Error {
             "{} cannot be written, because one of Ambit's triggers on it is missing or disabled",
             table.name()
         ))
-        .hint(if tables::is_updated() { "ambit.check_setup() gives the call that mends it." } else { RUN_UPDATE })
+        .hint(if V0_2.is_installed() { "ambit.check_setup() gives the call that mends it." } else { RUN_UPDATE })
 }
 
 /// The part of a policy that relies on a trigger, for a write that has no new row to look at.

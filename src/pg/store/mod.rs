@@ -16,3 +16,4 @@ pub mod sql;
 mod statement;
 pub mod tables;
 pub mod users_rows;
+pub mod version;

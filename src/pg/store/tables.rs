@@ -12,8 +12,8 @@ use super::relations::{find_relation, relation_oid};
 use super::scan::Equals::{self, Bytes, Id, Number, Oid, Text};
 use super::scan::{self, Index, Row, Scans};
 use super::snapshot::Snapshot;
+use super::version::V0_2;
 use crate::model::facts::definitions::Section;
-use crate::model::facts::error::{Result, needs_update};
 use crate::model::facts::records::{
     Agent, ClaimNames, ContextId, Grant, Invite, Issuer, Key, Logged, RoleId, Scope, SigningKey, Trust,
 };
@@ -224,7 +224,7 @@ impl Tables {
 
     /// The membership tables that give an agent a grant on a scope, each with a mode that it gives.
     pub fn synced_modes(&self, agent: Uuid, scope: Uuid) -> Vec<(Uuid, Mode)> {
-        if is_updated() {
+        if V0_2.is_installed() {
             self.all(&SYNCED_GRANTS, &[Id(agent), Id(scope)], |row| (row.get(0), row.get(3))).collect()
         } else {
             Vec::new()
@@ -259,7 +259,7 @@ pub struct Allowance {
 }
 
 pub(in crate::pg) fn allowances(role: RoleId) -> Vec<Allowance> {
-    if !is_updated() {
+    if !V0_2.is_installed() {
         return Vec::new();
     }
     let read =
@@ -279,15 +279,6 @@ pub(in crate::pg) fn announcer() -> Option<pgrx::pg_sys::Oid> {
 pub fn announce_role_change() {
     // SAFETY: the table exists.
     unsafe { pgrx::pg_sys::CacheInvalidateRelcacheByRelid(relation_oid(TRUSTS.table)) }
-}
-
-/// False between installing this library and `ALTER EXTENSION ambit UPDATE`.
-pub fn is_updated() -> bool {
-    find_relation(c"_mutations_by_context").is_some()
-}
-
-pub fn require_updated() -> Result<()> {
-    if is_updated() { Ok(()) } else { Err(needs_update("the extension is older than its library")) }
 }
 
 pub(in crate::pg) fn estimated_scopes() -> f64 {
