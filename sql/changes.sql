@@ -7,6 +7,8 @@ CREATE MATERIALIZED VIEW ambit._changes (transaction_id, tables, grantee_id)
     USING heap WITH (vacuum_truncate = false, autovacuum_analyze_threshold = 2147483647) AS
 SELECT pg_current_xact_id()::text::bigint, -1, NULL::uuid; -- Making or refreshing it counts as a change of every table.
 CREATE INDEX _changes_by_transaction ON ambit._changes (transaction_id);
+-- Output plugins such as wal2json decode it all the same, and warn of each deleted row that has no identity.
+ALTER MATERIALIZED VIEW ambit._changes REPLICA IDENTITY FULL;
 
 CREATE FUNCTION ambit._note_change() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_note_change';

@@ -11,6 +11,7 @@ from harness import REPO, Cluster, locations, programs, servers
 # Each release's commit. The build under test has to upgrade from all of them.
 RELEASES = {
     "0.1.0": "e7a7e4e768f25b7c53489b9dd2faca3899c10df8",
+    "0.2.0": "4e1137e10e8b1b4bed5523479f25b49d429a6fb3",
 }
 
 
