@@ -37,9 +37,16 @@ if [[ -d $includedir && ! -e $destination$includedir ]]; then
 fi
 
 # Installing through a pg_config that still names the original would write to the original.
-copy_sharedir=$("$destination$bindir/pg_config" --sharedir)
-[[ $copy_sharedir -ef $destination$sharedir ]] ||
-  die "the server in $bindir cannot be relocated: its copy still uses $copy_sharedir"
+is_relocated() { [[ $("$destination$bindir/pg_config" --sharedir) -ef $destination$sharedir ]]; }
+
+# conda writes a server's directory into its programs, padded with NULs, and they then ignore
+# where they lie. So the copy's directory is written there in the same way.
+if ! is_relocated; then
+  OLD=${bindir%/*} NEW=$destination${bindir%/*} perl -0777 -pi -e '
+    $added = length($ENV{NEW}) - length($ENV{OLD});
+    s{(?<=\0)\Q$ENV{OLD}\E(/[^\0 ]*\0)\0{$added}}{$ENV{NEW}$1}g' "$destination$bindir"/*
+fi
+is_relocated || die "the server in $bindir cannot be relocated: its copy still uses $sharedir"
 
 if [[ -n $bundle ]]; then
   unpacked=$(mktemp -d "$destination/bundle.XXXXXX")
