@@ -18,6 +18,7 @@ BEGIN ATOMIC
     UNION ALL TABLE ambit._role_findings
     UNION ALL TABLE ambit._key_findings
     UNION ALL TABLE ambit._access_findings
+    UNION ALL TABLE ambit._issuer_findings
     ORDER BY 1, 2, 3;
 END;
 COMMENT ON FUNCTION ambit.check_setup IS

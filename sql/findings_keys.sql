@@ -59,13 +59,21 @@ WITH RECURSIVE t AS MATERIALIZED (
       AND NOT EXISTS (SELECT FROM pg_constraint one WHERE one.conrelid = tbl AND one.contype = 'p' AND one.conkey = ARRAY[divider])
     UNION ALL
     SELECT 'warning', 'foreign_key', object,
-           format('A writer can point at a hidden row of %s, and so learn that it exists.', target),
-           CASE WHEN source <> target AND cardinality(conkey) = 1 AND indisprimary
+           format('A writer can point at a hidden row of %s, and so learn that it exists.%s', target, CASE WHEN NOT has_policy
+                  THEN ' To close that, add the column that places a row to both ends of the key. The fix only dismisses this'
+                       ' finding.' END),
+           CASE WHEN has_policy
                 THEN format('CREATE POLICY %I ON %s AS RESTRICTIVE USING (true) WITH CHECK (%I IS NULL OR ambit.readable(%L, %3$I));',
                             left(name, 50) || '_readable', source, columns[1], target)
-                ELSE format('ALTER TABLE %s DROP CONSTRAINT IF EXISTS %I;', source, name) END
-    FROM k JOIN t own ON own.tbl = source JOIN t other ON other.tbl = target JOIN pg_index ON indexrelid = conindid
+                ELSE format('COMMENT ON CONSTRAINT %I ON %s IS %L;', name, source,
+                            concat_ws(' ', comment, 'ambit:foreign_key')) END
+    FROM k JOIN t own ON own.tbl = source JOIN t other ON other.tbl = target JOIN pg_index ON indexrelid = conindid,
+    -- Within one table, such a policy would refuse a row that refers to another of the same statement.
+    LATERAL (SELECT source <> target AND cardinality(conkey) = 1 AND indisprimary, obj_description(k.oid, 'pg_constraint'))
+        c (has_policy, comment)
     WHERE other.divider IS NOT NULL AND NOT ambit._is_intended('pg_constraint', k.oid)
+      -- The fix has a mark of its own, since the usual one would also dismiss the key's cascade.
+      AND coalesce(strpos(comment, 'ambit:foreign_key'), 0) = 0
       -- The writer must have rights on the scope that the key names, and so learns nothing.
       AND NOT coalesce(conkey[array_position(confkey, other.scope)] IN (own.scope, own.parent), false)
       AND NOT coalesce(own.via_table = target AND own.scope = ANY (conkey), false)

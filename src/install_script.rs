@@ -28,6 +28,8 @@ extension_sql_file!("../sql/findings_functions.sql", requires = ["findings_bypas
 extension_sql_file!("../sql/findings_roles.sql", requires = ["findings_functions"]);
 extension_sql_file!("../sql/findings_keys.sql", requires = ["findings_roles"]);
 extension_sql_file!("../sql/findings_access.sql", requires = ["findings_keys"]);
-extension_sql_file!("../sql/check_setup.sql", requires = ["findings_access"]);
+extension_sql_file!("../sql/findings_issuers.sql", requires = ["findings_access"]);
+extension_sql_file!("../sql/check_setup.sql", requires = ["findings_issuers"]);
 extension_sql_file!("../sql/changes.sql", requires = ["check_setup"]);
+extension_sql_file!("../sql/signatures.sql", requires = ["changes"]);
 extension_sql_file!("../sql/privileges.sql", finalize);

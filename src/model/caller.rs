@@ -9,7 +9,7 @@ use uuid::Uuid;
 use crate::model::capabilities::held::{self, Held};
 use crate::model::facts::error::{Code, Error, Result, not_found, quoted, unauthenticated};
 use crate::model::facts::names::Reference;
-use crate::model::facts::path;
+use crate::model::facts::path::{self, Path};
 use crate::model::facts::records::{Agent, ContextId, KeyKind, Logged, Scope};
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::{Action, Verbs};
@@ -21,6 +21,7 @@ use crate::model::place::reach::Reach;
 use crate::model::place::scope_set::ScopeSet;
 use crate::model::place::standings::{Limits, Standings};
 use crate::model::place::tree::{self, Lineage};
+use crate::model::tables::houses;
 use crate::model::tables::path_rows::Finder;
 use crate::model::tables::row_lists::Memberships;
 
@@ -36,7 +37,7 @@ pub struct Caller {
     capabilities: OnceCell<Held>,
     memberships: OnceCell<Rc<Memberships>>,
     everybody: OnceCell<Option<(Standings, Memberships)>>,
-    scope_ids: RefCell<HashMap<String, Option<Uuid>>>,
+    deciding_scopes: RefCell<HashMap<String, Option<Uuid>>>,
 }
 
 impl Caller {
@@ -69,7 +70,7 @@ impl Caller {
             capabilities: OnceCell::new(),
             memberships: OnceCell::new(),
             everybody: OnceCell::new(),
-            scope_ids: RefCell::default(),
+            deciding_scopes: RefCell::default(),
         }
     }
 
@@ -197,14 +198,18 @@ impl Caller {
         self.reach(store).limits().verbs_along(&Lineage::of(store, scope)).contains(need)
     }
 
-    /// The id that a reference stands for, with no regard to visibility.
-    pub fn scope_id(&self, store: &dyn Store, reference: &Reference) -> Result<Option<Uuid>> {
+    /// The scope that decides access to what a reference names, with no regard to visibility.
+    pub fn deciding_scope(&self, store: &dyn Store, reference: &Reference) -> Result<Option<Uuid>> {
         let Reference::Text(text) = reference else { return Ok(reference.id()) };
-        let mut known = self.scope_ids.borrow_mut();
+        let mut known = self.deciding_scopes.borrow_mut();
         if let Some(id) = known.get(text) {
             return Ok(*id);
         }
-        let id = tree::find(store, self.context, reference)?.map(|scope| scope.id);
+        let scope = match tree::find(store, self.context, reference)? {
+            None => houses::deciding_scope(store, self.context, &Path::parse(text)?),
+            named => named,
+        };
+        let id = scope.map(|scope| scope.id);
         if known.len() < MAX_REMEMBERED_PATHS && text.len() <= path::MAX_BYTES {
             known.insert(text.clone(), id);
         }

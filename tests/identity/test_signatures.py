@@ -53,3 +53,52 @@ def test_a_confined_role_mints_by_either_form(world, alice, make_role, connect):
     confined = Actor(connect(role), alice.credential)
     forms = ["", "'1 minute'", "'1 minute', floor => '{acme}', actor => 'helper'"]
     confined.expect_all("allowed", *[f"SELECT ambit.mint_token({form})" for form in forms])
+
+
+EXECUTABLE = """
+    SELECT DISTINCT proname::text, has_function_privilege('app', oid, 'EXECUTE') FROM pg_proc
+    WHERE pronamespace = 'ambit'::regnamespace AND proname = %s
+"""
+OLD_PROTECT = "regclass, text, text, boolean, text, text, boolean, text, text, text, text"
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        *["add_issuer", "mint_token", "trust_gateway", "protect", "protect_tree"],
+        f"protect({OLD_PROTECT})",
+        "protect_tree(tbl regclass, id_column text, text, text, text, text, audit boolean)",
+    ],
+)
+def test_a_grant_may_name_a_function_as_any_release_did(op, function):
+    name = function.partition("(")[0]
+    op.run(f"REVOKE ALL ON FUNCTION ambit.{function}, ambit.whoami() FROM PUBLIC")
+    assert op.rows(EXECUTABLE, name) == [(name, False)]
+    # A function keeps the command's parse tree, and runs it again.
+    op.run(f"""
+        CREATE FUNCTION allow() RETURNS void SET search_path = ambit LANGUAGE plpgsql
+        AS $$ BEGIN GRANT EXECUTE ON ROUTINE {function} TO app; END $$;
+        SELECT allow(), allow()
+    """)
+    assert op.rows(EXECUTABLE, name) == [(name, True)]
+    assert op.rows(EXECUTABLE, "whoami") == [("whoami", False)]
+
+
+def test_other_names_in_a_grant_are_left_to_postgresql(world):
+    world.op.do("""
+        CREATE FUNCTION public.mine(a int, b int) RETURNS int RETURN 1;
+        CREATE FUNCTION public.mine(a text) RETURNS int RETURN 1;
+        CREATE FUNCTION public.mint_token(a int) RETURNS int RETURN 1
+    """)
+    outcomes = {
+        "mine": "42725",
+        "mine(int)": "42883",
+        "mint_token": "42725",
+        "ambit.protect()": "42883",
+        "ambit.protect(text)": "42883",
+        "ambit.protect(missing)": "42704",
+        "missing.protect": "3F000",
+    }
+    world.op.expect({f"GRANT ALL ON FUNCTION {name} TO app": got for name, got in outcomes.items()})
+    world.op.do("REVOKE ALL ON FUNCTION ambit.mint_token FROM PUBLIC")
+    world.nobody.expect({"GRANT ALL ON FUNCTION ambit.mint_token TO app": "42501"})

@@ -181,3 +181,24 @@ def test_sixty_tables_with_ordinary_keys_do_not_bury_an_error(op):
         if finding != "unconfined_role":
             op.run(fix)
     assert op.rows(FINDINGS) == []
+
+
+@pytest.mark.parametrize(
+    "key",
+    [
+        "FOREIGN KEY (set_id) REFERENCES items(id) ON DELETE CASCADE",
+        "FOREIGN KEY (set_id, slug) REFERENCES sets(id, slug) ON DELETE CASCADE",
+        "FOREIGN KEY (slug) REFERENCES sets(slug) ON DELETE CASCADE",
+    ],
+)
+def test_the_fix_of_a_foreign_key_keeps_the_key_and_the_finding_on_its_cascade(op, schema, key):
+    op.run(f"""
+        ALTER TABLE sets ADD slug text UNIQUE, ADD UNIQUE (id, slug);
+        ALTER TABLE items ADD CONSTRAINT k {key};
+        COMMENT ON CONSTRAINT k ON items IS 'Ours.';
+    """)
+    mend(op, "foreign_key")
+    stored = "SELECT pg_get_constraintdef(oid), obj_description(oid) FROM pg_constraint"
+    assert op.rows(f"{stored} WHERE conname = 'k'") == [(key, "Ours. ambit:foreign_key")]
+    assert op.column(FIXES, "foreign_key") == []
+    assert len(op.column(FIXES, "cascade")) == 1

@@ -19,7 +19,7 @@ use crate::pg::report;
 use crate::pg::session::view::View;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::sql;
-use crate::pg::store::version::V0_2;
+use crate::pg::store::version::{V0_2, V0_3};
 use crate::pg::values::value::Json;
 
 export!(add_issuer, add_issuer_with_claims, set_issuer_keys, remove_issuer);
@@ -88,7 +88,9 @@ fn add(mut act: Act, given: Basics, rules: ClaimRules) -> Result<()> {
     if is_new || issuer.names.agent_prefix != former_prefix {
         warn_of_shared_names(&act, &issuer);
     }
-    store(&act, &issuer, "add_issuer")
+    store(&act, &issuer, "add_issuer")?;
+    warn_of_findings(&issuer);
+    Ok(())
 }
 
 fn set_issuer_keys(
@@ -163,6 +165,18 @@ fn warn_of_shared_names(act: &Act, issuer: &Issuer) {
             quoted(&issuer.name),
             quoted(&bot.name)
         ));
+    }
+}
+
+fn warn_of_findings(issuer: &Issuer) {
+    if V0_3.is_installed() {
+        let query = "SELECT to_json(problem) FROM ambit._issuer_findings WHERE object = $1";
+        for problem in sql::query::<String>(query, &[&issuer.name]) {
+            report::warning_with_hint(
+                &problem,
+                r#"Give audience, or required_claims => '{"aud": null}' if its tokens have none."#,
+            );
+        }
     }
 }
 

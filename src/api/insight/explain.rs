@@ -54,7 +54,7 @@ fn explain(view: View, agent: Reference, scope: Reference) -> Result<Table> {
     let is_caller = caller.agent_id() == Some(agent.id);
     let mut steps = Steps::default();
     let known = |id: &Uuid| caller.reach(store).sees(store, *id) || caller.manages(store, *id);
-    let Some(id) = caller.scope_id(store, &scope)?.filter(known) else {
+    let Some(id) = caller.deciding_scope(store, &scope)?.filter(known) else {
         if !is_caller {
             return Err(not_found("scope", &scope.to_string()));
         }
@@ -65,6 +65,14 @@ fn explain(view: View, agent: Reference, scope: Reference) -> Result<Table> {
         return Err(Code::Forbidden.error("only a manager or a holder of grant:manage can ask about another agent"));
     }
 
+    if tree::find(store, caller.context, &scope)?.is_none() {
+        steps.add(
+            "(path)",
+            Some(shown_path(store, id)),
+            None,
+            "no scope has the path, so the deepest one on it decides",
+        );
+    }
     let lineage = Lineage::of(store, id);
     let groups = caller.reach(store).limits().groups.clone().filter(|_| is_caller);
     let unlimited = Reach::of_agent(store, &agent, Limits { groups, ..Limits::NONE }, None);

@@ -20,7 +20,7 @@ const DENIED: Verdict = Verdict { allowed: false, region: None };
 
 fn can(view: View, verb: Option<Verbs>, scope: Option<Reference>) -> Result<Verdict> {
     let (Some(caller), Some(verb), Some(scope)) = (view.logged_in(), verb, scope) else { return Ok(DENIED) };
-    Ok(verdict(&view, verb, caller.scope_id(&view.store, &scope)?))
+    Ok(verdict(&view, verb, caller.deciding_scope(&view.store, &scope)?))
 }
 
 fn verdict(view: &View, need: Verbs, scope: Option<Uuid>) -> Verdict {
@@ -39,7 +39,7 @@ fn require(view: View, verb: Option<Verbs>, scope: Option<Reference>) -> Result<
 fn effective(view: &View, agent: Option<Reference>, scope: Option<Reference>) -> Result<Option<Verbs>> {
     let (Some(caller), Some(agent), Some(scope)) = (view.any_caller(), agent, scope) else { return Ok(None) };
     let store = &view.store;
-    let scope = caller.scope_id(store, &scope)?.filter(|scope| caller.reach(store).sees(store, *scope));
+    let scope = caller.deciding_scope(store, &scope)?.filter(|scope| caller.reach(store).sees(store, *scope));
     let Some(scope) = scope else { return Ok(None) };
     let is_caller = |id| caller.agent_id() == Some(id);
     if agent.id().is_some_and(is_caller) {

@@ -9,6 +9,7 @@ use crate::model::facts::names::Reference;
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::place::region::Region;
 use crate::model::place::scope_set::{END_OF_CLAUSE, ScopeSet};
+use crate::model::place::tree;
 use crate::pg::calls::call::export;
 use crate::pg::calls::row_test::RowTest;
 use crate::pg::calls::shortcut::Shortcut;
@@ -42,7 +43,7 @@ fn set_lens(view: View, lens: Option<Json>) -> Result<()> {
     };
     let (caller, store) = (view.require_login()?, &view.store);
     let lens = ScopeSet::parse(&paths, |path| {
-        let scope = caller.scope_id(store, &Reference::Text(path.into()))?;
+        let scope = tree::find(store, caller.context, &Reference::Text(path.into()))?.map(|scope| scope.id);
         scope
             .filter(|scope| caller.reach(store).held(store, *scope).contains(Verbs::MEMORY_READ))
             .ok_or_else(|| Code::OutOfScope.error(format!("{} is outside what the caller may read", quoted(path))))

@@ -6,9 +6,10 @@
 use super::template::Template;
 use crate::model::facts::definitions::Section;
 use crate::model::facts::error::{Code, Error, Result};
+use crate::model::facts::path::Path;
 use crate::model::facts::records::{ContextId, Scope};
 use crate::model::facts::store::{self, Store};
-use crate::model::place::tree::Lineage;
+use crate::model::place::tree::{self, Lineage};
 use uuid::Uuid;
 
 /// The entry of [`Section::Settings`] that reserves a house's name. It lists the templates that have used it.
@@ -19,6 +20,12 @@ pub fn setting_name(house: &str) -> String {
 /// `None` for a name that is not reserved.
 pub fn templates_in(store: &dyn Store, context: ContextId, house: &str) -> Option<Vec<Template>> {
     store::read(store, context, Section::Settings, &setting_name(house))
+}
+
+/// In such a house a path needs no scope of its own: the deepest one on it decides, as it does for a row there.
+pub fn deciding_scope(store: &dyn Store, context: ContextId, path: &Path) -> Option<Scope> {
+    templates_in(store, context, path.segments().first()?)?;
+    Some(tree::descend(store, context, path).0).filter(|scope| !scope.is_root())
 }
 
 fn only_managers(deed: &str) -> Error {

@@ -4,6 +4,7 @@ mod answered;
 pub mod call;
 pub mod coming_command;
 pub mod command;
+mod grant;
 pub mod placed;
 mod quick_way;
 pub mod row_test;

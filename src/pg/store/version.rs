@@ -11,7 +11,6 @@ use crate::pg::values::tuple::Tuple;
 pub struct Version(u32, u32);
 
 pub const V0_2: Version = Version(0, 2);
-#[allow(dead_code, reason = "for what 0.3.0 adds")]
 pub const V0_3: Version = Version(0, 3);
 
 thread_local! {
