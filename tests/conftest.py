@@ -4,6 +4,7 @@ import os
 from contextlib import ExitStack
 from functools import partial
 
+import psycopg
 import pytest
 
 from harness import Cluster, create_agent, create_role, unique_name
@@ -38,23 +39,28 @@ def cluster():
         yield shared
 
 
+def clean_up(cluster, database, earlier_roles):
+    with cluster.connect() as admin:
+        admin.run(f"DROP DATABASE IF EXISTS {database} WITH (FORCE)")
+        for statement in admin.column(STRIP_NEW_ROLES, earlier_roles):
+            admin.run(statement)
+
+
 @pytest.fixture
 def database(cluster):
     """The name of this test's own database. The roles that the test makes end up as plain ones."""
     name = unique_name("test")
     log_start = cluster.log_file.stat().st_size
     with cluster.connect() as admin:
-        admin.run(f"CREATE DATABASE {name} TEMPLATE {TEMPLATE}")
+        admin.run(f"CREATE DATABASE {name} TEMPLATE {TEMPLATE} STRATEGY file_copy")
         roles = admin.column("SELECT oid FROM pg_roles")
     yield name
-    drop = f"DROP DATABASE IF EXISTS {name} WITH (FORCE);"
     # A client learns of its backend's crash before the server does, so just try, and look after.
-    if cluster.run("psql", "--no-psqlrc", "--command", drop, check=False).returncode != 0:
+    try:
+        clean_up(cluster, name, roles)
+    except psycopg.OperationalError:
         cluster.wait_until_ready()
-        cluster.psql(drop)
-    with cluster.connect() as admin:
-        for statement in admin.column(STRIP_NEW_ROLES, roles):
-            admin.run(statement)
+        clean_up(cluster, name, roles)
     with cluster.log_file.open(errors="replace") as log:
         log.seek(log_start)
         written = log.read()

@@ -20,9 +20,14 @@ _BASE_SETTINGS: Settings = {
     # Killing a backend loses nothing without fsync; only a machine crash would.
     "fsync": "off",
     "timezone": "UTC",
+    # Compiling takes longer than any test's query, and a disabled plan's cost would start it.
+    "jit": "off",
     # Turns a hang into a failure. A test that needs longer sets its own.
     "statement_timeout": "2min",
 }
+
+# What initdb made for each version of the server. A copy takes a tenth of the time.
+_INITIALISED: dict[str, Path] = {}
 
 
 class Cluster:
@@ -59,13 +64,18 @@ class Cluster:
 
     def _create_data_directory(self, primary: "Cluster | None") -> None:
         common: list[str | Path] = ["--pgdata", self.data, "--no-sync", "--username", SUPERUSER]
+        version = programs.run(self.bindir / "postgres", "--version").stdout
         if primary:
             source = ["--host", primary.host, "--port", str(primary.port), "--checkpoint=fast"]
             self.run_as_server("pg_basebackup", *common, *source, "--write-recovery-conf")
+        elif version in _INITIALISED:
+            programs.run("cp", "--archive", _INITIALISED[version], self.data)
         else:
             # Checksums are the default from 18 on, and pg_upgrade needs both sides to agree.
             options = ["--encoding=UTF8", "--locale=C", "--auth=trust", "--data-checksums"]
             self.run_as_server("initdb", *common, *options)
+            _INITIALISED[version] = locations.scratch_directory("initdb") / "data"
+            programs.run("cp", "--archive", self.data, _INITIALISED[version])
 
     def __enter__(self) -> Self:
         try:
