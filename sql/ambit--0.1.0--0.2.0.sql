@@ -1,5 +1,6 @@
 -- Updates Ambit 0.1.0 to 0.2.0. The install script's files say what each object is for.
 -- tests/upgrade checks that this leaves the catalogue of a fresh install, and every row as it was.
+-- Protected tables are renewed by the newest script, since the library gives them the newest policies.
 
 ALTER TABLE ambit._invites ADD inviter_key_generation integer;
 ALTER TABLE ambit._keys ADD keeper_id uuid;
@@ -1393,8 +1394,3 @@ BEGIN
         END;
     END LOOP;
 END $$;
-
--- Tables that are protected already get this version's policies and triggers. Another session's temporary
--- table cannot be altered.
-SELECT ambit._renew_protection(t.oid) FROM ambit._protected_tables t JOIN pg_class c ON c.oid = t.oid
-WHERE NOT pg_is_other_temp_schema(relnamespace) ORDER BY t.oid;
