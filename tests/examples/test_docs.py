@@ -4,40 +4,39 @@ import re
 
 import pytest
 
-from harness import REPO
+from harness import REPO, manual
+from harness.manual import PAGES, blocks, sql_of
 from harness.refusals import SQLSTATES
 
-PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
 REFERENCE = (REPO / "docs/reference.md").read_text()
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
 def lines(text):
     return [line.strip() for line in text.splitlines()]
 
 
-@pytest.fixture
-def run_page(make_cluster):
-    """Pages create roles, so each gets a cluster of its own."""
-    return lambda page: make_cluster().psql("".join(blocks(page, "sql")))
+def run_page(page):
+    return manual.run(sql_of(page), "--quiet")[0]
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sql")], ids=lambda p: p.name)
-def test_the_sql_of_a_page_runs_and_prints_the_tables_that_it_shows(run_page, page):
+def test_the_sql_of_a_page_runs_and_prints_the_tables_that_it_shows(page):
     printed = lines(run_page(page))
     shown = [line for text in blocks(page, "text") if "-+-" in text for line in lines(text)]
     assert printed
     assert [line for line in shown if line not in printed] == []
 
 
-def test_the_readme_example_shows_the_rows_that_it_says(run_page):
+def test_the_readme_example_shows_the_rows_that_it_says():
     printed = lines(run_page(REPO / "README.md"))
     logged_in = printed.index("Ship on Friday")
     assert printed[logged_in : logged_in + 3] == ["Ship on Friday", "General knowledge", "(2 rows)"]
     assert "(0 rows)" in printed[logged_in:]
+
+
+def test_the_pages_run_where_a_role_needs_its_password():
+    with pytest.raises(RuntimeError, match="Peer authentication failed"):
+        manual.run("CREATE ROLE agent_sql LOGIN;\n\\connect - agent_sql")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

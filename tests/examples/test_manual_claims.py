@@ -13,19 +13,11 @@ import re
 
 import pytest
 
-from harness import REPO, Cluster, programs, refused
+from harness import REPO, Cluster, manual, programs, refused
+from harness.manual import PAGES, blocks, sql_of
 
-PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
 SUCCESS = re.compile(r"^(?!--)(.*;) +-- (?:returns (.*)|((?:INSERT|UPDATE|DELETE) [\d ]+))$", re.M)
 FAILURE = re.compile(r"^-- (.*;) +-- fails with (\w+)$", re.M)
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
-
-
-def sql_of(page):
-    return "".join(blocks(page, "sql"))
 
 
 def states_outcomes(page):
@@ -42,21 +34,20 @@ def outcome_printed(output):
 
 
 @pytest.mark.parametrize("page", list(filter(states_outcomes, PAGES)), ids=lambda page: page.name)
-def test_each_statement_has_the_outcome_written_beside_it(make_cluster, page):
+def test_each_statement_has_the_outcome_written_beside_it(page):
     sql = sql_of(page)
     # Marks fence each statement's results on stdout, and its error on stderr.
     script = SUCCESS.sub(r"\\echo <<<\n\1\n\\echo >>>", sql)
     script = FAILURE.sub(
         r"\\warn <<<\n\\set ON_ERROR_STOP off\n\1\n\\set ON_ERROR_STOP on\n\\warn >>>", script
     )
-    options = ["-XA", "--pset=null=NULL", "--set=ON_ERROR_STOP=on", "--set=ON_ERROR_ROLLBACK=on"]
-    result = make_cluster().run("psql", *options, input=script)
+    printed, errors = manual.run(script, "-A", "--pset=null=NULL", "--set=ON_ERROR_ROLLBACK=on")
 
     fenced = re.compile(r"^<<<\n(.*?)^>>>$", re.M | re.S)
-    successes = zip(SUCCESS.findall(sql), fenced.findall(result.stdout), strict=True)
+    successes = zip(SUCCESS.findall(sql), fenced.findall(printed), strict=True)
     for (statement, values, tag), output in successes:
         assert outcome_printed(output) == (values or tag), statement
-    failures = zip(FAILURE.findall(sql), fenced.findall(result.stderr), strict=True)
+    failures = zip(FAILURE.findall(sql), fenced.findall(errors), strict=True)
     for (statement, code), output in failures:
         assert f'"error":"{code}"' in output, statement
     assert len(re.findall("-- (?:returns|fails with) ", sql)) == len(

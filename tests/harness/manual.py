@@ -1,0 +1,29 @@
+"""The pages of the manual, and running their SQL as a new user would."""
+
+import re
+from pathlib import Path
+
+from harness.locations import REPO
+from harness.stock import StockCluster
+
+PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
+
+
+def blocks(page: Path, language: str) -> list[str]:
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+def sql_of(page: Path) -> str:
+    return "".join(blocks(page, "sql"))
+
+
+def run(script: str, *options: str) -> tuple[str, str]:
+    """What psql prints, and its errors. Pages create roles, so each gets a cluster of its own.
+
+    An example that makes sure of the extension again starts a session of its own.
+    """
+    options = ("--no-psqlrc", "--set=ON_ERROR_STOP=on", *options)
+    sessions = re.split(r"^(?=CREATE EXTENSION IF)", script, flags=re.M)
+    with StockCluster() as cluster:
+        results = [cluster.run("psql", *options, input=session) for session in sessions]
+    return "".join(run.stdout for run in results), "".join(run.stderr for run in results)
