@@ -136,3 +136,33 @@ def test_a_new_row_does_not_carry_off_a_scope_that_has_its_id(link):
     link.publisher.run("INSERT INTO records VALUES (%s)", scope)
     link.wait_for("SELECT NOT subenabled FROM pg_subscription WHERE subname = %s", link.name)
     assert link.subscriber.value("SELECT ambit.scope_path(%s)", scope) == "acme/hr"
+
+
+@pytest.mark.parametrize("way", ["run_as_owner", "BYPASSRLS"])
+def test_rows_reach_a_table_of_an_ordinary_owner_in_the_ways_that_the_manual_gives(link, way):
+    subscriber, owner = link.subscriber, unique_name("owner")
+    link.publisher.run("CREATE TABLE notes (id int PRIMARY KEY, team int)")
+    subscriber.run(f"""
+        CREATE ROLE {owner} {"BYPASSRLS" if way == "BYPASSRLS" else ""};
+        CREATE TABLE notes (id int PRIMARY KEY, team int);
+        ALTER TABLE notes OWNER TO {owner};
+        SELECT ambit.protect('notes', scope_path => 'teams/{{team}}');
+    """)
+    link.subscribe(copy_data=False)
+    # Before 16 there is no such option, and every subscription behaves so.
+    if way == "run_as_owner" and subscriber.raw.info.server_version >= 160000:
+        subscriber.run(f"ALTER SUBSCRIPTION {link.name} SET (run_as_owner = true)")
+    link.publish("INSERT INTO notes VALUES (1, 7)")
+    assert subscriber.rows("TABLE notes") == [(1, 7)]
+
+
+def test_an_output_plugin_gets_the_identity_of_each_cleared_change(link):
+    """Without one, wal2json warns of each row."""
+    database = link.subscriber
+    database.run("SELECT pg_create_logical_replication_slot('decoded', 'test_decoding', true)")
+    for number in range(6000):
+        database.run("SELECT ambit.create_agent(%s)", f"agent {number}")
+    deletions = database.column("""
+        SELECT data FROM pg_logical_slot_get_changes('decoded', NULL, NULL)
+        WHERE starts_with(data, 'table ambit._changes: DELETE')""")
+    assert deletions and all("transaction_id" in deletion for deletion in deletions)

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from random import Random
 
+import psycopg
 import pytest
 
 from harness import Connection, refused
@@ -133,3 +134,13 @@ def test_a_session_login_stays_on_the_server_connection_unless_that_is_reset(
     client = connect()
     assert client.value("SELECT ambit.agent_name()") == left_behind
     log_in(client, bob)
+
+
+def test_pgbouncer_does_not_pass_on_a_key_in_the_connection_string(cluster, database, make_tenant):
+    options = {"port": PORT, "dbname": database, "options": f"-c ambit.key={make_tenant('a').key}"}
+    with pgbouncer(cluster, database, "app", 1) as host:
+        with pytest.raises(psycopg.OperationalError, match="unsupported startup parameter"):
+            Connection(host=host, **options)
+    with pgbouncer(cluster, database, "app", 1, "ignore_startup_parameters = options") as host:
+        with Connection(host=host, **options) as client:
+            assert client.column(NOTES) == []
