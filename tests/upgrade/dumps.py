@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from harness import Cluster
-from upgrade import workload
+from harness.cluster import SUPERUSER
 
 FORMATS = ["plain", "custom"]
 
@@ -14,7 +14,8 @@ def restored(source: Cluster, format: str) -> Iterator[Cluster]:
     with Cluster() as cluster:
         dump = cluster.directory / "dump"
         source.run("pg_dump", "--format", format, "--file", dump)
-        workload.create_roles(cluster)
+        roles = source.run("pg_dumpall", "--roles-only").stdout
+        cluster.psql(roles.replace(f"CREATE ROLE {SUPERUSER};", ""))
         if format == "plain":
             cluster.psql(dump.read_text())
         else:

@@ -10,7 +10,7 @@ from jwt.utils import base64url_decode, base64url_encode
 from harness import locations, refused
 from harness.tokens import PRIVATE_KEYS, SECRET, assert_logs_in, assert_refused, jwk, jwks, token
 from harness.world import World
-from upgrade import dumps, releases, workload
+from upgrade import releases, ways, workload
 
 pytestmark = pytest.mark.filterwarnings("ignore::jwt.warnings.InsecureKeyLengthWarning")
 
@@ -32,7 +32,7 @@ def stored_keys():
     return jwks(jwk("RS256"), jwk("ES256"), jwk("ES384"), private, small | {"n": padded})
 
 
-@pytest.fixture(scope="module", params=["update", "dump", "update and dump"])
+@pytest.fixture(scope="module", params=ways.WAYS)
 def upgraded(request):
     """The cluster, alice's key, and a token that 0.1.0 minted from it."""
     bundle = releases.bundle_of(releases.RELEASES["0.1.0"])
@@ -49,12 +49,7 @@ def upgraded(request):
             """)
             assert_logs_in(world, token("RS256", SMALL_KEY, **ADDRESS))
             minted = alice.do("mint_token('1 hour')")
-        if "update" in request.param:
-            releases.install(locations.bundle(), cluster)
-            cluster.psql("ALTER EXTENSION ambit UPDATE")
-        if "dump" in request.param:
-            cluster = stack.enter_context(dumps.restored(cluster, "plain"))
-        yield cluster, alice.credential, minted
+        yield stack.enter_context(ways.upgraded(cluster, request.param)), alice.credential, minted
 
 
 @pytest.fixture
@@ -94,6 +89,7 @@ def test_views_functions_and_grants_on_the_old_signatures_still_work(upgraded, w
     world.op.expect({f"{rotate}; {rotated}": ("api", ["new"])})
 
 
+@pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
 def test_the_old_library_refuses_a_narrowed_token(old):
     """It would not know the limits, and a connection keeps the library that it has loaded."""
     alice = old.workload.credentials["alice"]

@@ -24,6 +24,7 @@ def test_it_has_the_same_rows_and_answers_and_takes_changes_before_any_fix(old, 
     workload.assert_guards_and_writes_work(restored, old.workload)
 
 
+@pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
 def test_a_table_with_generated_row_lists_takes_no_write_until_it_is_fixed(old, restored):
     """Its old triggers cannot see those columns change."""
     bob, edit = old.workload.credentials["bob"], "UPDATE cards SET body = 'edited'"
