@@ -7,7 +7,7 @@ from harness import Cluster
 
 Data = dict[str, list[dict[str, Any]]]
 
-_UUID = r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}"
+_UUID = r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}"
 
 # What pg_dump --binary-upgrade says about OIDs, transaction ids and files, and its random key.
 # It also says where sequences stand, which is data.

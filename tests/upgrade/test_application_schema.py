@@ -29,7 +29,7 @@ SCHEMA = f"""
     SELECT ambit.protect('members', scope_path => 'teams/{{team_id}}', on_denied => 'error');
     SELECT ambit.protect('boards', scope_path => 'teams/{{team_id}}/boards/{{id}}', audit => true);
     SELECT ambit.protect('cards', via => 'board_id', searchable => '{{body}}');
-    SELECT ambit.protect('events', scope_path => 'teams/{{team_id}}', when_null => 'general');
+    SELECT ambit.protect('events', scope_path => 'teams/{{team_id}}');
     SELECT ambit.sync_grants('members', agent => 'user:{{body}}', scope => 'teams/{{team_id}}',
         role_column => 'role', modes => '{{"owner": "rwx", "member": "rw-"}}');
     SELECT ambit.protect_tree('folders', under => 'teams/{{team_id}}');
@@ -108,7 +108,7 @@ def test_an_old_connections_parallel_queries_keep_their_answers_through_the_upgr
                 with outdated.login(USERS["alice"]):
                     plan = "\n".join(outdated.column(f"EXPLAIN ANALYZE TABLE {table}"))
                 assert "Workers Launched" in plan and "Workers Launched: 0" not in plan, plan
-                assert table != "events" or "_slot" in plan, plan
+                assert table != "boards" or "_slot" in plan, plan
 
         assert_workers_answer()
         releases.install(locations.bundle(), old)

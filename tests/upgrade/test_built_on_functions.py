@@ -6,7 +6,8 @@ from upgrade import releases, ways, workload
 
 PUBLIC_FUNCTIONS = """
     SELECT oid::regprocedure::text, proname::text,
-           ARRAY(SELECT CASE WHEN typtype = 'p' THEN 'text' ELSE type::regtype::text END
+           ARRAY(SELECT CASE WHEN typtype = 'p' OR (provariadic <> 0 AND n = pronargs) THEN 'text'
+                             ELSE type::regtype::text END
                  FROM unnest(proargtypes::oid[]) WITH ORDINALITY a (type, n)
                  JOIN pg_type ON pg_type.oid = type ORDER BY n)
     FROM pg_proc WHERE pronamespace = 'ambit'::regnamespace AND proname !~ '^_' ORDER BY 1
