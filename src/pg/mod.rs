@@ -21,6 +21,7 @@ pub mod protected;
 pub mod quote;
 pub mod relation;
 pub mod report;
+mod reserve;
 mod rethrow;
 pub mod session;
 pub mod store;

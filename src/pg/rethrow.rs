@@ -4,10 +4,14 @@
 //! table and column, and any SQLSTATE that pgrx does not know. So calls that can run a user's trigger or
 //! domain check go through [`faithfully`], and the [`guard`] above them raises the original again.
 
-use std::ffi::{c_char, c_int, c_long};
+use std::any::Any;
+use std::ffi::{c_char, c_int, c_long, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
+use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Datum, ErrorData, Oid, QueryDesc, SPIPlanPtr, ScanDirection, Snapshot};
+
+use super::{memory, report, reserve};
 
 // PostgreSQL's own functions, without the wrappers in which pgrx catches their errors.
 unsafe extern "C-unwind" {
@@ -37,6 +41,7 @@ unsafe extern "C-unwind" {
         options: c_int,
         parameters: pg_sys::ParamListInfo,
     ) -> *mut pg_sys::List;
+    fn geterrcode() -> c_int;
     fn ReThrowError(error: *mut ErrorData) -> !;
     pub fn ExecutorStart(query: *mut QueryDesc, flags: c_int);
     #[cfg(not(feature = "pg18"))]
@@ -105,16 +110,49 @@ pub fn inspecting_errors<T>(body: impl FnOnce() -> T, inspect: impl FnOnce(&mut 
 
 /// Runs the Rust body of a function that PostgreSQL has called, and turns an unwind into an error.
 ///
+/// Use it instead of `#[pg_guard]` for a body that calls back into PostgreSQL. pgrx allocates both as it catches an error
+/// and as it raises one. If the first fails the server panics, and if the second fails the process aborts.
+///
 /// # Safety
 /// No Rust frame between this and PostgreSQL has anything to drop.
 pub unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
-    let catching = || {
-        catch_unwind(AssertUnwindSafe(body))
-            .map_err(|payload| payload.downcast::<Raised>().unwrap_or_else(|other| resume_unwind(other)).0)
-    };
-    // SAFETY: as the caller promises, and the address is the one that `faithfully` exposed.
+    memory::refill_reserve();
+    // SAFETY: the callback is off the stack before this frame ends. The rest is as the caller promises.
     unsafe {
-        pg_sys::panic::pgrx_extern_c_guard(catching)
-            .unwrap_or_else(|error| ReThrowError(std::ptr::with_exposed_provenance_mut(error)))
+        let (handler, previous) = (pg_sys::PG_exception_stack, pg_sys::error_context_stack);
+        let mut watch = pg_sys::ErrorContextCallback { previous, callback: Some(see_error), arg: std::ptr::null_mut() };
+        pg_sys::error_context_stack = &raw mut watch;
+        let outcome = catch_unwind(AssertUnwindSafe(body));
+        (pg_sys::PG_exception_stack, pg_sys::error_context_stack) = (handler, previous);
+        match outcome {
+            Ok(result) => result,
+            Err(payload) => raise_in_postgres(payload),
+        }
+    }
+}
+
+/// Runs as PostgreSQL raises an error, before it is caught and copied.
+unsafe extern "C-unwind" fn see_error(_: *mut c_void) {
+    // SAFETY: an error context callback may ask for the error's code.
+    if unsafe { geterrcode() } == PgSqlErrorCode::ERRCODE_OUT_OF_MEMORY as c_int {
+        reserve::release(usize::MAX);
+    }
+}
+
+/// # Safety
+/// No Rust frame between this and PostgreSQL has anything to drop.
+#[cold]
+unsafe fn raise_in_postgres(payload: Box<dyn Any + Send>) -> ! {
+    // SAFETY: the payload is dropped or moved before each jump, and the address is the one that `faithfully` exposed.
+    unsafe {
+        if let Some(&Raised(address)) = payload.downcast_ref() {
+            drop(payload);
+            ReThrowError(std::ptr::with_exposed_provenance_mut(address))
+        }
+        if !memory::make_room_for_error() {
+            drop(payload);
+            report::jump_out_of_memory()
+        }
+        pg_sys::panic::pgrx_extern_c_guard(|| resume_unwind(payload))
     }
 }

@@ -9,10 +9,28 @@ use super::error::{Result, check_limit, invalid, quoted};
 
 const MAX_ENTRIES: usize = 500_000;
 
+/// Commas bound the number of entries, apart from those that are nested as the only one of a list or an object.
+fn entries(text: &str) -> usize {
+    count(text, b",").max(count(text, b"[{"))
+}
+
+fn count(text: &str, marks: &[u8]) -> usize {
+    text.bytes().filter(|byte| marks.contains(byte)).count()
+}
+
+/// About the most bytes that `parse` allocates. An entry can be a hundred times the size of its text.
+pub fn room_to_parse(text: &str) -> usize {
+    const ENTRY: usize = 160;
+    const OBJECT: usize = 700;
+    if entries(text) > MAX_ENTRIES {
+        return 0;
+    }
+    2 * text.len() + count(text, b",[") * ENTRY + count(text, b"{") * OBJECT
+}
+
 /// Parses a document, naming the place of a mistake.
 pub fn parse<T: DeserializeOwned>(what: &str, text: &str) -> Result<T> {
-    // A parsed entry can be twenty times the size of its text, and commas bound their number.
-    check_limit(text.bytes().filter(|byte| *byte == b',').count(), MAX_ENTRIES, "entries in a JSON document")?;
+    check_limit(entries(text), MAX_ENTRIES, "entries in a JSON document")?;
     let mut reader = serde_json::Deserializer::from_str(text.trim_start_matches('\u{feff}'));
     let value = serde_path_to_error::deserialize(&mut reader).map_err(|error| {
         let fault = invalid(error.inner().to_string().chars().take(400).collect::<String>());

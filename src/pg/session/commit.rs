@@ -49,7 +49,8 @@ unsafe extern "C-unwind" fn end_transaction(event: XactEvent::Type, _argument: *
                 }
             }
         }
-        XactEvent::XACT_EVENT_ABORT => TASKS.with_borrow_mut(Vec::clear),
+        // A backend that is exiting aborts from wherever it was, perhaps with these borrowed.
+        XactEvent::XACT_EVENT_ABORT => _ = TASKS.with(|tasks| tasks.try_borrow_mut().map(|mut tasks| tasks.clear())),
         _ => {}
     }
 }

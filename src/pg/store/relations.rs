@@ -37,6 +37,11 @@ pub(in crate::pg) fn generation() -> u64 {
 pub(in crate::pg) fn watch_catalogue() {
     /// An invalid OID stands for every relation.
     extern "C-unwind" fn relation_changed(_: Datum, changed: Oid) {
+        // A backend that is exiting aborts from wherever it was, perhaps with these borrowed.
+        // SAFETY: a plain read of a global of this thread.
+        if unsafe { pg_sys::proc_exit_inprogress } {
+            return;
+        }
         if changed == Oid::INVALID || KNOWN.with_borrow(|known| known.iter().any(|(_, oid)| *oid == changed)) {
             KNOWN.with_borrow_mut(Vec::clear);
             GENERATION.set(generation() + 1);

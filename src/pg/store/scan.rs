@@ -10,8 +10,8 @@ use uuid::Uuid;
 
 use super::relations::relation_oid;
 use super::snapshot::{Snapshot, is_serializable};
-use crate::pg::report;
 use crate::pg::values::value::{Bytes, FromValue, ToValue, Value};
+use crate::pg::{memory, report};
 
 const MAX_KEYS: usize = 3;
 const NO_BUFFER: pg_sys::Buffer = pg_sys::InvalidBuffer as _;
@@ -138,6 +138,7 @@ impl OpenScan {
         let types = &self.column_types;
         // SAFETY: the scan has been started, and the slot is its table's. Both lists have a place for each column.
         unsafe {
+            memory::require_room(0);
             if let Some(entry) = &mut self.entry {
                 let found = next_entry(self.scan, direction, self.slot, entry);
                 return found.then_some(Row { types, datums: &entry.datums, nulls: &entry.nulls });

@@ -7,20 +7,23 @@ use uuid::Uuid;
 
 use crate::model::facts::definitions::Words;
 use crate::model::facts::error::{Error, Result, check_limit, invalid};
+use crate::model::facts::json;
 use crate::model::facts::names::{self, Reference};
 use crate::model::facts::records::{AgentKind, KeyKind, OnDenied, TrustKind, WhenNull};
 use crate::model::facts::time::{Instant, MICROS_PER_SECOND, Span};
 use crate::model::facts::verbs::{Action, Mode, Verbs};
 use crate::model::tables::row_lists::{Principals, Spelling};
-use crate::pg::{nodes, owned_string, rethrow};
+use crate::pg::{memory, nodes, owned_string, rethrow};
 
-/// Rust aborts the process when memory runs out, and PostgreSQL then restarts. So nothing huge is copied in.
+/// Rust checks no interrupts while it works on one value, so nothing huge is copied in.
 const MAX_BYTES: usize = 16 << 20;
+/// A copy, and a string that grows by doubling to hold three bytes for each.
+const ROOM_PER_BYTE: usize = 8;
 
 pub(in crate::pg) const NO_MODIFIER: i32 = -1;
 
 fn check_bytes(bytes: usize) -> Result<()> {
-    check_limit(bytes, MAX_BYTES, "bytes in a value")
+    check_limit(bytes, MAX_BYTES, "bytes in a value").map(|()| memory::require_room(bytes * ROOM_PER_BYTE))
 }
 
 /// A datum, or NULL, with its type.
@@ -125,7 +128,9 @@ impl<'a> Value<'a> {
 
     /// The same with no limit on its size, for the results of Ambit's own queries.
     pub(in crate::pg) fn printed(self) -> String {
-        self.output().to_string_lossy().into()
+        let printed = self.output();
+        memory::require_room(printed.count_bytes() * ROOM_PER_BYTE);
+        printed.to_string_lossy().into()
     }
 
     fn output(self) -> &'a std::ffi::CStr {
@@ -262,9 +267,10 @@ from_value! {
     OnDenied = |value| Self::parse(&value.get::<String>()?);
     WhenNull = |value| Self::parse(&value.get::<String>()?);
     TrustKind = |value| Self::parse(&value.get::<String>()?);
-    Json = |value| match value.type_oid {
-        pg_sys::JSONBOID => Ok(Self(value.get::<Printed>()?.0)),
-        _ => value.get().map(Self),
+    Json = |value| {
+        let text = if value.type_oid == pg_sys::JSONBOID { value.to_text()? } else { value.get()? };
+        memory::require_room(json::room_to_parse(&text));
+        Ok(Self(text))
     };
     Reference = |value| match value.type_oid {
         pg_sys::UUIDOID => value.get().map(Self::Id),
