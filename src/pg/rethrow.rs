@@ -11,7 +11,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Datum, ErrorData, Oid, QueryDesc, SPIPlanPtr, ScanDirection, Snapshot};
 
-use super::{memory, report, reserve};
+use super::{memory, report};
 
 // PostgreSQL's own functions, without the wrappers in which pgrx catches their errors.
 unsafe extern "C-unwind" {
@@ -134,8 +134,8 @@ pub unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
 /// Runs as PostgreSQL raises an error, before it is caught and copied.
 unsafe extern "C-unwind" fn see_error(_: *mut c_void) {
     // SAFETY: an error context callback may ask for the error's code.
-    if unsafe { geterrcode() } == PgSqlErrorCode::ERRCODE_OUT_OF_MEMORY as c_int {
-        reserve::release(usize::MAX);
+    if unsafe { geterrcode() } == PgSqlErrorCode::ERRCODE_OUT_OF_MEMORY as c_int && !memory::make_room_for_error() {
+        report::end_connection_for_memory();
     }
 }
 

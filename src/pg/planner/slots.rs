@@ -50,7 +50,8 @@ impl Binding {
 
 impl Drop for Binding {
     fn drop(&mut self) {
-        BINDINGS.with(|all| all.borrow_mut().retain(|other| !Rc::ptr_eq(other, &self.0)));
+        // A backend that is exiting aborts from wherever it was, perhaps with these borrowed.
+        _ = BINDINGS.with(|all| all.try_borrow_mut().map(|mut all| all.retain(|other| !Rc::ptr_eq(other, &self.0))));
     }
 }
 
