@@ -112,7 +112,10 @@ unsafe fn condition_for(
         });
         let subject = Subject::of(called).filter(|_| !is_settled)?;
         let (list, count) = steering::slots(called.predicate, most)?;
-        let condition = if count == 1 { subject.equals_slot(list, 0) } else { subject.is_in_slots(list, count) };
+        // An equality tells the planner that the column is constant, and so needs no sorting. Before PostgreSQL 18 it
+        // believes that above grouping sets too, which put NULLs into the column.
+        let is_constant = count == 1 && (*(*root).parse).groupingSets.is_null();
+        let condition = if is_constant { subject.equals_slot(list, 0) } else { subject.is_in_slots(list, count) };
         // With slots, every partition is planned and most are dropped as the statement starts. Constants spare that.
         // The subject is a column, so only the slots are folded.
         Some(if prunes && steering::fix_values(list) {
