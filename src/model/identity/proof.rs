@@ -1,6 +1,7 @@
 //! From what a connection has proven to who it is now.
 
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
 use super::claims::Claims;
@@ -15,6 +16,7 @@ use crate::model::place::standings::{Limits, Standings};
 
 /// What was verified at login. It holds no secret, and is checked again under every snapshot.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Proof {
     pub way: Way,
     pub expires_at: Instant,
@@ -45,16 +47,31 @@ impl Proof {
             Self { way: Way::Key(key), expires_at: Instant::NEVER, token: None } => {
                 [key.id.simple().encode_lower(&mut Uuid::encode_buffer()), ":", &key.generation.to_string()].concat()
             }
-            _ => serde_json::json!(self).to_string(),
+            _ => json!(self).to_string(),
         }
     }
 
     pub fn from_text(text: &str) -> Option<Self> {
         if text.starts_with('{') {
-            return serde_json::from_str(text).ok();
+            return serde_json::from_str(text).ok().or_else(|| Self::from_first_release(text));
         }
         let (id, generation) = text.split_once(':')?;
         Some(Way::Key(KeyClaim { id: Uuid::try_parse(id).ok()?, generation: generation.parse().ok()? }).into())
+    }
+
+    /// After an upgrade with no restart, a connection that still has the library of 0.1.0 hands its proof to parallel
+    /// workers that have this one. That release kept only a token's `scope` claim, and no token narrowed its key.
+    fn from_first_release(text: &str) -> Option<Self> {
+        let mut proof: Map<String, Value> = serde_json::from_str(text).ok()?;
+        let scope: Option<Vec<String>> = serde_json::from_value(proof.remove("capabilities")?).ok()?;
+        if let Some(key) = proof.get_mut("way")?.get_mut("Minted") {
+            *key = json!([key, Narrowing::default()]);
+        }
+        let token = scope.map(|names| {
+            let capabilities = vec![CapabilityClaim { claim: "scope".into(), names, only_if_known: false }];
+            Box::new(Meaning { capabilities, groups: None, actor: None, is_sender_bound: false })
+        });
+        Some(Self { token, ..serde_json::from_value(proof.into()).ok()? })
     }
 
     pub fn of_token(
@@ -183,4 +200,32 @@ pub fn is_operator(store: &dyn Store, role: RoleId) -> bool {
 
 pub fn is_gateway(store: &dyn Store, role: RoleId, context: ContextId) -> bool {
     store.trusts_of(role).any(|trust| trust.is_gateway() && trust.context == Some(context))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const KEY: &str = r#"{"id":"6f1c2b0e-3d4a-4b5c-8d6e-7f8091a2b3c4","generation":2}"#;
+
+    fn of_first_release(way: &str, capabilities: &str) -> Proof {
+        let text = format!(r#"{{"way":{{"{way}":{KEY}}},"expires_at":99,"capabilities":{capabilities}}}"#);
+        Proof::from_text(&text).expect("0.1.0 wrote proofs like this")
+    }
+
+    #[test]
+    fn a_proof_of_the_first_release_keeps_its_limits() {
+        let by_key = of_first_release("Key", "null");
+        assert!(matches!(by_key, Proof { way: Way::Key(KeyClaim { generation: 2, .. }), token: None, .. }));
+
+        let minted = of_first_release("Minted", r#"["notes:read"]"#);
+        assert!(matches!(minted, Proof { way: Way::Minted(..), expires_at: Instant(99), .. }));
+        assert_eq!(minted.token.expect("it has a claim").capabilities[0].names, ["notes:read"]);
+    }
+
+    #[test]
+    fn a_proof_with_an_unknown_limit_is_void() {
+        let proof = |rest| Proof::from_text(&format!(r#"{{"way":{{"Key":{KEY}}},"expires_at":99{rest}}}"#));
+        assert!(proof("").is_some() && proof(r#","only":[]"#).is_none());
+    }
 }
