@@ -11,6 +11,7 @@ const TOLERANCE: f64 = 2.0;
 
 /// What a plan takes for granted about one predicate.
 #[derive(Clone, Copy)]
+#[repr(C)]
 pub(super) struct Assumption {
     pub predicate: Predicate,
     pub share: f64,
@@ -64,7 +65,7 @@ impl Present {
         Self { assumptions, values }
     }
 
-    /// For a worker, which must run the plan that its leader has chosen. `None` if the values do not fit its slots.
+    /// For a plan that can no longer be exchanged for another. `None` if the values do not fit its slots.
     pub fn values_for(assumed: &[Assumption]) -> Option<Vec<Vec<String>>> {
         let view = View::current();
         let values = |assumed: &Assumption| match assumed.slots {

@@ -2,12 +2,13 @@
 
 use std::ffi::CStr;
 
-use pgrx::pg_sys::{self, FuncExpr, Node, NodeTag, Oid};
+use pgrx::pg_sys::{self, Datum, FuncExpr, Node, NodeTag, Oid};
 
+use crate::model::facts::error::needs_update;
 use crate::pg::calls::placed::PLANNERS_MARK;
-use crate::pg::nodes;
 use crate::pg::values::keys::KEY_TYPES;
 use crate::pg::values::value::{TableId, ToValue, Value};
+use crate::pg::{getters, nodes, report, schema};
 
 /// `subject = ANY (values)`.
 ///
@@ -111,7 +112,7 @@ pub(super) fn null_of(type_oid: Oid) -> *mut Node {
 ///
 /// # Safety
 /// `action` is an expression of type text.
-pub(super) unsafe fn placed_values(action: *mut Node, table: Oid, element: Oid) -> *mut Node {
+pub(super) unsafe fn placed_values(action: *mut Node, table: Oid, element: Oid) -> Option<*mut Node> {
     // SAFETY: as the caller promises.
     unsafe { listed_values(c"_placed_values", action, table, element) }
 }
@@ -120,14 +121,13 @@ pub(super) unsafe fn placed_values(action: *mut Node, table: Oid, element: Oid) 
 ///
 /// # Safety
 /// `action` is an expression of type text.
-pub(super) unsafe fn listed_values(function: &CStr, action: *mut Node, table: Oid, element: Oid) -> *mut Node {
-    let signature = [pg_sys::TEXTOID, pg_sys::REGCLASSOID, pg_sys::ANYELEMENTOID];
+pub(super) unsafe fn listed_values(name: &CStr, action: *mut Node, table: Oid, element: Oid) -> Option<*mut Node> {
+    let function = executable(name, &[pg_sys::TEXTOID, pg_sys::REGCLASSOID, pg_sys::ANYELEMENTOID])?;
     // SAFETY: the arguments fit the signature, whose result is an array of the last.
     unsafe {
-        let call =
-            call_of(function, &signature, &[action, constant(TableId(table.into()).to_value()), null_of(element)]);
+        let call = call(function, &[action, constant(TableId(table.into()).to_value()), null_of(element)]);
         ((*call).funcresulttype, (*call).inputcollid) = (pg_sys::get_array_type(element), PLANNERS_MARK);
-        call.cast()
+        Some(call.cast())
     }
 }
 
@@ -145,21 +145,49 @@ pub(super) unsafe fn key_equality(index: &pg_sys::IndexOptInfo) -> Option<(Oid, 
     }
 }
 
-/// One of Ambit's functions.
-pub(in crate::pg) fn function(name: &CStr, signature: &[Oid]) -> Oid {
-    // SAFETY: the names are copied, and the lookup raises if there is no such function.
-    unsafe {
-        let qualified = nodes::list_of([c"ambit", name].map(|part| pg_sys::makeString(pg_sys::pstrdup(part.as_ptr()))));
-        pg_sys::LookupFuncName(qualified, signature.len() as i32, signature.as_ptr(), false)
-    }
+/// A lookup by name would need `USAGE` on the schema, which a stored policy does not.
+fn find(name: &CStr, signature: &[Oid]) -> Option<Oid> {
+    let (cache, column) = (pg_sys::SysCacheIdentifier::PROCNAMEARGSNSP as _, pg_sys::Anum_pg_proc_oid as _);
+    // SAFETY: a name, a vector of that many types and a schema are the cache's keys.
+    let function = unsafe {
+        let types = pg_sys::buildoidvector(signature.as_ptr(), signature.len() as i32);
+        pg_sys::GetSysCacheOid(cache, column, name.as_ptr().into(), types.into(), schema().into(), Datum::null())
+    };
+    (function != Oid::INVALID).then_some(function)
 }
 
-/// A call of one of Ambit's functions.
+/// One of Ambit's functions that a statement cannot do without.
+pub(in crate::pg) fn function(name: &CStr, signature: &[Oid]) -> Oid {
+    find(name, signature)
+        .unwrap_or_else(|| report::raise(needs_update(format!("ambit.{} is missing", name.to_string_lossy()))))
+}
+
+/// One that only makes a statement faster. `None` if it is not installed or the role may not execute it, so that no plan
+/// needs more privileges than the policies do.
+pub(super) fn executable(name: &CStr, signature: &[Oid]) -> Option<Oid> {
+    // SAFETY: these only read the catalogue and the backend's state.
+    find(name, signature).filter(|function| unsafe {
+        let (role, privilege) = (getters::GetUserId(), pg_sys::ACL_EXECUTE as _);
+        #[cfg(feature = "pg15")]
+        let result = pg_sys::pg_proc_aclcheck(*function, role, privilege);
+        #[cfg(not(feature = "pg15"))]
+        let result = pg_sys::object_aclcheck(pg_sys::ProcedureRelationId, *function, role, privilege);
+        result == pg_sys::AclResult::ACLCHECK_OK
+    })
+}
+
+/// A call of a [`function`].
 ///
 /// # Safety
 /// The arguments are expressions that fit the signature.
 pub(super) unsafe fn call_of(name: &CStr, signature: &[Oid], arguments: &[*mut Node]) -> *mut FuncExpr {
-    let function = function(name, signature);
+    // SAFETY: the function that is found has that signature.
+    unsafe { call(function(name, signature), arguments) }
+}
+
+/// # Safety
+/// The arguments are expressions that fit the function's signature.
+pub(super) unsafe fn call(function: Oid, arguments: &[*mut Node]) -> *mut FuncExpr {
     // SAFETY: everything is copied or newly allocated.
     unsafe {
         let arguments = nodes::list_of(arguments.iter().map(|argument| pg_sys::copyObjectImpl(argument.cast())));

@@ -6,7 +6,6 @@
 use pgrx::pg_sys::{self, FuncExpr, Node, NodeTag, RelOptInfo};
 
 use super::conditions;
-use crate::pg::store::version::V0_2;
 use crate::pg::values::value::Value;
 use crate::pg::{is_ambits_function, nodes, owned_string};
 
@@ -27,18 +26,21 @@ unsafe fn fuse(condition: *mut Node) {
         }
         let Some((outer, outer_name)) = ambits_call(condition) else { return };
         let [action, array] = nodes::items::<Node>(outer.args).collect::<Vec<_>>()[..] else { return };
-        let Some((inner, inner_name)) = ambits_call(array).filter(|_| V0_2.is_installed()) else { return };
+        let Some((inner, inner_name)) = ambits_call(array) else { return };
         let (any, text) = (pg_sys::ANYOID, pg_sys::TEXTOID);
-        (outer.funcid, outer.args) = match (outer_name.as_str(), inner_name.as_str()) {
+        let (function, arguments) = match (outer_name.as_str(), inner_name.as_str()) {
             ("_listed", "_list_keys") if Value::of_constant(action).is_some() => {
-                (conditions::function(c"_row_listed", &[text, any, any, any, text]), inner.args)
+                (conditions::executable(c"_row_listed", &[text, any, any, any, text]), inner.args)
             }
             ("_allows_set", "_flat_set") => (
-                conditions::function(c"_allows_stored_set", &[text, pg_sys::JSONBOID]),
+                conditions::executable(c"_allows_stored_set", &[text, pg_sys::JSONBOID]),
                 nodes::list_of([action].into_iter().chain(nodes::items(inner.args))),
             ),
             _ => return,
         };
+        if let Some(function) = function {
+            (outer.funcid, outer.args) = (function, arguments);
+        }
     }
 }
 

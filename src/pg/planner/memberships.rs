@@ -45,8 +45,8 @@ unsafe fn index_condition(question: &mut pg_sys::SupportRequestIndexCondition) -
         let position = FIRST_COLUMN + Relation::open(table)?.protected()?.synced.as_ref()?.membership.agent_column()?;
         let (held, equals) = conditions::key_equality(index)
             .filter(|_| (question.indexarg as usize, question.indexcol) == (position, 0))?;
+        let values = conditions::listed_values(c"_own_member_values", *arguments.first()?, table.into(), held)?;
         (question.lossy, index.amcanparallel) = (true, false);
-        let values = conditions::listed_values(c"_own_member_values", *arguments.first()?, table.into(), held);
         let column = conditions::as_type(*arguments.get(position)?, held);
         Some(conditions::is_any_of(column, equals, question.indexcollation, values))
     }

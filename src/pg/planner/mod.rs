@@ -7,10 +7,13 @@
 mod assumptions;
 pub(super) mod conditions;
 mod costs;
+mod cursors;
 mod early_stops;
+mod execution;
 mod few_rows;
 mod filters;
 mod fusing;
+mod logins;
 mod memberships;
 mod merging;
 mod narrowing;
@@ -27,6 +30,7 @@ mod steering;
 mod support;
 mod upsert;
 mod variants;
+mod workers;
 
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, RelOptInfo, UpperRelationKind};
@@ -41,7 +45,7 @@ pub(super) fn install_hooks() {
     }
     one_off::install_hook();
     steering::install_hook();
-    variants::install_hook();
+    execution::install_hooks();
 }
 
 static mut PREVIOUS_TABLE_HOOK: pg_sys::get_relation_info_hook_type = None;

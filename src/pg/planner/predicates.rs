@@ -8,6 +8,7 @@ use crate::pg::{is_ambits_function, nodes, owned_string};
 
 /// What a predicate tests.
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(C, u8)]
 pub(super) enum Test {
     /// `(need, scope)`, for a btree on the scope.
     Scope(Verbs),
@@ -21,6 +22,7 @@ pub(super) enum Test {
 
 /// A predicate, apart from any query.
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(C)]
 pub(super) struct Predicate {
     pub test: Test,
     /// At the top of its family, or invalid if the subject is no table's.

@@ -176,7 +176,7 @@ impl Measure<'_> {
 fn first_keys(table: Oid, action: Action) -> Option<Vec<String>> {
     // SAFETY: the call is made as the planner makes it, and gives a constant of its own type.
     let mut keys: Vec<String> = unsafe {
-        let call = conditions::placed_values(conditions::constant(action.name().to_value()), table, pg_sys::TEXTOID);
+        let call = conditions::placed_values(conditions::constant(action.name().to_value()), table, pg_sys::TEXTOID)?;
         let listed = pg_sys::evaluate_expr(call.cast(), pg_sys::TEXTARRAYOID, -1, pg_sys::DEFAULT_COLLATION_OID);
         Value::of_constant(listed.cast())?.get().ok()?
     };

@@ -4,17 +4,23 @@
 //! prunes partitions by it, and keeps an index's order. The values are bound when the statement starts.
 
 use std::cell::{Cell, RefCell};
+use std::ffi::CStr;
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, MemoryContext, Node, Oid, QueryDesc};
 
 use super::conditions;
-use crate::model::facts::error::{Code, Result};
+use crate::model::facts::error::{Code, Error, Result};
 use crate::pg::calls::call::{Call, FromCall, export};
 use crate::pg::calls::placed::{ForPlanner, IndexValue, PLANNERS_MARK};
+use crate::pg::getters;
+use crate::pg::session::settings;
 use crate::pg::values::value::ToValue;
 
 export!(slot);
+
+const FUNCTION: &CStr = c"_slot";
+const SIGNATURE: [Oid; 3] = [pg_sys::INT4OID, pg_sys::INT4OID, pg_sys::ANYELEMENTOID];
 
 /// A list of values for each assumption of a plan.
 pub(super) type Bound = RefCell<Vec<Vec<String>>>;
@@ -33,6 +39,8 @@ pub(super) struct Binding(Rc<Entry>);
 struct Entry {
     owner: Cell<Owner>,
     values: Rc<Bound>,
+    /// [`settings::changes`] when they were bound, until the statement has first run.
+    changes: Cell<Option<u64>>,
 }
 
 thread_local! {
@@ -42,7 +50,7 @@ thread_local! {
 
 impl Binding {
     fn new(owner: Owner, values: Rc<Bound>) -> Self {
-        let binding = Rc::new(Entry { owner: Cell::new(owner), values });
+        let binding = Rc::new(Entry { owner: Cell::new(owner), values, changes: Cell::new(Some(settings::changes())) });
         BINDINGS.with(|all| all.borrow_mut().push(Rc::clone(&binding)));
         Self(binding)
     }
@@ -79,29 +87,42 @@ pub(super) unsafe fn bind_for_run<Plan>(
     pgrx::PgMemoryContexts::For(memory).leak_and_drop_on_delete((binding, plan));
 }
 
+/// The newest binding for the expressions of that very context.
+fn binding_in(memory: MemoryContext) -> Option<Rc<Entry>> {
+    let memory_of = |owner| match owner {
+        Owner::Memory(memory) => Some(memory),
+        // SAFETY: a query is this owner only while `bind_for_run` is starting it, further up the stack.
+        Owner::Starting(query) => unsafe { (*query).estate.as_ref() }.map(|state| state.es_query_cxt),
+    };
+    BINDINGS.with(|all| all.borrow().iter().rfind(|binding| memory_of(binding.owner.get()) == Some(memory)).cloned())
+}
+
+/// A statement's values, if the login or the lens has been set since they were bound. It answers only once.
+pub(super) fn bound_before_a_login(state: &pg_sys::EState) -> Option<Rc<Bound>> {
+    let binding = binding_in(state.es_query_cxt)?;
+    (binding.changes.take()? != settings::changes()).then(|| Rc::clone(&binding.values))
+}
+
 /// The values of the statement that a call is a part of.
 struct OfStatement(Rc<Bound>);
 
 impl FromCall for OfStatement {
     fn from_call(call: &mut Call) -> Result<Self> {
-        // SAFETY: the call is in progress, and a query that is starting is further up the stack.
-        let values = unsafe {
-            let memory_of = |owner| match owner {
-                Owner::Memory(memory) => Some(memory),
-                Owner::Starting(query) => (*query).estate.as_ref().map(|state| state.es_query_cxt),
-            };
+        // SAFETY: the call is in progress, so its memory context and those above it exist.
+        let binding = unsafe {
             let above = |memory: &MemoryContext| Some((**memory).parent).filter(|parent| !parent.is_null());
-            std::iter::successors(Some((*(*call.fcinfo).flinfo).fn_mcxt), above).find_map(|memory| {
-                BINDINGS.with(|all| {
-                    let all = all.borrow();
-                    all.iter()
-                        .rfind(|binding| memory_of(binding.owner.get()) == Some(memory))
-                        .map(|binding| Rc::clone(&binding.values))
-                })
-            })
+            std::iter::successors(Some((*(*call.fcinfo).flinfo).fn_mcxt), above).find_map(binding_in)
         };
-        values.map(Self).ok_or_else(|| Code::Forbidden.error("the statement was started without Ambit's values"))
+        binding.map(|binding| Self(Rc::clone(&binding.values))).ok_or_else(unbound)
     }
+}
+
+fn unbound() -> Error {
+    if getters::is_parallel_worker() {
+        let fault = "this connection has another version of Ambit's library than its parallel workers";
+        return Code::Forbidden.error(fault).hint("Reconnect, and run the statement again.");
+    }
+    Code::Forbidden.error("the statement was started without Ambit's values")
 }
 
 /// NULL, which matches no row, for a slot that the caller has no value for.
@@ -109,13 +130,17 @@ fn slot(_: ForPlanner, OfStatement(values): OfStatement, list: i32, place: i32) 
     Ok(IndexValue(values.borrow().get(list as usize).and_then(|list| list.get(place as usize)).cloned()))
 }
 
+/// Whether the role's plans can have slots.
+pub(super) fn are_available() -> bool {
+    conditions::executable(FUNCTION, &SIGNATURE).is_some()
+}
+
 /// The expression for one slot.
 pub(super) fn expression(list: usize, place: usize, type_oid: Oid) -> *mut Node {
-    let signature = [pg_sys::INT4OID, pg_sys::INT4OID, pg_sys::ANYELEMENTOID];
     let [list, place] = [list, place].map(|number| conditions::constant((number as i32).to_value()));
     // SAFETY: the arguments fit the signature, whose result has the type of the last.
     unsafe {
-        let call = conditions::call_of(c"_slot", &signature, &[list, place, conditions::null_of(type_oid)]);
+        let call = conditions::call_of(FUNCTION, &SIGNATURE, &[list, place, conditions::null_of(type_oid)]);
         ((*call).funcresulttype, (*call).inputcollid) = (type_oid, PLANNERS_MARK);
         call.cast()
     }

@@ -9,10 +9,10 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, Query};
 
 use super::assumptions::Assumption;
-use super::one_off;
 use super::predicates::Predicate;
 use super::slots::{self, Bound};
 use super::steered::{Steered, is_definers_trigger};
+use super::{logins, one_off};
 use crate::pg::session::view::View;
 use crate::pg::store::sql;
 use crate::pg::{getters, nodes, rethrow};
@@ -26,17 +26,6 @@ struct Steering {
     assumptions: RefCell<Vec<Assumption>>,
     values: Rc<Bound>,
     for_trigger: Cell<Option<bool>>,
-}
-
-impl Steering {
-    /// A volatile function may log somebody else in, and so may the client between a cursor's start and its first row.
-    fn keeps_its_caller(&self) -> bool {
-        // SAFETY: the copy of the query lasts while it is planned. The checks of new rows are the table's own.
-        let mut own = unsafe { Query { withCheckOptions: std::ptr::null_mut(), ..*self.query } };
-        // SAFETY: it only reads the query.
-        self.options & pg_sys::CURSOR_OPT_FAST_PLAN as c_int == 0
-            && !unsafe { pg_sys::contain_volatile_functions((&raw mut own).cast()) }
-    }
 }
 
 thread_local! {
@@ -82,8 +71,11 @@ pub(super) fn count(predicate: Predicate) -> f64 {
 
 /// If the caller sees at most that many values: the number of their list, and how many slots the plan must give them.
 pub(super) fn slots(predicate: Predicate, most: usize) -> Option<(usize, usize)> {
-    let steering =
-        CURRENT.with_borrow(Clone::clone).filter(|steering| has_snapshot() && steering.keeps_its_caller())?;
+    let steering = CURRENT.with_borrow(Clone::clone).filter(|_| has_snapshot() && slots::are_available())?;
+    // SAFETY: the copy of the query lasts while it is planned, and the statement has locked its tables.
+    if unsafe { logins::may_happen_in(&*steering.query, steering.options) } {
+        return None;
+    }
     let (list, Assumption { slots, .. }) = assume(&steering, predicate, most);
     (slots > 0).then_some((list, slots))
 }

@@ -7,7 +7,7 @@ use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Datum, Node, NodeTag, Oid};
 
 use super::predicates::{Called, Test};
-use super::{conditions, costs, own_tables, steering};
+use super::{conditions, costs, cursors, own_tables, steering};
 use crate::model::facts::error::Result;
 use crate::pg::calls::call::{Call, FromCall, Returned, export};
 use crate::pg::{nodes, owned_string};
@@ -116,26 +116,30 @@ unsafe fn index_condition(question: &mut pg_sys::SupportRequestIndexCondition) -
         let suits = (question.indexarg as usize, question.indexcol, index.relam) == (*position, 0, method)
             && pg_sys::op_in_opfamily(operator, question.opfamily)
             && !called.is_settled(question.root)
+            && !cursors::scrolls_over_one_table(&*question.root)
             && (steering::share(*predicate) <= MAX_INDEXED_SHARE || !pg_sys::enable_seqscan);
         if !suits {
             return None;
         }
+        let listed_by = |name| {
+            let function = conditions::executable(name, &[pg_sys::TEXTOID])?;
+            Some(conditions::call(function, &[*constant]).cast())
+        };
+        let collation = question.indexcollation;
+        let condition = match predicate.test {
+            Test::Scope(_) => conditions::is_any_of(*subject, operator, collation, listed_by(c"_reachable")?),
+            Test::Set(_) => conditions::compared(*subject, operator, collation, listed_by(c"_reachable_sets")?),
+            Test::Lists => conditions::compared(*subject, operator, collation, listed_by(c"_held_keys")?),
+            Test::Placed(..) => {
+                let values = conditions::placed_values(*constant, predicate.table, held)?;
+                conditions::is_any_of(conditions::as_type(*subject, held), operator, collation, values)
+            }
+        };
         // Each worker would fetch its own list, and a shared scan needs them all to be the same.
         index.amcanparallel = false;
         costs::replace_estimator(index, estimate_index_cost);
         question.lossy = true;
-
-        let (listed_by, collation) =
-            (|name| conditions::call_of(name, &[pg_sys::TEXTOID], &[*constant]).cast(), question.indexcollation);
-        Some(match predicate.test {
-            Test::Scope(_) => conditions::is_any_of(*subject, operator, collation, listed_by(c"_reachable")),
-            Test::Set(_) => conditions::compared(*subject, operator, collation, listed_by(c"_reachable_sets")),
-            Test::Lists => conditions::compared(*subject, operator, collation, listed_by(c"_held_keys")),
-            Test::Placed(..) => {
-                let values = conditions::placed_values(*constant, predicate.table, held);
-                conditions::is_any_of(conditions::as_type(*subject, held), operator, collation, values)
-            }
-        })
+        Some(condition)
     }
 }
 

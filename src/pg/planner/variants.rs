@@ -10,19 +10,17 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, MemoryContext, PlannedStmt, QueryDesc};
 
 use super::assumptions::Present;
-use super::slots;
 use super::steered::Steered;
-use crate::model::facts::error::Code;
-use crate::pg::{nodes, protected, report, rethrow};
+use crate::pg::{nodes, protected, rethrow};
 
 const MAX_BYTES: usize = 2 << 20;
 
-struct Variant {
+pub(super) struct Variant {
     /// The number of the plan that it stands in for.
     of: u64,
     options: c_int,
     generation: u64,
-    statement: *mut PlannedStmt,
+    pub statement: *mut PlannedStmt,
     memory: MemoryContext,
     bytes: usize,
 }
@@ -43,11 +41,8 @@ thread_local! {
     static KEPT: &'static RefCell<Vec<Rc<Variant>>> = Box::leak(Box::default());
 }
 
-static mut PREVIOUS_HOOK: pg_sys::ExecutorStart_hook_type = None;
-
 unsafe extern "C-unwind" {
-    // Without pgrx's wrappers, so that a statement's errors pass through untouched.
-    fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
+    /// Without pgrx's wrapper, so that a statement's errors pass through untouched.
     fn planner(
         query: *mut pg_sys::Query,
         text: *const std::ffi::c_char,
@@ -56,48 +51,20 @@ unsafe extern "C-unwind" {
     ) -> *mut PlannedStmt;
 }
 
-pub(super) fn install_hook() {
-    // SAFETY: hooks are chained like this when a library loads, on the only thread.
-    unsafe { PREVIOUS_HOOK = (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start)) }
-}
-
-unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
-    // SAFETY: the arguments are the executor's, and the previous hook takes the same. This frame has nothing to drop.
-    unsafe {
-        let run = PREVIOUS_HOOK.unwrap_or(standard_ExecutorStart);
-        if !Steered::is_attached_to((*query).plannedstmt) {
-            return run(query, flags);
-        }
-        rethrow::guard(|| {
-            let (variant, values) = choose(&*query, flags);
-            if let Some(variant) = &variant {
-                (*query).plannedstmt = variant.statement;
-            }
-            slots::bind_for_run(query, values, variant, || rethrow::faithfully(|| run(query, flags)));
-        });
-    }
-}
-
 /// The plan to run, unless that is the statement's own, and the caller's values for it.
 ///
 /// # Safety
-/// The query is about to start, under the active snapshot, and its plan is a steered one.
-unsafe fn choose(query: &QueryDesc, flags: c_int) -> (Option<Rc<Variant>>, Vec<Vec<String>>) {
+/// The query is about to start, under the active snapshot, and `own` is of its plan.
+pub(super) unsafe fn choose(query: &QueryDesc, own: &Steered, flags: c_int) -> (Option<Rc<Variant>>, Vec<Vec<String>>) {
     // SAFETY: as the caller promises. A variant's plan lasts as long as the variant.
     unsafe {
         let assumed_by = |statement| Steered::of(statement).map(|steered| steered.assumptions).unwrap_or_default();
-        let own = Steered::of(query.plannedstmt).expect("the plan is a steered one");
-        // A worker runs a part of its leader's plan. Only a grant that has just expired can make their callers differ.
-        if query.dest.as_ref().is_some_and(|receiver| receiver.mydest == pg_sys::CommandDest::DestTupleQueue) {
-            let refusal =
-                || Code::Forbidden.error("the caller's access changed as the statement began").hint("Run it again.");
-            return (None, Present::values_for(&own.assumptions).unwrap_or_else(|| report::raise(refusal())));
-        }
         let present = Present::of(&own.assumptions);
         if own.fits_its_place() && present.is_suited_by(&own.assumptions) {
             return (None, present.values);
         }
 
+        // A cursor that did not ask for SCROLL has it if its own plan can go backwards, and its variant must then too.
         let scrolls = flags & pg_sys::EXEC_FLAG_BACKWARD as c_int != 0;
         let options = own.options | if scrolls { pg_sys::CURSOR_OPT_SCROLL as c_int } else { 0 };
         let is_candidate = |variant: &&Rc<Variant>| (variant.of, variant.options) == (own.number, options);
@@ -112,7 +79,7 @@ unsafe fn choose(query: &QueryDesc, flags: c_int) -> (Option<Rc<Variant>>, Vec<V
             }
         }
         loop {
-            let variant = Rc::new(Variant::plan(query, &own, options));
+            let variant = Rc::new(Variant::plan(query, own, options));
             let assumed = assumed_by(variant.statement);
             let present = Present::of(&assumed);
             if present.is_served_by(&assumed) {

@@ -35,6 +35,7 @@ const PRIVATE: u32 = pg_sys::GUC_NO_SHOW_ALL | pg_sys::GUC_NOT_IN_SAMPLE | pg_sy
 static WRITING: AtomicBool = AtomicBool::new(false);
 static DEFINED: AtomicBool = AtomicBool::new(false);
 static EPOCH: AtomicU64 = AtomicU64::new(0);
+static CHANGES: AtomicU64 = AtomicU64::new(0);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Until {
@@ -132,7 +133,13 @@ unsafe extern "C-unwind" fn check_writer(value: *mut *mut c_char, _: *mut *mut c
 }
 
 extern "C-unwind" fn note_change(_: *const c_char, _: *mut c_void) {
+    CHANGES.store(changes() + 1, Relaxed);
     start_epoch();
+}
+
+/// How often one of the settings has been set. An epoch also ends for other reasons.
+pub(in crate::pg) fn changes() -> u64 {
+    CHANGES.load(Relaxed)
 }
 
 /// Ends whatever running statements have kept about the caller.
