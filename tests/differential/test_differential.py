@@ -1,0 +1,62 @@
+"""Speed changes no answer, for a role that has only the privileges that the manual gives it."""
+
+import itertools
+import os
+from collections import Counter
+
+import pytest
+
+from differential import cases, schema, tricks
+from differential.sides import REFUSED, Copies, Protected
+
+SEED = os.environ.get("AMBIT_QUERY_SEED", "1")
+USUAL_STATEMENTS = 3000
+STATEMENTS = int(os.environ.get("AMBIT_QUERIES", USUAL_STATEMENTS))
+FIRST_CASE = int(os.environ.get("AMBIT_QUERY_CASE", "0"))
+CASES_PER_VACUUM = 400
+
+
+def compare(number, case, protected, copies):
+    """Gives each turn's answer."""
+    for turn in case.turns:
+        found, expected = (side.answer(case, turn, case.steps) for side in (protected, copies))
+        is_broken = isinstance(expected[0], str) and expected != [REFUSED]
+        if found != expected or is_broken:
+            steps = ";\n".join(step.sql for step in case.steps)
+            pytest.fail(
+                f"AMBIT_QUERY_SEED={SEED} AMBIT_QUERY_CASE={number} AMBIT_QUERIES=1 replays this. "
+                f"If it takes the cases before it, give AMBIT_QUERIES={STATEMENTS} and no case.\n"
+                f"{case.settings};\n{case.setup};\n{steps}\n{turn}\n"
+                f"protected: {found}\ncopies:    {expected}",
+                pytrace=False,
+            )
+        yield found
+
+
+def test_protected_tables_answer_like_copies(op, connect, database):
+    keys = schema.build(op)
+    # A long run is refused tens of thousands of times.
+    op.run(f"ALTER DATABASE {database} SET log_min_messages = fatal")
+    sides = protected, copies = Protected(connect(), keys), Copies(connect("postgres"))
+    met, outcomes = Counter(), Counter()
+    for number in itertools.count(FIRST_CASE):
+        case = cases.case(SEED, number)
+        for side in sides:
+            side.begin(case)
+        for answer in compare(number, case, protected, copies):
+            outcomes["refused" if answer == [REFUSED] else "some" if any(answer) else "empty"] += 1
+        if case.explains and (tricks.ALL - met.keys() or number % 50 == 0):
+            met += tricks.met_in(case, protected)
+        for side in sides:
+            side.connection.run(case.teardown)
+        # With another seed or another server, a rare plan can take longer to come up.
+        is_waiting = tricks.ALL - met.keys() and STATEMENTS == USUAL_STATEMENTS
+        if outcomes.total() >= STATEMENTS * (4 if is_waiting else 1):
+            break
+        if (number + 1) % CASES_PER_VACUUM == 0:
+            schema.vacuum(op)
+
+    print(f"{outcomes.total()} statements: {dict(outcomes)}. In the plans looked at: {dict(met)}")
+    if STATEMENTS >= USUAL_STATEMENTS:
+        assert tricks.ALL - met.keys() == set()
+        assert outcomes["some"] > 2 * outcomes["empty"] > 0 < outcomes["refused"]
