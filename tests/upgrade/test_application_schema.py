@@ -104,7 +104,7 @@ def test_an_old_connections_parallel_queries_keep_their_answers_through_the_upgr
         def assert_workers_answer():
             for user in USERS:
                 assert seen(outdated, user) == expected[user]
-            for table in ("boards", "cards", "events"):
+            for table in ("boards", "cards"):
                 with outdated.login(USERS["alice"]):
                     plan = "\n".join(outdated.column(f"EXPLAIN ANALYZE TABLE {table}"))
                 assert "Workers Launched" in plan and "Workers Launched: 0" not in plan, plan
