@@ -114,10 +114,12 @@ def make_agent(op):
 
 @pytest.fixture
 def loose_collation(op):
-    """`loose` ignores case. Only ICU can, so on a server without it a test shows less."""
-    has_icu = op.value("SELECT count(*) > 0 FROM pg_collation WHERE collname = 'und-x-icu'")
-    ignoring_case = "(provider = icu, locale = 'und-u-ks-level2', deterministic = false)"
-    op.run("CREATE COLLATION loose " + (ignoring_case if has_icu else 'FROM "POSIX"'))
+    """`loose` ignores case. Only ICU can, and conda-forge builds PostgreSQL 16 without it."""
+    if not op.value("SELECT count(*) > 0 FROM pg_collation WHERE collname = 'und-x-icu'"):
+        pytest.skip("this server has no ICU, and so no collation that ignores case")
+    op.run("""CREATE COLLATION loose
+              (provider = icu, locale = 'und-u-ks-level2', deterministic = false)""")
+    assert op.value("SELECT 'a' = 'A' COLLATE loose")
 
 
 @pytest.fixture

@@ -45,8 +45,10 @@ LONG = "x" * 300
     ],
     ids=lambda value: str(value)[:12],
 )
-def test_exactly_the_rows_at_a_path_go(world, op, loose_collation, template, segments, gone, kept):
+def test_exactly_the_rows_at_a_path_go(world, op, request, template, segments, gone, kept):
     collation = "COLLATE loose" if template == "{a}" else ""
+    if collation:
+        request.getfixturevalue("loose_collation")
     op.run(f"CREATE TABLE t (a text {collation}, j jsonb)")
     fill = "INSERT INTO t SELECT a, jsonb_build_object('user', a) FROM unnest(%s::text[]) a"
     op.run(fill, gone + kept)

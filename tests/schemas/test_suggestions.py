@@ -159,12 +159,20 @@ def test_only_a_table_of_members_is_said_to_be_one(op):
     assert "sync_grants" not in suggest(op)["teams"][1]
 
 
-def test_the_advice_on_nulls_can_be_followed(op):
-    op.run(f"{TEAMS} CREATE TABLE boards ({BOARD}); CREATE TABLE cards (b int REFERENCES boards)")
-    for call, note in suggest(op).values():
+def test_the_advice_on_nulls_can_be_followed(op, app, make_agent):
+    op.run(f"""{TEAMS}
+        CREATE TABLE boards ({BOARD}); CREATE TABLE cards (b int REFERENCES boards);
+        INSERT INTO cards VALUES (NULL); GRANT SELECT ON cards TO app
+    """)
+    advised = []
+    for table, (call, note) in suggest(op).items():
         if "when_null => 'general'" in note:
+            advised.append(table)
             call = call.rstrip(";").removesuffix(")") + ", when_null => 'general')"
         op.run(call)
+    assert advised == ["cards"]
+    with app.login(make_agent("stranger").key):
+        assert app.rows("TABLE cards") == [(None,)]
 
 
 def test_it_changes_nothing_and_says_what_to_check(op):

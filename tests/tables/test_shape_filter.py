@@ -193,12 +193,15 @@ def alice(op, make_agent):
 
 
 def test_it_never_selects_more_than_the_other_policies_leave(op, alice):
-    for policy in [
-        "USING (n = 1)",
-        "AS RESTRICTIVE USING (n = 1)",
-        "FOR INSERT WITH CHECK (true)",
-        "TO postgres USING (true)",
-    ]:
+    selected_beside = {
+        "USING (n = 1)": "invalid_argument",
+        "AS RESTRICTIVE USING (n = 1)": "invalid_argument",
+        "FOR INSERT WITH CHECK (true)": [],
+        "TO postgres USING (true)": [],
+        "USING (true)": [1, 2],
+        "AS RESTRICTIVE FOR DELETE USING (n = 1)": [1, 2],
+    }
+    for policy, selected in selected_beside.items():
         with op.raw.transaction(force_rollback=True):
             op.run(
                 f"CREATE POLICY own ON notes {policy}; SELECT ambit.protect('notes', 'scope_id')"
@@ -207,8 +210,10 @@ def test_it_never_selects_more_than_the_other_policies_leave(op, alice):
             seen = attempt(op, alice, "SELECT n FROM notes")
             answer = attempt(op, alice, "SELECT ambit.shape_filter('notes')")
             op.run("RESET SESSION AUTHORIZATION")
-            is_refused = answer == "invalid_argument"
-            assert is_refused or op.column(f"SELECT n FROM notes WHERE {answer[0]}") == seen, policy
+            if selected != "invalid_argument":
+                assert seen == selected, policy
+                answer = op.column(f"SELECT n FROM notes WHERE {answer[0]}")
+            assert answer == selected, policy
 
 
 def test_it_needs_a_protected_table_and_the_privilege_to_read_it(op, app, alice):
