@@ -34,7 +34,8 @@ CREATE TABLE ambit._scopes (
     has_children boolean NOT NULL DEFAULT false,
     purged boolean NOT NULL DEFAULT false, -- its row was deleted from a tree table
     name text COLLATE "C" NOT NULL,
-    maker_id uuid -- the agent that made it or, for a bot, the bot's author
+    maker_id uuid, -- the agent that made it or, for a bot, the bot's author
+    lost_admin boolean NOT NULL DEFAULT false -- while it was not live, which no agent's restore may pass over
 );
 -- One live scope for a name, and it sorts after the deleted ones.
 CREATE UNIQUE INDEX _scopes_by_parent ON ambit._scopes (parent_id, name, deleted_at)

@@ -8,13 +8,14 @@ use std::collections::BTreeSet;
 use uuid::Uuid;
 
 use super::log::Entry;
+use super::lost_admins;
 use crate::model::caller::{Caller, addressed_context};
 use crate::model::facts::error::{Code, Error, Result};
 use crate::model::facts::names::Reference;
 use crate::model::facts::records::{Agent, ContextId, Scope};
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Action;
-use crate::model::guards::admins::{self, Abandoned};
+use crate::model::guards::admins::{self, Verdict};
 use crate::model::guards::ceiling::Ceiling;
 use crate::model::place::tree::Lineage;
 use crate::pg::calls::call::{Call, FromCall};
@@ -38,13 +39,13 @@ pub fn settle_batch() -> Result<()> {
     let rows = batch::rows();
     if !rows.is_empty() {
         let (before, after) = (Tables::before_batch(), latest());
-        let checked =
-            rows.into_iter().try_for_each(|(agent, scope)| admins::check_grant(&before, &after, agent, scope));
-        checked.map_err(|scope| {
+        let checked = rows.into_iter().map(|(agent, scope)| admins::check_grant(&before, &after, agent, scope));
+        let not_live = checked.collect::<std::result::Result<Vec<_>, _>>().map_err(|scope| {
             let caller = Caller::of(&before, &settings::connection()).ok();
             let path = caller.and_then(|caller| caller.visible_path(&before, scope.0));
             scope.refusal(path)
         })?;
+        lost_admins::note(not_live.concat());
         batch::close();
     }
     Ok(())
@@ -193,10 +194,12 @@ impl Act {
         }
     }
 
-    /// The last-admin guard's refusal. It names the scope if the caller saw it before the change.
-    pub fn last_admin(&self, scope: Abandoned) -> Error {
-        let path = self.caller.visible_path(&self.store, scope.0);
-        scope.refusal(path)
+    /// Acts on the last-admin guard's verdict. A refusal names the scope if the caller saw it before the change.
+    pub fn keep_admins(&self, verdict: Verdict) -> Result<()> {
+        verdict.map(lost_admins::note).map_err(|scope| {
+            let path = self.caller.visible_path(&self.store, scope.0);
+            scope.refusal(path)
+        })
     }
 
     pub fn log(&self, entry: Entry) {

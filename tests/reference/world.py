@@ -170,6 +170,7 @@ class World:
     rows: dict = field(default_factory=dict)  # by (table, id)
     logged_writes: list = field(default_factory=list)
     makers: dict = field(default_factory=dict)  # by scope, unless a manager made it
+    lost_admins: dict = field(default_factory=dict)  # by scope, whether it is still owed one
     purged: set = field(default_factory=set)  # scopes
     erased: set = field(default_factory=set)  # agents, which stay here as deleted ones
     open_houses: bool = True

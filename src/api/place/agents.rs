@@ -165,7 +165,7 @@ pub fn delete(act: &Act, agent: &Agent) -> Result<()> {
 /// After a change that leaves an agent's grants, and its groups', counting for fewer people.
 fn check_admins_remain(act: &Act, agent: &Agent) -> Result<()> {
     let subjects = groups::subjects(&act.store, agent);
-    admins::check_subjects(&act.store, &latest(), &subjects).map_err(|scope| act.last_admin(scope))
+    act.keep_admins(admins::check_subjects(&act.store, &latest(), &subjects))
 }
 
 fn add_member(Manager(mut act): Manager, group: Reference, member: Reference) -> Result<()> {

@@ -70,7 +70,7 @@ pub fn write(act: &Act, change: Change, grantor: Option<Uuid>) -> Result<()> {
     if before.grant(change.agent, change.scope) != change.grant {
         require_not_synced(change)?;
         store(change, grantor);
-        admins::check_grant(&before, &latest(), change.agent, change.scope).map_err(|scope| act.last_admin(scope))?;
+        act.keep_admins(admins::check_grant(&before, &latest(), change.agent, change.scope))?;
         log(act, change);
     }
     Ok(())

@@ -7,6 +7,7 @@ use uuid::Uuid;
 use super::scopes;
 use crate::api::act::{Act, Purpose, latest};
 use crate::api::log::Entry;
+use crate::api::lost_admins;
 use crate::model::caller::lacks;
 use crate::model::facts::error::{Code, Result, invalid, not_found, quoted};
 use crate::model::facts::names::{self, Reference};
@@ -23,6 +24,8 @@ use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;
 
 export!(rename_scope, set_inherit);
+
+const LOST_ADMIN: &str = "It lost its admin while it was deleted. Have a manager restore it, and name a new one.";
 
 /// Moves the scope that a reference names. Returns its id, and its new parent unless that is the root.
 pub fn move_named(act: &mut Act, scope: &Reference, new_parent: &Reference) -> Result<(Uuid, Option<Uuid>)> {
@@ -92,6 +95,7 @@ pub fn reparent(act: &mut Act, route: Route, id: Uuid, parent: Uuid) -> Result<(
     }
     check_reshape(act, &before, &after, id)?;
     if !old_lineage.is_live() {
+        lost_admins::pass_on(&Lineage::of(&before, id));
         check_revived(act, scope)?;
     }
     act.log(Entry::new("move_scope").on(id).with("from", scope.parent).with("to", parent));
@@ -148,7 +152,7 @@ fn set_inherit(mut act: Act, scope: Reference, inherit: bool) -> Result<()> {
 
 fn check_reshape(act: &Act, before: &dyn Store, after: &dyn Store, id: Uuid) -> Result<()> {
     act.ceiling().check_new_ancestors(before, after, id)?;
-    admins::check_subtrees(before, after, vec![id]).map_err(|scope| act.last_admin(scope))
+    act.keep_admins(admins::check_subtrees(before, after, vec![id]))
 }
 
 /// Deletes or restores the scope that a reference names, and returns its id.
@@ -186,8 +190,16 @@ pub fn set_deleted(act: &mut Act, route: Route, id: Uuid, deleted: bool) -> Resu
     Ok(())
 }
 
-/// Scopes that come back count against their makers again.
+/// Scopes that come back need the admin that they had, and count against their makers again.
 fn check_revived(act: &Act, top: Scope) -> Result<()> {
+    let store = latest();
+    if Lineage::of(&store, top.id).is_live() {
+        let verdict = admins::check_revived(&store, lost_admins::take_within(top.id));
+        // Somebody must be able to bring back a tenant whose members went with it, and a manager can name its admin.
+        if verdict.is_ok() || !act.caller.is_manager() {
+            act.keep_admins(verdict).map_err(|refusal| refusal.hint(LOST_ADMIN))?;
+        }
+    }
     scopes::check_scope_limit(act, || {
         tree::subtree(&act.store, top).filter_map(|(scope, _)| act.store.maker_of(scope.id)).collect()
     })

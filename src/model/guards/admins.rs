@@ -1,6 +1,9 @@
 //! The last-admin guard: a live scope that has an admin keeps one.
 //!
 //! An admin is an enabled person or bot that holds `grant:manage` with no expiry.
+//!
+//! A deleted scope may lose its admin, as when a tenant goes with its members. The checks return such scopes, so that
+//! the loss can be judged if they come back.
 
 use foldhash::{HashSet, HashSetExt};
 use uuid::Uuid;
@@ -15,7 +18,8 @@ use crate::model::place::walk::{Walk, restricted_below};
 /// A scope that a change would leave without an admin.
 pub struct Abandoned(pub Uuid);
 
-type Verdict = std::result::Result<(), Abandoned>;
+/// A change that passes gives the scopes that lost their admin while they were not live.
+pub type Verdict = std::result::Result<Vec<Uuid>, Abandoned>;
 
 impl Abandoned {
     /// The path is for a caller that may see the scope. Any other learns nothing of which one it is.
@@ -47,10 +51,8 @@ pub fn find_admin(store: &dyn Store, lineage: &Lineage) -> Option<Uuid> {
 /// Checks a change to one subject's row on a scope.
 pub fn check_grant(before: &dyn Store, after: &dyn Store, subject: Uuid, scope: Uuid) -> Verdict {
     let lineage = Lineage::of(after, scope);
-    if administers(before, subject, &lineage) && !administers(after, subject, &lineage) {
-        check_subtrees(before, after, vec![scope])?;
-    }
-    Ok(())
+    let is_demoted = administers(before, subject, &lineage) && !administers(after, subject, &lineage);
+    check_subtrees(before, after, is_demoted.then_some(scope).into_iter().collect())
 }
 
 /// Checks a change after which the grants of these subjects may count for fewer agents.
@@ -62,19 +64,28 @@ pub fn check_subjects(before: &dyn Store, after: &dyn Store, subjects: &[groups:
 }
 
 /// Checks each of the scopes and everything below it.
-///
+pub fn check_subtrees(before: &dyn Store, after: &dyn Store, tops: Vec<Uuid>) -> Verdict {
+    check_below(after, tops, |id| find_admin(before, &Lineage::of(before, id)).is_some())
+}
+
+/// Checks scopes that lost their admin while they were not live, and are live again.
+pub fn check_revived(store: &dyn Store, tops: Vec<Uuid>) -> Verdict {
+    check_below(store, tops, |_| true)
+}
+
 /// An admin of a scope is one of everything that inherits from it, down to its own restricting rows,
 /// so only those need a look of their own.
-pub fn check_subtrees(before: &dyn Store, after: &dyn Store, mut pending: Vec<Uuid>) -> Verdict {
-    let mut seen = HashSet::new();
+fn check_below(store: &dyn Store, mut pending: Vec<Uuid>, had_admin: impl Fn(Uuid) -> bool) -> Verdict {
+    let (mut seen, mut not_live) = (HashSet::new(), Vec::new());
     while let Some(id) = pending.pop() {
-        let lineage = Lineage::of(after, id);
-        let Some(scope) = lineage.scopes().first().filter(|_| lineage.is_live() && seen.insert(id)) else { continue };
-        match find_admin(after, &lineage) {
-            Some(admin) => pending.extend(restricted_below(after, *scope, &[admin])),
-            None if find_admin(before, &Lineage::of(before, id)).is_some() => return Err(Abandoned(id)),
-            None => {}
+        let lineage = Lineage::of(store, id);
+        let Some(scope) = lineage.scopes().first().filter(|_| seen.insert(id)) else { continue };
+        match find_admin(store, &lineage) {
+            Some(admin) => pending.extend(restricted_below(store, *scope, &[admin])),
+            None if !had_admin(id) => {}
+            None if lineage.is_live() => return Err(Abandoned(id)),
+            None => not_live.push(id),
         }
     }
-    Ok(())
+    Ok(not_live)
 }

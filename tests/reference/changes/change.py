@@ -1,6 +1,6 @@
 """What all rules share: who may act, the objections so far, and the guards."""
 
-from reference.changes.guards import ceiling_refusals, loses_last_admin
+from reference.changes.guards import ceiling_refusals, loses_last_admin, note_lost_admins
 
 # PostgreSQL's own errors have no code of Ambit's, and go by their SQLSTATE.
 POLICY_VIOLATION = "42501"
@@ -64,3 +64,4 @@ class Change:
         self.objections |= ceiling_refusals(self.before, self.after, grantor, self.before)
         self.object_if(loses_last_admin(self.before, self.after), "last_admin")
         self.settle()
+        note_lost_admins(self.before, self.after)

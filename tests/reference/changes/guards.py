@@ -51,3 +51,10 @@ def ceiling_refusals(before, after, grantor, start):
 def loses_last_admin(before, after):
     kept = [scope for scope in before.scopes if before.is_live(scope) and after.is_live(scope)]
     return any(before.has_admin(scope) and not after.has_admin(scope) for scope in kept)
+
+
+def note_lost_admins(before, after):
+    """A scope that is not live may lose its admin, and is then owed one."""
+    for scope in before.scopes.keys() & after.scopes.keys():
+        if not after.is_live(scope) and before.has_admin(scope) and not after.has_admin(scope):
+            after.lost_admins[scope] = True

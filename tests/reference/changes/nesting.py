@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from reference.changes.change import DUPLICATE, POLICY_VIOLATION, Change, Refused
-from reference.changes.guards import ceiling_refusals, loses_last_admin
+from reference.changes.guards import ceiling_refusals, loses_last_admin, note_lost_admins
 from reference.world import Grant
 
 KEPT, KEPT_UNLESS_REFUSED, UNDONE = "kept", "kept unless refused", "undone"
@@ -73,6 +73,9 @@ class Timeline:
     def end_batch(self):
         if self.batch_start and loses_last_admin(self.batch_start, self.now):
             raise Refused({"last_admin"})
+        if self.batch_start:
+            self.now = self.now.copy()
+            note_lost_admins(self.batch_start, self.now)
         self.batch_start = None
 
     def _run(self, act):

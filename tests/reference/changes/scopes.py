@@ -94,6 +94,18 @@ def set_inherit(change, scope, inherit):
     change.guard()
 
 
+def _need_lost_admins(change, top):
+    """The server notes a loss only at its highest scope, and so may ask for more below that."""
+    after = change.after
+    for scope in (scope for scope in after.scopes if top in after.lineage(scope)):
+        if after.is_live(scope) and not after.has_admin(scope) and not change.is_manager:
+            change.object_if(after.lost_admins.get(scope), "last_admin")
+            if after.lost_admins.keys() & after.lineage(scope):
+                change.possible_refusals.add("last_admin")
+        elif after.lost_admins.get(scope) and (change.is_manager or after.has_admin(scope)):
+            after.lost_admins[scope] = False
+
+
 def set_deleted(change, scope, deleted):
     change.need_writer()
     before, was = change.before, change.before.scopes[scope]
@@ -107,4 +119,6 @@ def set_deleted(change, scope, deleted):
         change.need_verbs({"scope:delete"}, scope)
     change.settle()
     change.after.scopes[scope] = replace(was, deleted=deleted)
+    if was.deleted and not deleted:
+        _need_lost_admins(change, scope)
     _need_room_for_new_scopes(change)
