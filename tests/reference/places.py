@@ -6,7 +6,7 @@ from operator import or_
 
 from reference.changes import grants, scopes
 from reference.changes.change import POLICY_VIOLATION, Refused
-from reference.changes.guards import ceiling_refusals, loses_last_admin
+from reference.changes.guards import ceiling_refusals, loses_last_admin, note_lost_admins
 from reference.world import ROOT, ROW_VERBS, Grant, Row, Scope, Table, World
 
 HOUSE = "teams"
@@ -200,6 +200,33 @@ def _reaches(change, action, table, row):
     return change.caller.operator or all(may)
 
 
+def _level_of_new_key(world, old, new):
+    """These tables have no constraints, so a key is new where its path had no scope and no row."""
+    paths = [path_of(row.values) for (table, _), row in world.placed.items() if table not in VIA]
+    for count in range(1, len(new) + 1):
+        path = path_of(new[:count])
+        is_used = not world.descend(path)[1] or any(other[: len(path)] == path for other in paths)
+        if old[:count] != new[:count] and None not in new[:count] and not is_used:
+            return len(path)
+    return None
+
+
+def _leaves_a_restriction(world, table, old, new):
+    source, target = (world.scope_of(table, row) for row in (old, new))
+    if table in VIA or source is None or target is None or not world.is_live(target):
+        return False
+    level = _level_of_new_key(world, old.values, new.values)
+    left = world.lineage(source)[:-level] if level else []
+    # No scope lies at the new key or below it, so nothing there repeats a restriction.
+    return any(
+        not world.scopes[scope].inherit or world.scopes[scope].deleted for scope in left
+    ) or any(
+        grant.mode == 0 or not world.walk(agent, target) <= world.walk(agent, source)
+        for (agent, scope), grant in world.grants.items()
+        if scope in left and grant.mode != 7
+    )
+
+
 def move_row(change, table, number, values):
     old = change.before.placed[table, number]
     if not _reaches(change, "write", table, old):
@@ -207,6 +234,8 @@ def move_row(change, table, number, values):
     new = replace(old, values=values)
     if not _reaches(change, "write", table, new):
         raise Refused({"out_of_scope", "forbidden", POLICY_VIOLATION})
+    change.object_if(_leaves_a_restriction(change.before, table, old, new), "forbidden")
+    change.settle()
     change.after.placed[table, number] = new
     return 1
 
@@ -280,5 +309,6 @@ def write_member(change, number, new):
             start, caller, old, after.memberships.get(number)
         )
         change.object_if(loses_last_admin(start, after), "last_admin")
+        note_lost_admins(start, after)
     change.settle()
     return 1

@@ -217,10 +217,13 @@ class History:
         change = Change(self.world, caller)
         try:
             count = rule(change, *arguments)
-            expected, self.world = {1 if count is None else count}, change.after
+            expected = {1 if count is None else count}
         except Refused as refusal:
             expected = refusal.codes
         got = self.on_server(caller, statement, parameters)
+        expected |= change.possible_refusals
+        if isinstance(got, int):
+            self.world = change.after
         self.told.append(f"{caller.agent} {caller.key}: {rule.__name__}{arguments} -> {got}")
         assert got in expected, self.story(f"the model expects {expected}")
         self.outcomes[rule.__name__, got] += 1

@@ -75,8 +75,12 @@ impl Lift {
 
     /// Adds what the table has now. Its settings replace the earlier ones, since an operator may have changed them.
     pub fn update(&mut self, table: &Relation) {
-        let stored = Stored::on(table.oid());
-        if let Some(protected) = table.own_settings().map(Rc::new) {
+        let (stored, settings) = (Stored::on(table.oid()), table.own_settings());
+        // Only the settings keep `ALTER COLUMN … TYPE` from rewriting a tree's columns, which fires no trigger.
+        self.left_scopes_behind |= settings.is_none()
+            && table.holds_rows()
+            && self.protected.as_ref().is_some_and(|(before, _)| before.protection.is_tree());
+        if let Some(protected) = settings.map(Rc::new) {
             self.left_scopes_behind |=
                 protected.protection.is_tree() && table.holds_rows() && !table.fires("_ambit_tree");
             (self.protected, self.was_closed) = (Some((protected, table.rls_unprotected())), false);

@@ -64,6 +64,17 @@ impl ProtectedTable {
         self.row_of(self.columns.in_order().map(|column| tuple.column(column.number)))
     }
 
+    /// The new row of an update, for a BEFORE trigger, with the values that its generated columns are going to have.
+    pub fn coming_row(&self, table: &Relation, old: &Tuple, new: &Tuple) -> Result<Row> {
+        if !self.has_generated_column() {
+            return self.row(new);
+        }
+        match self.columns.in_order().any(|column| table.changes_source_of(column, old, new)) {
+            true => self.row(&table.with_generated(new, self.columns.in_order())),
+            false => self.row(old),
+        }
+    }
+
     /// From the values of the deciding columns, in their stored order.
     pub fn row_of<'a>(&self, values: impl Iterator<Item = Value<'a>>) -> Result<Row> {
         let values =

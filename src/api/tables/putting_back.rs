@@ -9,13 +9,13 @@ use super::installation::{self, Settings};
 use super::lifts::{self, Lift};
 use super::parts::{Part, State, Stored};
 use super::policies::REVISION;
-use super::{foreign_keys, former_names, sync, tree_catch_up};
+use super::{foreign_keys, former_names, rewrites, sync, tree_catch_up};
 use crate::model::facts::error::{Result, not_found};
 use crate::model::tables::protection::Place;
 use crate::pg::calls::call::export;
 use crate::pg::calls::coming_command::{ComingCommand, Effect};
 use crate::pg::protected::{self, ProtectedTable, SyncedTable};
-use crate::pg::relation::{Column, POLICIES, Relation};
+use crate::pg::relation::{Column, Generated, POLICIES, Relation};
 use crate::pg::report;
 use crate::pg::session::{commit, restore};
 use crate::pg::store::sql;
@@ -29,6 +29,7 @@ fn note_lift(command: ComingCommand) -> Result<()> {
     if sql::is_internal() {
         return Ok(());
     }
+    rewrites::check(&command)?;
     match command.effect {
         Some(Effect::Removes) if restore::may_replay_ddl() => {}
         Some(Effect::Renames) => {
@@ -110,7 +111,8 @@ impl Mending {
     fn successor(&self, before: &Column) -> Result<Column> {
         let table = open_table(self.oid)?;
         let now = table.columns().find(|column| column.number == before.number).or_else(|| table.column(&before.name));
-        now.filter(|column| column.kind() == before.kind()).ok_or_else(|| not_found("column", &before.name))
+        let can_decide = |column: &Column| column.kind() == before.kind() && column.generated != Generated::Virtual;
+        now.filter(can_decide).ok_or_else(|| not_found("column", &before.name))
     }
 
     fn successors(&self, before: &[Column]) -> Option<Vec<Column>> {

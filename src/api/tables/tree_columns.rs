@@ -19,7 +19,7 @@ pub struct TreeColumns<'a> {
     pub parent: Option<&'a Column>,
     pub deleted: Option<&'a Column>,
     pub under: Option<&'a PathPlace>,
-    named: &'a [Column],
+    pub named: &'a [Column],
 }
 
 impl<'a> TreeColumns<'a> {

@@ -6,14 +6,14 @@ use std::collections::BTreeSet;
 use uuid::Uuid;
 
 use super::tree_columns::TreeColumns;
-use super::{catalogue, creator};
+use super::{catalogue, creator, key_changes};
 use crate::api::act::{Act, Purpose, Rights, latest};
 use crate::api::log::Entry;
 use crate::api::place::scope_changes::{self, Route};
 use crate::api::place::scopes;
 use crate::model::facts::error::{Code, Error, Result, invalid};
 use crate::model::facts::path;
-use crate::model::facts::records::{ContextId, Scope};
+use crate::model::facts::records::{ContextId, Scope, WhenNull};
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::Verbs;
 use crate::model::place::tree::{self, Lineage};
@@ -118,6 +118,9 @@ pub fn update(table: &Relation, columns: &TreeColumns, old: TreeRow, new: TreeRo
         return Err(id_is_fixed());
     }
     let moved = old.parent != new.parent || (new.parent.is_none() && old.under != new.under);
+    if let Some(under) = columns.under.filter(|_| moved && old.parent.or(new.parent).is_none()) {
+        key_changes::paths::note(table, columns.named, under, WhenNull::Deny, &old.under, &new.under);
+    }
     let toggled = old.deleted != new.deleted;
     let Some(scope) = latest().scope(new.id).filter(|_| moved || toggled) else { return Ok(()) };
     // The statement may have changed the row again before it ended, and the scope must follow the last change.

@@ -17,11 +17,16 @@ unsafe extern "C-unwind" {
 
 const EXCLUSIVE: LOCKMODE = pg_sys::AccessExclusiveLock as _;
 
+#[cfg(any(feature = "pg15", feature = "pg16"))]
+const SET_EXPRESSION: Option<AlterTableType::Type> = None;
+#[cfg(not(any(feature = "pg15", feature = "pg16")))]
+const SET_EXPRESSION: Option<AlterTableType::Type> = Some(AlterTableType::AT_SetExpression);
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Effect {
     /// It drops a policy or a trigger, or switches triggers. Some dumps do that too.
     Removes,
-    /// It changes row-level security, a policy or a trigger, or drops a column.
+    /// It changes row-level security, a policy or a trigger, or drops or recomputes a column.
     Alters,
     /// It gives the table another name or schema.
     Renames,
@@ -32,6 +37,8 @@ pub struct ComingCommand {
     pub effect: Option<Effect>,
     /// It creates a trigger that calls a function of Ambit's.
     pub attaches_own_trigger: bool,
+    /// The generated columns that it gives another expression.
+    pub recomputed: Vec<String>,
     table: *mut RangeVar,
     lock: LOCKMODE,
     is_for_owners: bool,
@@ -48,7 +55,14 @@ impl ComingCommand {
     }
 
     fn of(effect: Option<Effect>, table: *mut RangeVar) -> Self {
-        Self { effect, attaches_own_trigger: false, table, lock: EXCLUSIVE, is_for_owners: true }
+        Self {
+            effect,
+            attaches_own_trigger: false,
+            recomputed: Vec::new(),
+            table,
+            lock: EXCLUSIVE,
+            is_for_owners: true,
+        }
     }
 }
 
@@ -63,8 +77,15 @@ impl FromCall for ComingCommand {
             Ok(match (*statement).type_ {
                 NodeTag::T_AlterTableStmt => {
                     let alter = &*statement.cast::<pg_sys::AlterTableStmt>();
+                    let steps = nodes::items::<pg_sys::AlterTableCmd>(alter.cmds);
+                    let recomputing = steps.filter(|step| Some((**step).subtype) == SET_EXPRESSION);
+                    let recomputed: Vec<String> = recomputing.map(|step| owned_string((*step).name)).collect();
                     let effect = effect_of(&command::steps(statement));
-                    Self { lock: pg_sys::AlterTableGetLockLevel(alter.cmds), ..Self::of(effect, alter.relation) }
+                    Self {
+                        lock: pg_sys::AlterTableGetLockLevel(alter.cmds),
+                        recomputed,
+                        ..Self::of(effect, alter.relation)
+                    }
                 }
                 NodeTag::T_AlterPolicyStmt => {
                     let alter = &*statement.cast::<pg_sys::AlterPolicyStmt>();
@@ -111,7 +132,8 @@ impl FromCall for ComingCommand {
 
 fn effect_of(steps: &[AlterTableType::Type]) -> Option<Effect> {
     use AlterTableType::{AT_DisableRowSecurity, AT_DropColumn, AT_NoForceRowSecurity};
-    if steps.iter().any(|step| [AT_DisableRowSecurity, AT_NoForceRowSecurity, AT_DropColumn].contains(step)) {
+    let altering = [AT_DisableRowSecurity, AT_NoForceRowSecurity, AT_DropColumn];
+    if steps.iter().any(|step| altering.contains(step) || Some(*step) == SET_EXPRESSION) {
         return Some(Effect::Alters);
     }
     steps.iter().any(|step| TRIGGER_SWITCHES.contains(step)).then_some(Effect::Removes)

@@ -7,7 +7,7 @@ use super::value::{Value, from_text};
 
 pub struct Tuple {
     pub(in crate::pg) raw: HeapTuple,
-    descriptor: pg_sys::TupleDesc,
+    pub(super) descriptor: pg_sys::TupleDesc,
 }
 
 impl Tuple {

@@ -4,14 +4,14 @@ mod own;
 
 use crate::api::act::{self, Act, operators_only};
 use crate::api::tables::protected_table::placeholder_values;
-use crate::api::tables::{creator, synced_grants};
+use crate::api::tables::{creator, key_changes, synced_grants};
 use crate::model::facts::error::{Result, invalid};
 use crate::model::facts::records::ContextId;
 use crate::model::tables::membership::{Member, Modes};
 use crate::pg::calls::call::export;
 use crate::pg::calls::trigger::Trigger;
 use crate::pg::protected::SyncedTable;
-use crate::pg::relation::Relation;
+use crate::pg::relation::{Column, Generated, Relation};
 use crate::pg::session::restore;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::values::tuple::Tuple;
@@ -63,7 +63,16 @@ fn sync_row(trigger: Trigger) -> Result<Trigger> {
     let synced = SyncedTable::of(&trigger.table)?;
     let [old, new] = [&trigger.old, &trigger.new].map(|row| row.as_ref().map_or(Ok(None), |row| synced.member(row)));
     let (old, new) = (old?, new?);
-    if old != new {
+    let update = trigger.old.as_ref().zip(trigger.new.as_ref());
+    // The application goes by the columns that a generated one comes from, so a change there is one of the membership.
+    let has_new_source = |column: &Column| {
+        column.generated == Generated::Stored
+            && update.is_some_and(|(old, new)| trigger.table.changes_source_of(column, old, new))
+    };
+    if old != new || (old.is_some() && synced.columns.iter().any(has_new_source)) {
+        if let Some((old, new)) = update.filter(|_| !restore::is_subscriber()) {
+            key_changes::members::note_update(&trigger.table, &synced, old, new)?;
+        }
         creator::meet_claim()?;
         let mut act = act_in(synced.membership.context)?;
         synced_grants::change(&mut act, trigger.table.oid(), &synced.membership, old.as_ref(), new.as_ref())?;
