@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use super::protected_table::{Address, Row};
-use super::{foreign_keys, sync, tree_tables};
+use super::{foreign_keys, key_changes, sync, tree_tables};
 use crate::api::log;
 use crate::model::caller::Caller;
 use crate::model::facts::error::{Code, Error, RUN_UPDATE, Result, not_found};
@@ -118,16 +118,20 @@ fn before_row(PolicyView(view): PolicyView, mut trigger: Trigger) -> Result<Opti
     let (Some(old), Some(new)) = (&trigger.old, &trigger.new) else {
         return if table.protection.is_tree() { before_tree_row(trigger).map(Some) } else { Ok(Some(trigger)) };
     };
-    let (old, new) = (table.row(old)?, table.row(new)?);
+    let (old, new) = (table.row(old)?, table.coming_row(&trigger.table, old, new)?);
     let is_known_yet =
         table.columns.scope.iter().chain(&table.columns.named).all(|column| column.generated == Generated::No);
-    if let Some(caller) = view.logged_in().filter(|_| is_known_yet && old.address != new.address) {
+    let moves = old.address != new.address;
+    if let Some(caller) = view.logged_in().filter(|_| moves) {
         if sql::is_foreign_action() {
-            check_cascade(&trigger.table, &view, caller, &old, new)?;
-        } else if trigger.table.binds_caller() && !may_move(&table, &view, caller, &old)? {
+            check_cascade(&trigger.table, &view, caller, &old, new.clone())?;
+        } else if is_known_yet && trigger.table.binds_caller() && !may_move(&table, &view, caller, &old)? {
             // A row that the caller cannot read is hidden, so it is passed over and not refused.
             return Ok(None);
         }
+    }
+    if moves {
+        key_changes::paths::note_update(trigger.table.oid(), &table, &old, &new);
     }
     keep_old_row(old);
     Ok(Some(trigger))
@@ -263,6 +267,7 @@ fn accepts_row(
         if !may_move(&table, &view, caller, old)? {
             return Err(refused_row(out_of_scope(Verbs::MEMORY_READ)));
         }
+        key_changes::paths::note_update(oid, &table, old, &new);
     }
     if let Some(lists) = &new.lists {
         check_lists(&view, caller, old.and_then(|old| old.lists).as_ref(), lists)?;
