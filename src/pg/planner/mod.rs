@@ -9,10 +9,12 @@ pub(super) mod conditions;
 mod costs;
 mod cursors;
 mod early_stops;
+mod evaluation;
 mod execution;
 mod few_rows;
 mod filters;
 mod fusing;
+mod index_scans;
 mod logins;
 mod memberships;
 mod merging;
@@ -64,6 +66,8 @@ unsafe extern "C-unwind" fn meet_table(root: *mut PlannerInfo, table: Oid, is_pa
             own_tables::forbid_id_ranges(&mut *rel);
         }
         filters::put_policies_first(&mut *root, (*rel).relid);
+        #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+        upsert::guard_merge_actions(&*root, (*rel).relid);
         owners_triggers::make_loud(&mut *root, (*rel).relid, table);
         narrowing::add_condition(root, rel);
     }
@@ -83,15 +87,21 @@ unsafe extern "C-unwind" fn finish_scans(
         }
         let is_table = (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION;
         let takes_index_scans = !(*entry).inh && (*entry).tablesample.is_null() && !pg_sys::is_dummy_rel(rel);
+        let may_hide_rows = (*root).qual_security_level > 0 || own_tables::includes((*entry).relid);
+        let hides_rows = may_hide_rows && is_table && filters::hides_rows(root, &*rel, (*entry).relid);
+        if hides_rows && takes_index_scans {
+            index_scans::avoid_plain_rechecks(root, rel);
+        }
         if (*root).qual_security_level > 0 && is_table && takes_index_scans {
             early_stops::charge_for_hidden_rows(root, &*rel);
             few_rows::add_paths(rel);
             merging::add_paths(root, rel);
             searching::add_paths(root, rel, (*entry).relid);
         }
-        if (*root).qual_security_level > 0 || own_tables::includes((*entry).relid) {
+        if hides_rows {
+            index_scans::secure_bitmaps(root, rel);
             fusing::fuse_predicates(&*rel);
-            filters::test_predicates_first(root, &*rel);
+            filters::test_policies_first(root, &*rel);
         }
     }
 }

@@ -1,13 +1,13 @@
 //! Lets conditions on `searchable` columns use their indexes, though their operators are not leakproof.
 //!
-//! The index answers such a condition from its own entries. Where it needs the row to be sure, that test comes behind
-//! the table's policies. So no hidden row reaches the condition's operator or functions.
+//! The index answers such a condition from its own entries. Where it needs the row to be sure, `index_scans` puts that
+//! test behind the table's policies. So no hidden row reaches the condition's operator or functions.
 
 use std::cell::Cell;
 
 use pgrx::pg_sys::{self, IndexOptInfo, Node, NodeTag, Oid, Path, PlannerInfo, RelOptInfo, RestrictInfo};
 
-use super::conditions;
+use super::index_scans;
 use super::statistics::Statistics;
 use crate::pg::relation::Relation;
 use crate::pg::{index_keys, is_built_in, nodes};
@@ -38,8 +38,11 @@ pub(super) unsafe fn add_paths(root: *mut PlannerInfo, rel: *mut RelOptInfo, tab
 
         // Without a bitmap, an index that needs a row, or a lock that finds a newer one, tests it before the filter.
         let only_reads = (*(*root).parse).commandType == pg_sys::CmdType::CMD_SELECT && (*root).rowMarks.is_null();
+        // GiST compiles a pattern only once an entry has matched the keys before it.
+        let has_late_pattern = searches.iter().any(|search| index_scans::has_late_pattern((**search).clause.cast()));
         let is_fit = |index: &IndexOptInfo| {
             index_keys::is_fit(index.relam, std::slice::from_raw_parts(index.opcintype, index.nkeycolumns as usize))
+                && !(has_late_pattern && index.relam == pg_sys::GIST_AM_OID)
         };
         let fit = nodes::items::<IndexOptInfo>((*rel).indexlist).filter(|index| is_fit(&**index)).map(|index| {
             let amhasgettuple = (*index).amhasgettuple && (*index).relam == pg_sys::BTREE_AM_OID && only_reads;
@@ -50,9 +53,6 @@ pub(super) unsafe fn add_paths(root: *mut PlannerInfo, rel: *mut RelOptInfo, tab
         pg_sys::create_index_paths(root, rel);
         searches.iter().for_each(|search| (**search).leakproof = false);
         (*rel).indexlist = all;
-        nodes::items((*rel).pathlist)
-            .chain(nodes::items((*rel).partial_pathlist))
-            .for_each(|path| guard(root, path, rel));
     }
 }
 
@@ -92,63 +92,6 @@ unsafe fn find_searches(
                 found.push(info);
             }
         }
-    }
-}
-
-/// Puts the policies before the test that a bitmap scan makes of a row, for each search that the path uses.
-///
-/// # Safety
-/// The path is one of the table's.
-unsafe fn guard(root: *mut PlannerInfo, path: *mut Path, rel: *mut RelOptInfo) {
-    // SAFETY: as the caller promises; each tag says what the path is. The planner has walked the same depth before.
-    unsafe {
-        let parts = match (*path).type_ {
-            NodeTag::T_BitmapHeapPath => return guard(root, (*path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual, rel),
-            NodeTag::T_BitmapAndPath => (*path.cast::<pg_sys::BitmapAndPath>()).bitmapquals,
-            NodeTag::T_BitmapOrPath => (*path.cast::<pg_sys::BitmapOrPath>()).bitmapquals,
-            NodeTag::T_IndexPath => {
-                let clauses = nodes::items::<pg_sys::IndexClause>((*path.cast::<pg_sys::IndexPath>()).indexclauses);
-                for clause in
-                    clauses.filter(|clause| !pg_sys::restriction_is_securely_promotable((**clause).rinfo, rel))
-                {
-                    (*clause).rinfo = behind_policies(root, *(*clause).rinfo, &*rel);
-                }
-                return;
-            }
-            _ => return,
-        };
-        nodes::items(parts).for_each(|part| guard(root, part, rel));
-    }
-}
-
-/// # Safety
-/// The search is a condition on the table.
-unsafe fn behind_policies(root: *mut PlannerInfo, search: RestrictInfo, rel: &RelOptInfo) -> *mut RestrictInfo {
-    // SAFETY: as the caller promises. A constant condition has been tested before the scan begins.
-    unsafe {
-        let cost = |info: *mut RestrictInfo| {
-            let mut cost = pg_sys::QualCost::default();
-            pg_sys::cost_qual_eval_node(&mut cost, info.cast(), root);
-            cost.per_tuple
-        };
-        let mut before: Vec<(&RestrictInfo, f64)> = nodes::items::<RestrictInfo>(rel.baserestrictinfo)
-            .filter(|info| (**info).security_level < search.security_level && !(**info).pseudoconstant)
-            .map(|info| (&*info, cost(info)))
-            .collect();
-        // In a filter's order, since one part of a policy may be there to keep rows from another that would raise.
-        before
-            .sort_by(|(a, a_cost), (b, b_cost)| a.security_level.cmp(&b.security_level).then(a_cost.total_cmp(b_cost)));
-        // One CASE for each, since AND goes on after a NULL.
-        let clause = before.iter().rfold(search.clause, |inner, (info, _)| {
-            conditions::guarded(nodes::list_of([info.clause]), inner, false).cast()
-        });
-        nodes::allocate(RestrictInfo {
-            clause,
-            orclause: std::ptr::null_mut(),
-            parent_ec: std::ptr::null_mut(),
-            leakproof: true,
-            ..search
-        })
     }
 }
 

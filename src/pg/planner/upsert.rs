@@ -1,7 +1,7 @@
-//! Keeps the condition of `ON CONFLICT … DO UPDATE … WHERE` away from hidden rows.
+//! Keeps the conditions of ON CONFLICT and MERGE away from hidden rows that no scan has filtered.
 //!
-//! Most PostgreSQL releases test that condition on the existing row before its policies, so an error or a
-//! function in it can show any row whose key is known.
+//! Most PostgreSQL releases test the condition of `DO UPDATE … WHERE` on the existing row before its policies, so an
+//! error or a function in it can show any row whose key is known.
 
 use std::ffi::CStr;
 
@@ -31,6 +31,31 @@ pub(super) unsafe fn guard_condition(query: &pg_sys::Query) {
         let condition = pg_sys::make_ands_explicit(conflict.onConflictWhere.cast());
         conflict.onConflictWhere =
             nodes::list_of([conditions::guarded(nodes::list_of(policies), condition, true)]).cast();
+    }
+}
+
+/// Adds the target's policies to each `WHEN NOT MATCHED BY SOURCE`. If another transaction has changed the row,
+/// PostgreSQL tries these actions on its new version, which may be a hidden one.
+///
+/// # Safety
+/// `index` is in the query's range table, whose expressions have been prepared but not yet distributed.
+#[cfg(not(any(feature = "pg15", feature = "pg16")))]
+pub(super) unsafe fn guard_merge_actions(root: &pg_sys::PlannerInfo, index: u32) {
+    // SAFETY: each security level and each action's condition is a list of terms, which are tested in their order.
+    unsafe {
+        let (query, entry) = (&*root.parse, &**root.simple_rte_array.add(index as usize));
+        let is_protected =
+            || crate::pg::relation::Relation::of_statement(entry.relid).is_some_and(|table| table.is_protected());
+        for action in nodes::items::<pg_sys::MergeAction>(query.mergeActionList) {
+            if (*action).matchKind == pg_sys::MergeMatchKind::MERGE_WHEN_NOT_MATCHED_BY_SOURCE
+                && query.resultRelation as u32 == index
+                && is_protected()
+            {
+                let levels = nodes::items::<pg_sys::List>(pg_sys::copyObjectImpl(entry.securityQuals.cast()).cast());
+                let terms = levels.chain([(*action).qual.cast()]).flat_map(|terms| nodes::items::<Node>(terms));
+                (*action).qual = nodes::list_of(terms).cast();
+            }
+        }
     }
 }
 
