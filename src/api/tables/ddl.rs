@@ -127,6 +127,9 @@ fn look_after_cascades() {
 }
 
 fn guard_truncate(trigger: Trigger) -> Result<Trigger> {
+    if !trigger.is_truncate {
+        return Ok(trigger);
+    }
     if restore::is_subscriber() {
         if let Some(table) = trigger.table.protected().filter(|_| !tree_catch_up::scopes_are_replicated()) {
             tree_tables::purge_all(&trigger.table, &table);

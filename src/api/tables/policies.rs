@@ -11,7 +11,7 @@ use crate::pg::relation::{Column, POLICIES, Relation, SETTINGS_TRIGGER};
 use crate::pg::values::value::Json;
 
 /// Rises whenever tables need other policies or triggers than the release before gave them.
-pub const REVISION: u32 = 2;
+pub const REVISION: u32 = 3;
 
 pub struct RowTrigger {
     pub name: &'static str,
@@ -210,7 +210,14 @@ impl ProtectedTable {
         let settings = [Json::of(&self.protection), Json::of(rls_unprotected), Json::of(REVISION)];
         let per_statement = [
             Part::marker(SETTINGS_TRIGGER, "_settings_marker", &settings, self.columns.in_order(), parent),
-            Part::trigger("ambit_truncate", "BEFORE TRUNCATE", Each::Statement, "_guard_truncate", &[]),
+            // A foreign key's action meets no policy, so only this trigger is sure to load the library for its errors.
+            Part::trigger(
+                "ambit_truncate",
+                "BEFORE UPDATE OR DELETE OR TRUNCATE",
+                Each::Statement,
+                "_guard_truncate",
+                &[],
+            ),
         ];
         let per_row = self
             .row_triggers()

@@ -12,6 +12,7 @@ pub struct Trigger {
     pub table: Relation,
     pub old: Option<Tuple>,
     pub new: Option<Tuple>,
+    pub is_truncate: bool,
 }
 
 impl Trigger {
@@ -36,11 +37,12 @@ impl FromCall for Trigger {
         };
         // SAFETY: as above.
         let tuple = |raw: HeapTuple| (!raw.is_null()).then(|| unsafe { Tuple::new(raw, table.rd_att) });
-        let (old, new) = match data.tg_event & pg_sys::TRIGGER_EVENT_OPMASK {
+        let event = data.tg_event & pg_sys::TRIGGER_EVENT_OPMASK;
+        let (old, new) = match event {
             pg_sys::TRIGGER_EVENT_INSERT => (None, tuple(data.tg_trigtuple)),
             _ => (tuple(data.tg_trigtuple), tuple(data.tg_newtuple)),
         };
-        Ok(Self { table: Relation(data.tg_relation), old, new })
+        Ok(Self { table: Relation(data.tg_relation), old, new, is_truncate: event == pg_sys::TRIGGER_EVENT_TRUNCATE })
     }
 }
 
