@@ -2,8 +2,7 @@
 
 use pgrx::pg_guard;
 
-use super::{confinement, planner, protected};
-use crate::pg::hooks::executor;
+use super::{confinement, hooks, planner, protected};
 use crate::pg::session::{commit, settings, view};
 use crate::pg::store::{batch, relations};
 
@@ -15,7 +14,7 @@ pub extern "C-unwind" fn _PG_init() {
     batch::watch_transactions();
     protected::watch_catalogue();
     relations::watch_catalogue();
-    executor::install_hooks();
+    hooks::install();
     // The hook that is installed last runs first, and the others must see the plan that this one chooses.
     planner::install_hooks();
     confinement::install_hooks();

@@ -19,6 +19,7 @@ mod nodes;
 pub mod planner;
 pub mod protected;
 pub mod quote;
+mod redaction;
 pub mod relation;
 pub mod report;
 mod reserve;

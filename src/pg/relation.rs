@@ -205,6 +205,12 @@ impl Relation {
         self.binds(Oid::INVALID)
     }
 
+    /// The same for the role that gets a statement's errors, whichever role the running code has.
+    pub(super) fn binds_client(&self) -> bool {
+        // SAFETY: it only reads the backend's state.
+        self.binds(unsafe { getters::GetOuterUserId() })
+    }
+
     pub(super) fn binds(&self, role: Oid) -> bool {
         // SAFETY: it only reads the catalogue, and an invalid role means the current one.
         let state = unsafe { pg_sys::check_enable_rls(self.data().rd_id, role, true) };

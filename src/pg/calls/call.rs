@@ -12,8 +12,8 @@ use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 
 use super::quick_way::QuickWay;
 use crate::model::facts::error::{Error, Result, invalid, needs_update};
-use crate::pg::session::settings;
 use crate::pg::session::view::{Pin, View};
+use crate::pg::session::{cascades, settings};
 use crate::pg::values::value::{FromValue, ToValue, Value, split_nulls};
 use crate::pg::{nodes, owned_string, report, rethrow};
 
@@ -80,7 +80,11 @@ pub unsafe fn dispatch<Arguments>(fcinfo: FunctionCallInfo, function: impl Funct
 #[inline(never)]
 unsafe fn dispatch_guarded<Arguments>(fcinfo: FunctionCallInfo, function: impl Function<Arguments>) -> Datum {
     // SAFETY: this is the outermost Rust frame with anything to drop, as the guard requires.
-    unsafe { rethrow::guard(|| function.call(&mut Call::new(fcinfo)).unwrap_or_else(|error| report::raise(error))) }
+    unsafe {
+        rethrow::guard(|| {
+            function.call(&mut Call::new(fcinfo)).unwrap_or_else(|error| report::raise(cascades::without_values(error)))
+        })
+    }
 }
 
 impl Call {

@@ -16,8 +16,8 @@ use crate::model::facts::records::OnDenied;
 use crate::model::facts::verbs::Action;
 use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::Relation;
-use crate::pg::session::settings;
 use crate::pg::session::view::View;
+use crate::pg::session::{cascades, settings};
 use crate::pg::{getters, nodes, report};
 
 thread_local! {
@@ -32,7 +32,7 @@ unsafe extern "C-unwind" {
     fn standard_ExecutorStart(query: *mut pg_sys::QueryDesc, flags: c_int);
 }
 
-pub(in crate::pg) fn install_hooks() {
+pub(super) fn install_hooks() {
     // SAFETY: hooks are chained like this when a library loads, on the only thread.
     unsafe {
         PREVIOUS_START.set((&raw mut pg_sys::ExecutorStart_hook).replace(Some(start_statement)));
@@ -79,12 +79,16 @@ unsafe extern "C-unwind" fn check_statement(range_table: *mut List, permissions:
 fn check_tables(entries: impl Iterator<Item = (Oid, u64, Oid)>, raises: bool) -> bool {
     let purpose = STARTING.take();
     let in_worker = getters::is_parallel_worker();
+    cascades::keep_watch();
     for (table, privileges, role) in entries.filter(|(_, privileges, _)| *privileges != 0 && !in_worker) {
         let Some(table) = Relation::of_statement(table).filter(|table| table.rls().0) else { continue };
         if !raises && table.binds(role) {
             return false;
         }
         let Some(protected) = table.protected() else { continue };
+        if purpose == Some(Purpose::Write) {
+            cascades::note_write(&table);
+        }
         check_table(&table, &protected, privileges, role, purpose).unwrap_or_else(|error| report::raise(error));
     }
     true

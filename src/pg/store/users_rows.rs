@@ -11,6 +11,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::sql::{self, PINNED_PATH, Parameters, Role};
 use super::statement::{self, Authority, Planned, Statement};
 use crate::pg::quote::c_string;
+use crate::pg::redaction;
 use crate::pg::relation::Relation;
 use crate::pg::values::value::{ObjectId, Value};
 
@@ -62,8 +63,9 @@ fn run_change(table: &Relation, others: &[&Relation], planned: Statement<Planned
         c_string(&format!("pg_catalog, {}, pg_temp", schemas.join(", ")))
     });
     let _restore = Restore(ERASED_FROM.replace(erased_from));
+    let hides_rows = tables().any(Relation::binds_client);
     let _owner = owners_path.map(|path| Role::owner(table, &path, true));
-    planned.run(Authority::Ambits, |execute| execute());
+    planned.run(Authority::Ambits, |execute| if hides_rows { redaction::of_errors(execute) } else { execute() });
 }
 
 /// How many rows a query of the table finds. It may read other tables too.

@@ -1,0 +1,87 @@
+//! Reaches the errors of unique and exclusion constraints that are checked after a foreign key's action.
+//!
+//! `cascades` renews its callback as each statement starts, which a foreign key's check is too. These checks run no
+//! statement. So the callback is also renewed for SET CONSTRAINTS, where a PL/pgSQL handler may be waiting. With no
+//! function running there is no place for a callback, and the DETAIL is taken out of the message to the client.
+
+use std::ffi::{c_char, c_int};
+
+use pgrx::pg_sys::{self, DestReceiver, ParamListInfo, PlannedStmt, ProcessUtilityContext};
+use pgrx::pg_sys::{QueryCompletion, QueryEnvironment};
+
+use crate::pg::session::cascades;
+
+const ERROR_RESPONSE: c_char = b'E' as c_char;
+
+/// `PQcommMethods` of `libpq.h`.
+#[repr(C)]
+#[derive(Clone, Copy)]
+struct Methods {
+    others: [usize; 4],
+    put_message: unsafe extern "C-unwind" fn(c_char, *const c_char, usize) -> c_int,
+    put_message_without_blocking: usize,
+}
+
+static mut PREVIOUS_HOOK: pg_sys::ProcessUtility_hook_type = None;
+static mut PREVIOUS_METHODS: *const Methods = std::ptr::null();
+
+unsafe extern "C-unwind" {
+    static mut PqCommMethods: *const Methods;
+    /// Without pgrx's wrapper, so that a statement's errors pass through untouched.
+    fn standard_ProcessUtility(
+        statement: *mut PlannedStmt,
+        text: *const c_char,
+        is_shared: bool,
+        context: ProcessUtilityContext::Type,
+        parameters: ParamListInfo,
+        environment: *mut QueryEnvironment,
+        receiver: *mut DestReceiver,
+        completion: *mut QueryCompletion,
+    );
+}
+
+pub(super) fn install_hook() {
+    // SAFETY: hooks are chained like this when a library loads, on the only thread. The new methods are never freed.
+    unsafe {
+        PREVIOUS_HOOK = (&raw mut pg_sys::ProcessUtility_hook).replace(Some(run_utility));
+        PREVIOUS_METHODS = PqCommMethods;
+        PqCommMethods = Box::leak(Box::new(Methods { put_message, ..*PqCommMethods }));
+    }
+}
+
+unsafe extern "C-unwind" fn run_utility(
+    statement: *mut PlannedStmt,
+    text: *const c_char,
+    is_shared: bool,
+    context: ProcessUtilityContext::Type,
+    parameters: ParamListInfo,
+    environment: *mut QueryEnvironment,
+    receiver: *mut DestReceiver,
+    completion: *mut QueryCompletion,
+) {
+    cascades::keep_watch();
+    // SAFETY: the previous hook takes the same arguments, and this frame has nothing to drop.
+    unsafe {
+        let run = PREVIOUS_HOOK.unwrap_or(standard_ProcessUtility);
+        run(statement, text, is_shared, context, parameters, environment, receiver, completion);
+    }
+}
+
+unsafe extern "C-unwind" fn put_message(kind: c_char, body: *const c_char, length: usize) -> c_int {
+    // SAFETY: the body has that length. The previous method reports a failure by its result, and so jumps over no drop.
+    unsafe {
+        let put = (*PREVIOUS_METHODS).put_message;
+        if kind != ERROR_RESPONSE {
+            return put(kind, body, length);
+        }
+        // Each field is a letter and a C string. PostgreSQL sends an error before it aborts and resets the role.
+        let fields = std::slice::from_raw_parts(body.cast::<u8>(), length).split_inclusive(|byte| *byte == 0);
+        if !fields.clone().any(|field| field.starts_with(b"C23")) || !cascades::may_be_in_queued_check() {
+            return put(kind, body, length);
+        }
+        // Ambit's own DETAIL is JSON, and holds no value of a row.
+        let has_values = |field: &&[u8]| field.starts_with(b"D") && !field.starts_with(b"D{");
+        let kept: Vec<u8> = fields.filter(|field| !has_values(field)).flatten().copied().collect();
+        put(kind, kept.as_ptr().cast(), kept.len())
+    }
+}
