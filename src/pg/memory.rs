@@ -102,8 +102,9 @@ fn usual_reserve() -> usize {
     LEAST_RESERVE + 2 * in_use()
 }
 
+/// As `require_room`, without raising.
 #[inline]
-fn has_room(bytes: usize) -> bool {
+pub(super) fn has_room(bytes: usize) -> bool {
     let needed = usual_reserve() + bytes;
     // The extra lets a scan grow for a while before it asks the system again.
     needed <= reserve::held() || reserve::grow_to(needed + LEAST_REQUEST)
@@ -115,12 +116,6 @@ pub(super) fn require_room(bytes: usize) {
     if !has_room(bytes) {
         report::raise_out_of_memory();
     }
-}
-
-/// For code that must run however short memory is, such as the check of a `ROLLBACK`.
-#[inline]
-pub(super) fn refill_reserve() {
-    has_room(0);
 }
 
 /// Whether an error that Rust holds can be copied to PostgreSQL, if need be in the place of the reserve.

@@ -116,7 +116,8 @@ pub fn inspecting_errors<T>(body: impl FnOnce() -> T, inspect: impl FnOnce(&mut 
 /// # Safety
 /// No Rust frame between this and PostgreSQL has anything to drop.
 pub unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
-    memory::refill_reserve();
+    // It goes on without the reserve, since the body may be the check of a `ROLLBACK`.
+    memory::has_room(0);
     // SAFETY: the callback is off the stack before this frame ends. The rest is as the caller promises.
     unsafe {
         let (handler, previous) = (pg_sys::PG_exception_stack, pg_sys::error_context_stack);
