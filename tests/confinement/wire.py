@@ -118,8 +118,8 @@ class Wire:
     def describe(self, name: str = "") -> "Wire":
         return self._send(b"D", b"S" + _strings(name))
 
-    def bind(self, name: str = "", *arguments: str) -> "Wire":
-        return self._send(b"B", _strings("", name) + _values(arguments))
+    def bind(self, name: str = "", *arguments: str, portal: str = "") -> "Wire":
+        return self._send(b"B", _strings(portal, name) + _values(arguments))
 
     def execute(self, max_rows: int = 0) -> "Wire":
         return self._send(b"E", _strings("") + struct.pack("!i", max_rows))

@@ -8,6 +8,10 @@ use crate::model::facts::time::Span;
 
 const MICROS_PER_MILLI: i64 = 1_000;
 
+/// As many as PostgreSQL's lock table has room for by default, for each connection.
+pub const DEFAULT_MAX_SAVEPOINTS: i32 = 64;
+pub const MAX_PORTALS: usize = 100;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Terms {
     pub read_only: bool,
@@ -43,6 +47,20 @@ fn milliseconds(name: &str, timeout: Option<Span>) -> Result<i32> {
     i32::try_from(micros / MICROS_PER_MILLI).ok().filter(|millis| *millis > 0 || micros == 0).ok_or_else(|| {
         invalid(format!("{name} must be from 1 millisecond to 24 days")).hint("NULL or 0 means no limit.")
     })
+}
+
+/// What `ambit.memory_limit` comes to. Zero is no limit.
+///
+/// Each sort of a plan may take `work_mem`, and each hash table twice that. Less than the least would fail any query.
+pub fn memory_limit_kb(setting_kb: i32, work_mem_kb: i32) -> i32 {
+    const BASE_KB: i32 = 128 << 10;
+    const WORK_MEMS: i32 = 32;
+    const LEAST_KB: i32 = 32 << 10;
+    match setting_kb {
+        ..0 => work_mem_kb.saturating_mul(WORK_MEMS).saturating_add(BASE_KB),
+        0 => 0,
+        _ => setting_kb.max(LEAST_KB),
+    }
 }
 
 /// Whether a timeout is no longer than a limit, where zero stands for none in both.

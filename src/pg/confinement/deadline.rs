@@ -1,4 +1,4 @@
-//! Ends a confined connection whose transaction has run for too long.
+//! Ends a confined connection whose transaction has run for too long, and tells how much time a statement has left.
 //!
 //! PostgreSQL has `transaction_timeout` only from version 17, and any error cancels its timer. This one ticks
 //! for as long as the connection lasts, so it costs a statement nothing and needs no message to start it.
@@ -8,12 +8,16 @@ use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::Relaxed};
 
 use pgrx::pg_sys::{self, ErrorData, SubTransactionId, SubXactEvent, TimestampTz};
 
+use crate::model::confinement::costs::GRACE_NANOS;
+use crate::pg::getters;
+
 // These run in a signal handler, where pgrx's wrappers must not.
 unsafe extern "C-unwind" {
     fn RegisterTimeout(id: c_int, handler: unsafe extern "C-unwind" fn()) -> c_int;
     fn enable_timeout_every(id: c_int, first: TimestampTz, period_ms: c_int);
     fn enable_timeout_after(id: c_int, delay_ms: c_int);
     fn get_timeout_active(id: c_int) -> bool;
+    fn get_timeout_finish_time(id: c_int) -> TimestampTz;
     fn IsTransactionOrTransactionBlock() -> bool;
     fn GetCurrentTransactionStartTimestamp() -> TimestampTz;
     fn GetCurrentTimestamp() -> TimestampTz;
@@ -43,6 +47,29 @@ pub(super) fn start(limit_ms: i32) {
             pg_sys::RegisterSubXactCallback(Some(see_subtransaction), std::ptr::null_mut());
         }
         LIMIT_MS.store(limit_ms, Relaxed);
+    }
+}
+
+/// For a parallel worker. It needs no timer, since it ends with its leader.
+pub(super) fn follow_leader(limit_ms: i32) {
+    LIMIT_MS.store(limit_ms, Relaxed);
+}
+
+/// Whether work that cannot be interrupted would end within the grace of both timeouts.
+pub(super) fn has_time_for(nanos: f64) -> bool {
+    if nanos <= GRACE_NANOS {
+        return true;
+    }
+    let after = |start, limit_ms: i32| (limit_ms > 0).then(|| start + i64::from(limit_ms) * MICROS_PER_MILLI);
+    // SAFETY: these only read the backend's state. A worker has its leader's start times.
+    unsafe {
+        let statements = if get_timeout_active(STATEMENT_TIMER) {
+            Some(get_timeout_finish_time(STATEMENT_TIMER))
+        } else {
+            after(getters::message_time(), pg_sys::StatementTimeout)
+        };
+        let ends = [statements, after(GetCurrentTransactionStartTimestamp(), LIMIT_MS.load(Relaxed))];
+        ends.into_iter().flatten().all(|end| nanos <= (end - GetCurrentTimestamp()) as f64 * 1e3 + GRACE_NANOS)
     }
 }
 

@@ -8,6 +8,7 @@
 
 mod deadline;
 pub mod functions;
+mod limits;
 mod options;
 mod queries;
 mod relations;
@@ -54,6 +55,7 @@ pub(super) fn install_hooks() {
             state::terms();
         }
     }
+    limits::define_settings();
 }
 
 /// Runs a check for a confined connection. For any other it costs one comparison.
@@ -90,7 +92,7 @@ unsafe extern "C-unwind" fn check_query(
             let is_the_clients =
                 (*parser).p_post_columnref_hook.is_none() && !is_inside_spi() && !sql::runs_owners_code();
             if is_the_clients && (*query).commandType != pg_sys::CmdType::CMD_UTILITY {
-                queries::check(terms, query)
+                queries::check(terms, query).and_then(|()| limits::check_query(query))
             } else {
                 Ok(())
             }

@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
 
-use super::{deadline, options, roles};
+use super::{deadline, limits, options, roles};
 use crate::model::confinement::terms::{Terms, confined};
 use crate::model::facts::error::Result;
 use crate::model::facts::records::RoleId;
@@ -61,6 +61,7 @@ pub fn terms() -> Option<Terms> {
 
 fn begin(terms: &Terms) {
     options::impose(terms);
+    limits::impose(terms);
     deadline::start(terms.transaction_timeout_ms);
     // SAFETY: the callbacks are static, and take no argument.
     unsafe {

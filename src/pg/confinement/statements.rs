@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Node, NodeTag, PlannedStmt, TransactionStmtKind, VariableSetKind};
 
-use super::{options, queries, state};
+use super::{limits, options, queries, state};
 use crate::model::confinement::settings;
 use crate::model::confinement::terms::{Terms, confined};
 use crate::model::facts::error::Result;
@@ -34,6 +34,9 @@ pub(super) unsafe fn check(terms: &Terms, statement: *mut PlannedStmt) -> Result
                 }
                 if control.chain && acts_for_agent {
                     return refuse("a chained transaction would keep the connection, and lose the login");
+                }
+                if control.kind == TransactionStmtKind::TRANS_STMT_SAVEPOINT {
+                    limits::check_savepoint()?;
                 }
                 check_modes(terms, control.options)?;
             }

@@ -1,0 +1,272 @@
+//! Stands in front of every C function that a confined process calls through the function manager.
+//!
+//! PostgreSQL checks interrupts between rows, but not between the calls of one expression, nor inside many functions. So
+//! each call first checks them here. One that is listed in `costs` is also refused if it could outlast the timeout.
+//!
+//! Queries and plans are left as they are, so no index is lost. And the same check meets a call from constant folding, a
+//! selectivity estimate, an index's recheck, a view or a parallel worker.
+//!
+//! An extension's function is reached through `fmgr_hook`. That hook never sees a built-in one, so its entry in
+//! `fmgr_builtins` is overwritten, in this process's own copy of the table.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::{CStr, c_char, c_int};
+use std::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
+
+use foldhash::HashMap;
+use pgrx::pg_sys::{self, Datum, FmgrHookEventType, FmgrInfo, FunctionCallInfo, Oid};
+
+use super::libraries;
+use crate::model::confinement::costs::{self, Cost, GRACE_NANOS, Measure};
+use crate::model::facts::error::Result;
+use crate::pg::confinement::deadline;
+use crate::pg::{is_ambits_function, owned_string, report, rethrow};
+
+type Function = unsafe extern "C-unwind" fn(FunctionCallInfo) -> Datum;
+
+/// `FmgrBuiltin`.
+#[repr(C)]
+struct BuiltIn {
+    oid: Oid,
+    argument_count: i16,
+    is_strict: bool,
+    returns_set: bool,
+    symbol: *const c_char,
+    function: Function,
+}
+
+unsafe extern "C-unwind" {
+    static mut fmgr_builtins: [BuiltIn; 0];
+    static fmgr_nbuiltins: c_int;
+    // Without pgrx's wrappers, since they run outside any guard.
+    fn ProcessInterrupts();
+    fn toast_raw_datum_size(value: Datum) -> usize;
+}
+
+/// What one of the stand-ins calls.
+struct Target {
+    function: Function,
+    cost: Option<Cost>,
+    /// A bit for each argument that has a length header. It is looked up at the first call.
+    varlenas: Cell<Option<u32>>,
+}
+
+/// PostgreSQL 18 has about 3,400 built-in functions.
+const SLOTS: usize = 16 * 16 * 18;
+const C_LANGUAGE: u32 = 13;
+/// `ANALYZE` keeps no wider value.
+const WIDEST_STATISTIC: f64 = 1028.0;
+
+static TARGETS: [AtomicPtr<Target>; SLOTS] = [const { AtomicPtr::new(std::ptr::null_mut()) }; SLOTS];
+static SLOTS_USED: AtomicUsize = AtomicUsize::new(0);
+static mut PREVIOUS_NEEDS_HOOK: pg_sys::needs_fmgr_hook_type = None;
+static mut PREVIOUS_CALL_HOOK: pg_sys::fmgr_hook_type = None;
+
+thread_local! {
+    /// The stand-in of each function of an extension, by the address of either. It is not dropped when the backend exits.
+    static ADDED: &'static RefCell<HashMap<usize, Function>> = Box::leak(Box::default());
+}
+
+/// A function's address is all that identifies it, since aliases have other OIDs. So each slot has its own stand-in.
+unsafe extern "C-unwind" fn stand_in<const SLOT: usize>(fcinfo: FunctionCallInfo) -> Datum {
+    // SAFETY: only the function manager calls this, and a stand-in is handed out only once its slot is filled.
+    unsafe { call(fcinfo, SLOT) }
+}
+
+macro_rules! stand_ins {
+    ($($high:literal)+) => { [$(stand_ins!($high * 16; 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15)),+] };
+    ($base:expr; $($middle:literal)+) => { [$(stand_ins!(@ ($base + $middle) * 16; 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15)),+] };
+    (@ $base:expr; $($low:literal)+) => { [$(stand_in::<{ $base + $low }> as Function),+] };
+}
+
+#[allow(clippy::identity_op, clippy::erasing_op, reason = "the macro counts from zero")]
+static STAND_INS: [[[Function; 16]; 16]; SLOTS / 256] = stand_ins!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17);
+
+/// `None` when the slots have run out.
+fn stand_in_for(function: Function, cost: Option<Cost>) -> Option<Function> {
+    let slot = SLOTS_USED.fetch_add(1, Relaxed);
+    let target = Target { function, cost, varlenas: Cell::new(None) };
+    TARGETS.get(slot)?.store(Box::leak(Box::new(target)), Relaxed);
+    Some(STAND_INS.as_flattened().as_flattened()[slot])
+}
+
+/// # Safety
+/// The call is in progress, the slot is filled, and no Rust frame between this and PostgreSQL has anything to drop.
+#[inline(never)]
+unsafe fn call(fcinfo: FunctionCallInfo, slot: usize) -> Datum {
+    // SAFETY: as the caller promises; targets are never freed. `ProcessInterrupts` does nothing while interrupts are held.
+    unsafe {
+        let target = &*TARGETS[slot].load(Relaxed);
+        if (&raw const pg_sys::InterruptPending).read_volatile() != 0 {
+            ProcessInterrupts();
+        }
+        if let Some(cost) = target.cost {
+            check_cost(fcinfo, target, cost);
+        }
+        (target.function)(fcinfo)
+    }
+}
+
+/// Nearly every call is cleared by its arguments' lengths, which their headers give.
+///
+/// # Safety
+/// As for `call`.
+#[inline(never)]
+unsafe fn check_cost(fcinfo: FunctionCallInfo, target: &Target, cost: Cost) {
+    // SAFETY: as the caller promises. Only an argument that the function declares as a varlena is read as one.
+    unsafe {
+        let flinfo = &*(*fcinfo).flinfo;
+        let varlenas = target.varlenas.get().unwrap_or_else(|| rethrow::guard(|| varlenas_of(flinfo.fn_oid)));
+        target.varlenas.set(Some(varlenas));
+        let argument = |index: usize| {
+            let is_varlena = index < (*fcinfo).nargs as usize && varlenas >> index & 1 == 1;
+            is_varlena
+                .then(|| *(*fcinfo).args.as_ptr().add(index))
+                .filter(|given| !given.isnull)
+                .map(|given| given.value)
+        };
+        // An estimate, which has no expression, can pass a statistic from a hidden row. No refusal may tell its length.
+        let least = if flinfo.fn_expr.is_null() { WIDEST_STATISTIC } else { 0.0 };
+        let length = |value| (toast_raw_datum_size(value) as f64).max(least);
+        if cost(&|index, measure| argument(index).map_or(0.0, |value| measure.at_most(length(value)))) > GRACE_NANOS {
+            let size = |index, measure: Measure| match (argument(index), measure) {
+                (None, _) => 0.0,
+                (Some(value), _) if measure == Measure::Bytes || length(value) == least => {
+                    measure.at_most(length(value))
+                }
+                (Some(value), _) => measure_value(value, measure),
+            };
+            rethrow::guard(|| check_time(flinfo.fn_oid, cost(&size)).unwrap_or_else(|refusal| report::raise(refusal)));
+        }
+    }
+}
+
+fn check_time(function: Oid, nanos: f64) -> Result<()> {
+    if deadline::has_time_for(nanos) {
+        return Ok(());
+    }
+    // SAFETY: it returns null or a C string.
+    let name = unsafe { owned_string(pg_sys::get_func_name(function)) };
+    Err(costs::too_long(&format!("{name}() on arguments of this size")).with("function", name))
+}
+
+/// # Safety
+/// The value is a varlena, and a `jsonpath` if the measure is for one.
+unsafe fn measure_value(value: Datum, measure: Measure) -> f64 {
+    // SAFETY: as the caller promises. A copy lasts as long as the call's memory context.
+    unsafe {
+        if measure == Measure::ComparesParts {
+            let text = pg_sys::OidOutputFunctionCall(pg_sys::F_JSONPATH_OUT.into(), value);
+            return measure.of(CStr::from_ptr(text).to_bytes());
+        }
+        measure.of(pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(value.cast_mut_ptr())))
+    }
+}
+
+fn argument_types(function: Oid) -> Vec<Oid> {
+    let (mut types, mut count) = (std::ptr::null_mut(), 0);
+    // SAFETY: it raises for a function that does not exist. The array that comes back has that many types.
+    unsafe {
+        pg_sys::get_func_signature(function, &mut types, &mut count);
+        std::slice::from_raw_parts(types, count as usize).to_vec()
+    }
+}
+
+fn varlenas_of(function: Oid) -> u32 {
+    // SAFETY: it only reads the catalogue.
+    let is_varlena = |type_oid| unsafe { pg_sys::get_typlen(type_oid) } == -1;
+    argument_types(function).into_iter().rev().fold(0, |bits, type_oid| bits << 1 | u32::from(is_varlena(type_oid)))
+}
+
+pub(super) fn intercept() {
+    // SAFETY: hooks are chained like this on the only thread.
+    unsafe {
+        PREVIOUS_NEEDS_HOOK = (&raw mut pg_sys::needs_fmgr_hook).replace(Some(needs_hook));
+        PREVIOUS_CALL_HOOK = (&raw mut pg_sys::fmgr_hook).replace(Some(see_call));
+    }
+    if intercept_built_ins().is_none() {
+        pgrx::log!("Ambit cannot intercept built-in functions here, so one may run past a confined role's timeout");
+    }
+}
+
+fn intercept_built_ins() -> Option<()> {
+    // SAFETY: the table has that many entries, and lies in one mapping, which is private to this process. Its pages are
+    // writable while it is changed, and no signal handler reads it. Each stand-in behaves as the function that it replaces.
+    unsafe {
+        let (table, count) = ((&raw mut fmgr_builtins).cast::<BuiltIn>(), fmgr_nbuiltins as usize);
+        let access = access_to(table.addr())?;
+        let first_page = table.map_addr(|address| address - address % libc::sysconf(libc::_SC_PAGESIZE) as usize);
+        let protect =
+            |access| libc::mprotect(first_page.cast(), table.add(count).addr() - first_page.addr(), access) == 0;
+        protect(access | libc::PROT_WRITE).then_some(())?;
+        let replaced = (0..count).map(|index| table.add(index)).try_for_each(|entry| {
+            let symbol = CStr::from_ptr((*entry).symbol).to_str().unwrap_or_default();
+            stand_in_for((*entry).function, costs::of_built_in(symbol))
+                .map(|function| (&raw mut (*entry).function).write_volatile(function))
+        });
+        protect(access);
+        replaced
+    }
+}
+
+/// The protection of the mapping that holds an address, which depends on how the server was linked.
+fn access_to(address: usize) -> Option<c_int> {
+    use std::io::{BufRead, BufReader};
+
+    BufReader::new(std::fs::File::open("/proc/self/maps").ok()?).lines().map_while(|line| line.ok()).find_map(|line| {
+        let mut fields = line.split(['-', ' ']).map(|field| usize::from_str_radix(field, 16).ok());
+        let (range, letters) = (fields.next()??..fields.next()??, line.split(' ').nth(1)?);
+        let flags = [('r', libc::PROT_READ), ('w', libc::PROT_WRITE), ('x', libc::PROT_EXEC)];
+        range
+            .contains(&address)
+            .then(|| flags.iter().filter(|(letter, _)| letters.contains(*letter)).map(|(_, flag)| flag).sum())
+    })
+}
+
+/// The C function of an extension, unless it is Ambit's, which checks interrupts itself, or a part of an index method.
+fn added_symbol(function: Oid) -> Option<String> {
+    let cache = pg_sys::SysCacheIdentifier::PROCOID as c_int;
+    // SAFETY: the row is read while it is held, and `prosrc` is text that is never NULL.
+    let symbol = unsafe {
+        let row = Some(pg_sys::SearchSysCache1(cache, function.into())).filter(|row| !row.is_null())?;
+        let language = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).prolang;
+        let symbol = (u32::from(language) == C_LANGUAGE).then(|| {
+            let source = pg_sys::SysCacheGetAttr(cache, row, pg_sys::Anum_pg_proc_prosrc as _, &mut false);
+            owned_string(pg_sys::text_to_cstring(source.cast_mut_ptr()))
+        });
+        pg_sys::ReleaseSysCache(row);
+        symbol
+    }?;
+    (!is_ambits_function(function) && !argument_types(function).contains(&pg_sys::INTERNALOID)).then_some(symbol)
+}
+
+unsafe extern "C-unwind" fn needs_hook(function: Oid) -> bool {
+    // SAFETY: the previous hook takes the same argument, and this frame has nothing to drop.
+    unsafe {
+        PREVIOUS_NEEDS_HOOK.is_some_and(|hook| hook(function)) || rethrow::guard(|| added_symbol(function).is_some())
+    }
+}
+
+/// The hook sees no arguments, so it puts a stand-in in the function's place.
+unsafe extern "C-unwind" fn see_call(event: FmgrHookEventType::Type, flinfo: *mut FmgrInfo, private: *mut Datum) {
+    // SAFETY: the arguments are the function manager's, the previous hook takes the same, and this frame has nothing to
+    // drop. `flinfo` is a copy that serves only this place of the call.
+    unsafe {
+        if let Some(hook) = PREVIOUS_CALL_HOOK {
+            hook(event, flinfo, private);
+        }
+        if let (FmgrHookEventType::FHET_START, Some(function)) = (event, (*flinfo).fn_addr) {
+            let known = ADDED.with(|added| added.borrow().get(&(function as usize)).copied());
+            (*flinfo).fn_addr = Some(known.unwrap_or_else(|| rethrow::guard(|| meet((*flinfo).fn_oid, function))));
+        }
+    }
+}
+
+/// What to call in the place of a function that has not been seen before.
+fn meet(oid: Oid, function: Function) -> Function {
+    libraries::watch_cplusplus();
+    let replacement =
+        added_symbol(oid).and_then(|symbol| stand_in_for(function, costs::of_added(&symbol))).unwrap_or(function);
+    ADDED.with(|added| added.borrow_mut().extend([function, replacement].map(|seen| (seen as usize, replacement))));
+    replacement
+}

@@ -1,0 +1,83 @@
+//! Ends the connection from inside a library that has run out of memory or of time.
+//!
+//! libxml does not survive every failed `malloc`, and a `std::bad_alloc` that nobody catches aborts. An XPath expression
+//! can take exponential time, and checks no interrupts. No error can be raised through such code. But it calls its
+//! allocator all the time, and from there FATAL is safe: the call is synchronous, and never returns.
+
+use std::cell::Cell;
+use std::ffi::{CStr, c_char, c_int, c_void};
+
+use pgrx::{PgSqlErrorCode, pg_sys};
+
+use crate::model::confinement::costs::GRACE_NANOS;
+use crate::model::facts::time::Instant;
+use crate::pg::{now, report};
+
+thread_local! {
+    /// When libxml was first seen to run with a cancellation waiting.
+    static CANCELLED_AT: Cell<Option<Instant>> = const { Cell::new(None) };
+}
+
+/// `None` if no library that is loaded has it.
+fn find(symbol: &CStr) -> Option<*mut c_void> {
+    // SAFETY: the name is a C string.
+    Some(unsafe { libc::dlsym(libc::RTLD_DEFAULT, symbol.as_ptr()) }).filter(|address| !address.is_null())
+}
+
+pub(super) fn watch_libxml() {
+    type Setup = unsafe extern "C" fn(
+        unsafe extern "C" fn(*mut c_void),
+        unsafe extern "C" fn(usize) -> *mut c_void,
+        unsafe extern "C" fn(*mut c_void, usize) -> *mut c_void,
+        unsafe extern "C" fn(*const c_char) -> *mut c_char,
+    ) -> c_int;
+    if let Some(setup) = find(c"xmlMemSetup") {
+        // SAFETY: that is its signature. PostgreSQL leaves libxml with `malloc`, so earlier blocks are freed as before.
+        unsafe { std::mem::transmute::<*mut c_void, Setup>(setup)(libc::free, allocate, reallocate, duplicate) };
+    }
+}
+
+/// For when an extension's library has been loaded, which may have brought the C++ runtime with it.
+pub(super) fn watch_cplusplus() {
+    extern "C" fn give_up() {
+        report::end_connection_for_memory()
+    }
+    type SetHandler = unsafe extern "C" fn(extern "C" fn()) -> *mut c_void;
+    if let Some(set_new_handler) = find(c"_ZSt15set_new_handlerPFvvE") {
+        // SAFETY: that is the signature of `std::set_new_handler`, and a handler may end the process.
+        unsafe { std::mem::transmute::<*mut c_void, SetHandler>(set_new_handler)(give_up) };
+    }
+}
+
+unsafe extern "C" fn allocate(size: usize) -> *mut c_void {
+    // SAFETY: any size will do.
+    checked(unsafe { libc::malloc(size.max(1)) })
+}
+
+unsafe extern "C" fn reallocate(block: *mut c_void, size: usize) -> *mut c_void {
+    // SAFETY: libxml passes null or a block that came from `malloc`.
+    checked(unsafe { libc::realloc(block, size.max(1)) })
+}
+
+unsafe extern "C" fn duplicate(text: *const c_char) -> *mut c_char {
+    // SAFETY: libxml passes a C string.
+    checked(unsafe { libc::strdup(text) })
+}
+
+/// A call that ends within the grace is cancelled as usual afterwards, and keeps its connection.
+fn checked<T>(block: *mut T) -> *mut T {
+    if block.is_null() {
+        report::end_connection_for_memory();
+    }
+    // SAFETY: plain reads of flags that signal handlers set.
+    let is_cancelled = unsafe {
+        (&raw const pg_sys::QueryCancelPending).read_volatile() != 0
+            || (&raw const pg_sys::ProcDiePending).read_volatile() != 0
+    };
+    CANCELLED_AT.set(is_cancelled.then(|| CANCELLED_AT.get().unwrap_or_else(now)));
+    if CANCELLED_AT.get().is_some_and(|since| (now().0 - since.0) as f64 * 1e3 > GRACE_NANOS) {
+        let message = c"terminating connection because its XML processing cannot be canceled";
+        report::end_connection(PgSqlErrorCode::ERRCODE_QUERY_CANCELED, message);
+    }
+    block
+}

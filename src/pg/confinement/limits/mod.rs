@@ -1,0 +1,199 @@
+//! Keeps a confined connection from restarting or stalling the cluster.
+//!
+//! | file | bounds |
+//! |---|---|
+//! | `private_memory` | The memory of the backend, and of each of its parallel workers. |
+//! | `shared_memory` | Savepoints, locks and portals. |
+//! | `calls`, `planning` | The work that PostgreSQL does between two checks for interrupts. |
+//! | `libraries` | libxml and C++ code, which check no interrupts, and may crash when `malloc` fails. |
+//!
+//! Nothing here is installed in a process until it is known to be confined, so other connections pay nothing.
+
+mod calls;
+mod libraries;
+mod planning;
+mod private_memory;
+mod shared_memory;
+
+use std::ffi::{CStr, c_int, c_void};
+use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::Relaxed};
+
+use pgrx::pg_sys::{self, GucContext, Query, QueryDesc, ScanDirection};
+
+use super::deadline;
+use crate::model::confinement::terms::{self, Terms};
+use crate::model::facts::error::Result;
+use crate::pg::{getters, report, rethrow, variables};
+
+const MEMORY_LIMIT: &CStr = c"ambit.memory_limit";
+/// Workers get their leader's settings. This one tells them that it is confined, and for how long a transaction may run.
+const LEADERS_TIMEOUT: &CStr = c"ambit._transaction_timeout";
+
+static MEMORY_LIMIT_KB: AtomicI32 = AtomicI32::new(-1);
+static MAX_SAVEPOINTS: AtomicI32 = AtomicI32::new(terms::DEFAULT_MAX_SAVEPOINTS);
+static LEADERS_TIMEOUT_MS: AtomicI32 = AtomicI32::new(-1);
+static IS_DEFINED: AtomicBool = AtomicBool::new(false);
+static IS_LIMITED: AtomicBool = AtomicBool::new(false);
+static mut PREVIOUS_START_HOOK: pg_sys::ExecutorStart_hook_type = None;
+static mut PREVIOUS_RUN_HOOK: pg_sys::ExecutorRun_hook_type = None;
+
+// Without pgrx's wrappers, so that a statement's errors pass through untouched.
+unsafe extern "C-unwind" {
+    fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
+    fn standard_ExecutorRun(
+        query: *mut QueryDesc,
+        direction: ScanDirection::Type,
+        count: u64,
+        #[cfg(not(feature = "pg18"))] once: bool,
+    );
+}
+
+/// Must follow the taking back of a confined connection's options. Until then these are placeholders, in which an option
+/// hides the value that is stored with the role.
+pub(super) fn define_settings() {
+    // Defining a setting sets it again from its placeholder, which parallel mode forbids. No confined connection loads
+    // the library that late.
+    // SAFETY: it only reads the transaction's state.
+    if unsafe { pg_sys::IsInParallelMode() } || IS_DEFINED.swap(true, Relaxed) {
+        return;
+    }
+    let define = |name: &CStr, description: &CStr, value: &'static AtomicI32, least, flags: u32, assign| {
+        // SAFETY: the strings and the variable are static, as PostgreSQL requires.
+        unsafe {
+            pg_sys::DefineCustomIntVariable(
+                name.as_ptr(),
+                description.as_ptr(),
+                std::ptr::null(),
+                value.as_ptr(),
+                value.load(Relaxed),
+                least,
+                c_int::MAX,
+                GucContext::PGC_SUSET,
+                flags as c_int,
+                None,
+                assign,
+                None,
+            );
+        }
+    };
+    let about_memory =
+        c"The private memory of each process of a confined role. -1 goes by work_mem, and 0 is no limit.";
+    define(MEMORY_LIMIT, about_memory, &MEMORY_LIMIT_KB, -1, pg_sys::GUC_UNIT_KB, None);
+    define(c"ambit.max_savepoints", c"How deep a confined role may nest savepoints.", &MAX_SAVEPOINTS, 0, 0, None);
+    let private = pg_sys::GUC_NO_SHOW_ALL | pg_sys::GUC_NOT_IN_SAMPLE | pg_sys::GUC_DISALLOW_IN_FILE;
+    define(
+        LEADERS_TIMEOUT,
+        c"Tells parallel workers that they are confined.",
+        &LEADERS_TIMEOUT_MS,
+        -1,
+        private,
+        Some(watch_worker),
+    );
+}
+
+/// For a confined connection, once it has taken back its options.
+pub(super) fn impose(terms: &Terms) {
+    define_settings();
+    // SAFETY: a plain read of a global of this thread.
+    let kilobytes = terms::memory_limit_kb(MEMORY_LIMIT_KB.load(Relaxed), unsafe { pg_sys::work_mem });
+    variables::overrule(MEMORY_LIMIT, &kilobytes.to_string());
+    variables::overrule(LEADERS_TIMEOUT, &terms.transaction_timeout_ms.to_string());
+    // LLVM checks no interrupts, and does not survive a failed allocation. Drivers set `jit` itself, so that stays open.
+    variables::overrule(c"jit_above_cost", "-1");
+    if kilobytes > 0 {
+        // Its table is in shared memory, and outgrows `work_mem` without bound where many rows have one key.
+        variables::overrule(c"enable_parallel_hash", "off");
+    }
+    if limit_process() {
+        // SAFETY: hooks are chained like this on the only thread.
+        unsafe {
+            PREVIOUS_START_HOOK = (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start_statement));
+            PREVIOUS_RUN_HOOK = (&raw mut pg_sys::ExecutorRun_hook).replace(Some(run_statement));
+        }
+    }
+}
+
+/// False if that has been done before.
+fn limit_process() -> bool {
+    let is_first = !IS_LIMITED.swap(true, Relaxed);
+    if is_first {
+        libraries::watch_libxml();
+        calls::intercept();
+        private_memory::limit(MEMORY_LIMIT_KB.load(Relaxed));
+    }
+    is_first
+}
+
+/// # Safety
+/// The query is the client's, and has been analysed.
+pub(super) unsafe fn check_query(query: *mut Query) -> Result<()> {
+    // SAFETY: as the caller promises.
+    unsafe { planning::check(query) }?;
+    shared_memory::check_locks().map(|()| private_memory::begin_query())
+}
+
+pub(super) fn check_savepoint() -> Result<()> {
+    shared_memory::check_savepoint(MAX_SAVEPOINTS.load(Relaxed))
+}
+
+/// A worker gets its leader's settings one by one, so its limits wait for its query.
+unsafe extern "C-unwind" fn watch_worker(timeout_ms: c_int, _: *mut c_void) {
+    static IS_WATCHING: AtomicBool = AtomicBool::new(false);
+    if timeout_ms >= 0 && getters::is_parallel_worker() && !IS_WATCHING.swap(true, Relaxed) {
+        // SAFETY: hooks are chained like this on the only thread.
+        unsafe { PREVIOUS_START_HOOK = (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start_in_worker)) };
+    }
+}
+
+unsafe extern "C-unwind" fn start_in_worker(query: *mut QueryDesc, flags: c_int) {
+    // SAFETY: the arguments are the executor's, the previous hook takes the same, and this frame has nothing to drop.
+    unsafe {
+        deadline::follow_leader(LEADERS_TIMEOUT_MS.load(Relaxed));
+        rethrow::guard(limit_process);
+        PREVIOUS_START_HOOK.unwrap_or(standard_ExecutorStart)(query, flags);
+    }
+}
+
+unsafe extern "C-unwind" fn start_statement(query: *mut QueryDesc, flags: c_int) {
+    // SAFETY: the arguments are the executor's, the previous hook takes the same, and this frame has nothing to drop.
+    unsafe {
+        check_if_clients(query, || {
+            private_memory::begin_query();
+            shared_memory::check_portals()
+        });
+        PREVIOUS_START_HOOK.unwrap_or(standard_ExecutorStart)(query, flags);
+        check_if_clients(query, shared_memory::check_locks);
+    }
+}
+
+unsafe extern "C-unwind" fn run_statement(
+    query: *mut QueryDesc,
+    direction: ScanDirection::Type,
+    count: u64,
+    #[cfg(not(feature = "pg18"))] once: bool,
+) {
+    // SAFETY: the arguments are the executor's, the previous hook takes the same, and this frame has nothing to drop.
+    unsafe {
+        PREVIOUS_RUN_HOOK.unwrap_or(standard_ExecutorRun)(
+            query,
+            direction,
+            count,
+            #[cfg(not(feature = "pg18"))]
+            once,
+        );
+        check_if_clients(query, shared_memory::check_locks);
+    }
+}
+
+/// The statements of functions and triggers are many, and what they leave is counted with the client's.
+///
+/// # Safety
+/// The query is the executor's, and no Rust frame between this and PostgreSQL has anything to drop.
+unsafe fn check_if_clients(query: *mut QueryDesc, check: fn() -> Result<()>) {
+    // SAFETY: as the caller promises. The active portal is null or alive.
+    unsafe {
+        if pg_sys::ActivePortal.as_ref().is_some_and(|portal| portal.sourceText == (*query).sourceText) {
+            rethrow::guard(|| check().unwrap_or_else(|refusal| report::raise(refusal)));
+        }
+    }
+}

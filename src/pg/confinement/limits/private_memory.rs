@@ -1,0 +1,80 @@
+//! Limits a process's private memory with `RLIMIT_DATA`, so that `palloc` fails long before the kernel kills a backend.
+//!
+//! On Linux that counts the heap and private writable mappings. It counts neither shared memory nor the stack, so the
+//! stack can always grow to `max_stack_depth`.
+
+use std::cell::Cell;
+use std::ffi::c_void;
+
+use pgrx::pg_sys::{self, SubTransactionId, SubXactEvent, XactEvent};
+
+use crate::pg::{getters, memory, report, reserve};
+
+/// What a connection may have beyond its limit after an error, so that it can still roll back and deallocate.
+const AFTER_ERROR: libc::rlim_t = 16 << 20;
+/// An error after the commit record is a PANIC. So a commit gets room that the client has had no way to fill.
+const FOR_COMMIT: libc::rlim_t = 2 * AFTER_ERROR;
+
+thread_local! {
+    /// In bytes, with the limits that the process was started under.
+    static LIMIT: Cell<Option<(libc::rlim_t, libc::rlimit)>> = const { Cell::new(None) };
+    static EXTRA: Cell<Option<libc::rlim_t>> = const { Cell::new(None) };
+}
+
+/// Zero is no limit.
+pub(super) fn limit(kilobytes: i32) {
+    let mut inherited = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: the struct is ours to fill. The callbacks are static, and take no argument.
+    unsafe {
+        if kilobytes > 0 && libc::getrlimit(libc::RLIMIT_DATA, &mut inherited) == 0 {
+            pg_sys::RegisterXactCallback(Some(see_transaction), std::ptr::null_mut());
+            pg_sys::RegisterSubXactCallback(Some(see_subtransaction), std::ptr::null_mut());
+            LIMIT.set(Some(((kilobytes as libc::rlim_t).saturating_mul(1024), inherited)));
+        }
+    }
+    allow(0);
+}
+
+/// Raises if the connection has filled its extra room, where handing back the reserve would free nothing.
+pub(super) fn begin_query() {
+    if EXTRA.get().is_some_and(|extra| extra > 0) {
+        allow(0);
+        reserve::release(usize::MAX);
+    }
+    if !memory::has_room(0) {
+        allow(AFTER_ERROR);
+        report::raise_out_of_memory();
+    }
+}
+
+/// A transaction that reads and succeeds makes no system call.
+fn allow(extra: libc::rlim_t) {
+    if let Some((limit, inherited)) = LIMIT.get()
+        && EXTRA.replace(Some(extra)) != Some(extra)
+    {
+        let limits = libc::rlimit { rlim_cur: limit.saturating_add(extra).min(inherited.rlim_cur), ..inherited };
+        // SAFETY: it only reads the struct.
+        unsafe { libc::setrlimit(libc::RLIMIT_DATA, &limits) };
+    }
+}
+
+extern "C-unwind" fn see_transaction(event: XactEvent::Type, _: *mut c_void) {
+    // SAFETY: it only reads the transaction's state.
+    let has_written = || unsafe { getters::GetTopTransactionIdIfAny() } != pg_sys::InvalidTransactionId;
+    match event {
+        XactEvent::XACT_EVENT_PRE_COMMIT if has_written() => allow(FOR_COMMIT),
+        XactEvent::XACT_EVENT_ABORT => allow(AFTER_ERROR.max(EXTRA.get().unwrap_or(0))),
+        _ => {}
+    }
+}
+
+extern "C-unwind" fn see_subtransaction(
+    event: SubXactEvent::Type,
+    _: SubTransactionId,
+    _: SubTransactionId,
+    _: *mut c_void,
+) {
+    if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
+        allow(AFTER_ERROR);
+    }
+}
