@@ -5,6 +5,8 @@
 CREATE TEMP TABLE earlier_functions AS SELECT oid FROM pg_proc WHERE pronamespace = 'ambit'::regnamespace;
 CREATE TEMP TABLE earlier_relations AS SELECT oid FROM pg_class WHERE relnamespace = 'ambit'::regnamespace;
 
+ALTER TABLE ambit._scopes ADD lost_admin boolean NOT NULL DEFAULT false;
+
 -- As in findings_keys.sql.
 CREATE OR REPLACE VIEW ambit._key_findings (severity, finding, object, problem, fix) WITH (security_invoker) AS
 WITH RECURSIVE t AS MATERIALIZED (
