@@ -8,6 +8,8 @@ from harness.tokens import SECRET, assert_logs_in, assert_refused, token
 
 READ, WRITE = "memories:read", "memories:write"
 
+NO_AUDIENCE = """required_claims => '{"aud": null}'"""
+
 
 @pytest.fixture(autouse=True)
 def member(world, alice):
@@ -56,13 +58,14 @@ def test_a_number_that_json_would_round_is_no_subject(world):
 
 def test_two_issuers_subjects_meet_only_with_a_warning(world, op):
     first, second = SECRET, SECRET[::-1]
-    world.op.do(f"add_issuer('first', '{first}', auto_create => true)")
+    world.op.do(f"add_issuer('first', '{first}', auto_create => true, {NO_AUDIENCE})")
     assert op.notices == []
     for one, other, meet in [("", "", True), ("a", "ab", True), ("a:", "b:", False)]:
         world.op.do(f"add_issuer('first', agent_prefix => '{one}')")
         op.notices.clear()
         world.op.do(
-            f"add_issuer('second', '{second}', auto_create => true, agent_prefix => '{other}')"
+            f"""add_issuer('second', '{second}', auto_create => true, agent_prefix => '{other}',
+                           {NO_AUDIENCE})"""
         )
         assert ['"second" and "first"' in notice for notice in op.notices] == [True] * meet
     assert_logs_in(world, token(key=first, sub="12345"), agent="a:12345")
@@ -70,7 +73,7 @@ def test_two_issuers_subjects_meet_only_with_a_warning(world, op):
 
 
 def test_an_issuer_whose_subjects_can_be_bots_gets_a_warning(world, op, alice):
-    world.op.do(f"create_agent('deployer', 'bot'); add_issuer('idp', '{SECRET}')")
+    world.op.do(f"create_agent('deployer', 'bot'); add_issuer('idp', '{SECRET}', {NO_AUDIENCE})")
     (warning,) = op.notices
     assert '"deployer"' in warning
     assert "agent_prefix" in warning

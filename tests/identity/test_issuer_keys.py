@@ -117,7 +117,8 @@ def test_each_key_that_cannot_be_used_is_named_with_the_reason(world, op):
         'its type is "AKP"': {"kty": "AKP", "pub": "AAAA"},
         "it is a shared secret, which goes in the argument secret": {"kty": "oct", "k": "AAAA"},
     }
-    world.op.do(f"add_issuer('idp', {jwks(*unusable.values(), jwk('EdDSA', kid='good'))})")
+    keys = jwks(*unusable.values(), jwk("EdDSA", kid="good"))
+    world.op.do(f"add_issuer('idp', {keys}, audience => 'api')")
     faults = [f"key {n} is not used: {reason}" for n, reason in enumerate(unusable, 1)]
     assert op.notices == faults
     assert world.op.do("SELECT key_ids, key_faults FROM issuers") == (["good"], faults)

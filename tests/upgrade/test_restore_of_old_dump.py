@@ -5,6 +5,9 @@ import pytest
 from harness import Cluster, refused
 from upgrade import dumps, snapshots, workload
 
+# The releases that gave every table other policies or triggers.
+OUTDATED = pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
+
 
 @pytest.fixture(params=dumps.FORMATS)
 def restored(request, old):
@@ -24,7 +27,7 @@ def test_it_has_the_same_rows_and_answers_and_takes_changes_before_any_fix(old, 
     workload.assert_guards_and_writes_work(restored, old.workload)
 
 
-@pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
+@OUTDATED
 def test_a_table_with_generated_row_lists_takes_no_write_until_it_is_fixed(old, restored):
     """Its old triggers cannot see those columns change."""
     bob, edit = old.workload.credentials["bob"], "UPDATE cards SET body = 'edited'"
@@ -37,6 +40,7 @@ def test_a_table_with_generated_row_lists_takes_no_write_until_it_is_fixed(old, 
             assert app.run(edit) == 1
 
 
+@OUTDATED
 def test_check_setup_gives_a_fix_for_each_outdated_table(old, restored, fresh):
     def outdated():
         found, current = snapshots.protections(restored), snapshots.protections(fresh)
@@ -56,6 +60,7 @@ def test_check_setup_gives_a_fix_for_each_outdated_table(old, restored, fresh):
     snapshots.assert_same_catalogue(restored, fresh)
 
 
+@OUTDATED
 def test_the_fixes_change_no_row_and_no_answer_but_are_logged(old, restored):
     dumps.apply_fixes(restored)
     rows = {name: rows for name, rows in old.data.items() if "_mutations" not in name}
