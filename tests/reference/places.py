@@ -213,14 +213,14 @@ def _level_of_new_key(world, old, new):
 
 def _leaves_a_restriction(world, table, old, new):
     source, target = (world.scope_of(table, row) for row in (old, new))
-    if table in VIA or source is None or target is None or not world.is_live(target):
+    if table in VIA or source is None or target is None:
         return False
     level = _level_of_new_key(world, old.values, new.values)
     left = world.lineage(source)[:-level] if level else []
     # No scope lies at the new key or below it, so nothing there repeats a restriction.
-    return any(
-        not world.scopes[scope].inherit or world.scopes[scope].deleted for scope in left
-    ) or any(
+    if left and not world.is_live(source) and world.is_live(target):
+        return True
+    return any(not world.scopes[scope].inherit for scope in left) or any(
         grant.mode == 0 or not world.walk(agent, target) <= world.walk(agent, source)
         for (agent, scope), grant in world.grants.items()
         if scope in left and grant.mode != 7

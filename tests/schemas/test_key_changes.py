@@ -81,6 +81,8 @@ def test_nobody_leaves_a_restriction_behind(orgs, boss, migrator, restriction):
         to_globex,
         f"create_scope('orgs/acme/docs/9'); {RENUMBER}",
         f"{RENUMBER}; DELETE FROM docs WHERE id = 9",
+        f"{RENUMBER}; create_scope('orgs/acme/docs/9'); delete_scope('orgs/acme/docs/9')",
+        f"{RENUMBER}; delete_scope('orgs/acme')",
         """update_row('docs', 2, '{"id": 9}')""",
         "INSERT INTO docs VALUES (2, 'acme') ON CONFLICT (id) DO UPDATE SET id = 9",
         "MERGE INTO docs USING (VALUES (2)) old (id) ON docs.id = old.id"
@@ -236,6 +238,12 @@ class TestMoves:
         ann = cards(f"DEFAULT 'launch' REFERENCES boards ON DELETE {action}", "above")
         assert_refused(ann, "DELETE FROM boards WHERE id = 'hiring'")
         ann.do("UPDATE cards SET board = NULL WHERE id = 1")
+
+    def test_a_tenant_is_deleted_whatever_its_cascades_do_on_the_way(self, orgs, cards):
+        cards("REFERENCES boards ON DELETE SET NULL", "above")
+        closing = "DELETE FROM boards; delete_scope('orgs/acme')"
+        assert_refused(orgs.op, closing)
+        orgs.op.do(f"{closing}; TRUNCATE orgs, members, docs, cards")
 
     def test_a_row_that_ends_up_nowhere_opens_to_nobody(self, cards):
         assert cards("REFERENCES boards ON DELETE SET NULL").do("DELETE FROM boards") == 3

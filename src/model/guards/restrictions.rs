@@ -16,14 +16,16 @@ use crate::model::place::walk::Walk;
 type Side<'a> = (Uuid, &'a Lineage);
 
 /// A scope at `level` or below whose restriction a row would lose by going from `old` to `new`. A house is at level 1.
+///
+/// It makes no difference if `new` is deleted, because it can be restored.
 pub fn left_by_row(store: &dyn Store, old: &Lineage, new: &Lineage, level: usize) -> Option<Uuid> {
     let loses = |scope: &&Scope| {
         let nobody = Uuid::nil();
         (!scope.inherit && gains(store, (nobody, old), (nobody, new), Some(level), Instant::NEVER))
             || store.grants_on(scope.id).any(|grant| is_lost(store, &grant, old, (grant.agent, new), level))
     };
-    let left = old.inherited().iter().take((old.levels() + 1).saturating_sub(level));
-    left.filter(|_| new.is_live()).find(loses).map(|scope| scope.id)
+    let mut left = old.inherited().iter().take((old.levels() + 1).saturating_sub(level));
+    left.find(loses).map(|scope| scope.id)
 }
 
 /// A scope on which somebody would lose a restriction by going from one agent to another.

@@ -109,6 +109,10 @@ fn judge_all() -> Result<()> {
         let (old, new) = (Lineage::of(&store, *from), scope_at(&store, &finder, to));
         // A scope that is deleted after its rows have left never closed them.
         let revived = (*was_deleted && !old.scopes().is_empty() && !old.is_live() && new.is_live()).then_some(*from);
+        // `SET NULL` may lift rows into a tenant that the same cascade goes on to delete.
+        if to.len() < old.levels() && !new.is_live() && !has_rows(&store, *context, to) {
+            continue;
+        }
         for &(level, meaning) in keys {
             let (is_unknown, path) = (meaning == Meaning::Unknown, &to[..level.min(to.len())]);
             if is_unknown && scope_at(&before, &Finder::default(), path).levels() == path.len() {
