@@ -1,5 +1,7 @@
 //! What a table's constraints say about a change to a placeholder's value.
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use serde::Deserialize;
@@ -9,11 +11,19 @@ use crate::api::tables::protected_table::has_key;
 use crate::model::tables::template::{Placeholder, Template};
 use crate::pg::protected::{CatalogueCache, Parent};
 use crate::pg::relation::{Column, Relation};
+use crate::pg::session::view::{self, Statement};
 use crate::pg::store::sql;
 use crate::pg::values::value::ObjectId;
 
+const MAX_KNOWN_PARENTS: usize = 1_000;
+
+/// A query of a parent table, and the key for which it looks.
+type Lookup = (String, Vec<String>);
+
 thread_local! {
     static CONSTRAINTS: CatalogueCache<u32, Rc<[Constraint]>> = CatalogueCache::default();
+    /// Whether each parent exists, for one statement. Many of its rows go the same way.
+    static PARENTS: RefCell<(Statement, BTreeMap<Lookup, bool>)> = RefCell::default();
 }
 
 /// A foreign key or, with no parent, a unique one.
@@ -75,10 +85,21 @@ impl Update<'_> {
     fn by_parents(&self, parent: &Relation, key: &[Column], places: &[usize]) -> Meaning {
         let [old, new] =
             [self.old, self.new].map(|row| places.iter().map(|place| row[*place].clone()).collect::<Option<Vec<_>>>());
-        let (store, query) = (latest(), format!("SELECT true FROM {} WHERE {}", parent.keyed_rows(), has_key(key)));
-        let exists = |values: &Vec<String>| !sql::scan_as_owner(parent, &store, &query, &[values], |_| ()).is_empty();
+        let exists = |values: &Vec<String>| has_row(parent, key, values);
         if old != new && old.iter().chain(&new).all(exists) { Meaning::Move } else { Meaning::NewKey }
     }
+}
+
+fn has_row(parent: &Relation, key: &[Column], values: &[String]) -> bool {
+    let lookup = (format!("SELECT true FROM {} WHERE {}", parent.keyed_rows(), has_key(key)), values.to_vec());
+    let (statement, mut known) = PARENTS.take();
+    if statement != view::statement() || known.len() > MAX_KNOWN_PARENTS {
+        known.clear();
+    }
+    let read = |(query, values): &Lookup| !sql::scan_as_owner(parent, &latest(), query, &[values], |_| ()).is_empty();
+    let exists = *known.entry(lookup).or_insert_with_key(read);
+    PARENTS.set((view::statement(), known));
+    exists
 }
 
 /// Foreign keys come first: the one row of settings that a team may have is not that team.

@@ -1,6 +1,5 @@
 //! A row whose path changes, under `scope_path` or a tree's `under`.
 
-use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 use uuid::Uuid;
@@ -21,7 +20,6 @@ use crate::model::tables::template::Values;
 use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::{Column, Relation};
 use crate::pg::session::commit;
-use crate::pg::session::view::{self, Statement};
 use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;
 
@@ -30,8 +28,6 @@ const HINT: &str = "In the same transaction, have a manager call ambit.rename_sc
 
 thread_local! {
     static CHANGES: Noted<Change> = const { Noted::new() };
-    /// The trigger and the policy both report a row, and many rows of a statement go the same way.
-    static LAST: RefCell<Option<(Statement, u32, Values, Values)>> = const { RefCell::new(None) };
 }
 
 /// It stands for all rows that go from one scope to one path, so there are no more of these than of such pairs.
@@ -51,12 +47,9 @@ struct Change {
 pub fn note_update(oid: u32, table: &ProtectedTable, old: &Row, new: &Row) {
     if let (Place::Path { path, when_null, .. }, Address::Values(old), Address::Values(new)) =
         (&table.protection.place, &old.address, &new.address)
+        && let Some(relation) = Relation::open(oid)
     {
-        let this = Some((view::statement(), oid, old.clone(), new.clone()));
-        if let Some(relation) = LAST.with_borrow(|last| *last != this).then(|| Relation::open(oid)).flatten() {
-            note(&relation, &table.columns.named, path, *when_null, old, new);
-            LAST.set(this);
-        }
+        note(&relation, &table.columns.named, path, *when_null, old, new);
     }
 }
 
