@@ -4,6 +4,7 @@
 //! what it gave, whatever has become of the path since.
 
 mod departures;
+mod overtaken;
 mod tenants;
 
 use std::collections::BTreeSet;
@@ -62,7 +63,12 @@ pub fn change(
         .map(|scope| scope.id)
         .collect();
     act.lock_houses(Purpose::Change, &near)?;
+    let id_of = |member| agent_of(&store, membership, member).map(|agent| agent.id);
+    let new = new.filter(|new| !overtaken::take(membership.source, new, || id_of(*new)));
     let removed = old.and_then(|old| count_out(membership, old));
+    if let Some(old) = old.filter(|old| old.mode.is_some() && removed.is_none()) {
+        overtaken::note(membership.source, old, id_of(old));
+    }
     let added = new.map(|new| count_in(act, membership, new)).transpose()?.unwrap_or_default();
     let pairs: BTreeSet<Pair> = removed.iter().chain(&added).copied().collect();
     if act.caller.identity.is_none() {
