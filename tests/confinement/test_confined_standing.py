@@ -5,14 +5,20 @@ import pytest
 from harness import refused
 
 READ = "SELECT body FROM notes"
+# As when a role that this database trusts is confined from another.
+TRUSTED_ELSEWHERE = """
+    SELECT ambit.unconfine_role('{0}'), ambit.trust_%s('{0}');
+    ALTER ROLE {0} SET session_preload_libraries = ambit;
+    ALTER ROLE {0} SET ambit._confinement = '{{}}'
+"""
 UNFITTING = {
     "superuser": ("ALTER ROLE {} SUPERUSER", "ALTER ROLE {} NOSUPERUSER"),
     "bypassrls": ("ALTER ROLE {} BYPASSRLS", "ALTER ROLE {} NOBYPASSRLS"),
     "replication": ("ALTER ROLE {} REPLICATION", "ALTER ROLE {} NOREPLICATION"),
     "owner": ("ALTER TABLE notes OWNER TO {}", "ALTER TABLE notes OWNER TO postgres"),
     "owner's member": ("GRANT postgres TO {}", "REVOKE postgres FROM {}"),
-    "operator": ("SELECT ambit.trust_operator('{}')", "SELECT ambit.untrust_role('{}')"),
-    "gateway": ("SELECT ambit.trust_gateway('{}')", "SELECT ambit.untrust_role('{}')"),
+    "operator": (TRUSTED_ELSEWHERE % "operator", "SELECT ambit.untrust_role('{}')"),
+    "gateway": (TRUSTED_ELSEWHERE % "gateway", "SELECT ambit.untrust_role('{}')"),
 }
 
 
@@ -45,6 +51,39 @@ def test_an_unfit_role_cannot_be_confined_and_gets_nothing(op, role, key, dial, 
         op.run(undo)
     assert wire.run_prepared("read").outcome == ["ours"]
     assert findings(op, role) == {}
+
+
+def test_ambit_does_not_make_a_confined_role_unfit(op, make_role, role, wire):
+    owners = make_role("owners")
+    op.run(f"""
+        CREATE TABLE own (LIKE notes);
+        CREATE TABLE inherited (id uuid PRIMARY KEY, parent_id uuid);
+        CREATE TABLE parted (LIKE notes) PARTITION BY LIST (id);
+        CREATE TABLE part PARTITION OF parted DEFAULT;
+        ALTER TABLE own OWNER TO {role};
+        ALTER TABLE part OWNER TO {role};
+        ALTER TABLE inherited OWNER TO {owners};
+        GRANT {owners} TO {role};
+    """)
+    for call, reason in {
+        f"trust_operator('{role}')": "it is an operator",
+        f"trust_gateway('{role}')": "it is a gateway",
+        f"trust_gateway('{role}', 'header', agent_prefix => 'user:')": "it is a gateway",
+        "protect('own', 'scope_id')": "it owns a protected table",
+        "protect('parted', 'scope_id')": "it owns a protected table",
+        "protect_tree('inherited')": "it owns a protected table",
+    }.items():
+        with refused("invalid_argument") as refusal:
+            op.run(f"SELECT ambit.{call}")
+        assert role in refusal.message and refusal.message.endswith(reason)
+        assert "unconfine_role" in refusal.hint
+    assert wire.query(READ).outcome == ["ours"]
+
+
+def test_a_role_that_is_unfit_already_holds_nothing_up(op, role, key):
+    op.run(f"ALTER ROLE {role} BYPASSRLS; CREATE TABLE more (LIKE notes)")
+    op.run("SELECT ambit.protect('more', 'scope_id')")
+    assert list(findings(op, role)) == ["unfit_confined_role"]
 
 
 def test_a_bound_role_can_be_confined(op, role, key, dial):

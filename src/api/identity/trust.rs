@@ -9,6 +9,7 @@ use crate::model::facts::names::{self, Reference};
 use crate::model::facts::records::{AgentKind, ClaimNames, Trust, TrustKind};
 use crate::model::facts::store::Store;
 use crate::pg::calls::call::{arguments, export};
+use crate::pg::confinement::roles;
 use crate::pg::session::view::View;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::{sql, tables};
@@ -32,11 +33,14 @@ pub fn role_name(role: ObjectId) -> String {
 /// Replaces the role's trust of the same sort: it has one binding, and one strategy for each context.
 fn store(act: &Act, role_name: &str, trust: &Trust, entry: Entry) -> Result<()> {
     let role = find_role(role_name)?;
-    sql::run(
-        "INSERT INTO ambit._trusted_roles VALUES ($1, $2, $3, $4, $5)
+    roles::keeping_confined_roles_fit(|| {
+        sql::run(
+            "INSERT INTO ambit._trusted_roles VALUES ($1, $2, $3, $4, $5)
          ON CONFLICT (role, (kind = 'operator'), context_id) DO UPDATE SET kind = $2, header = $4, agent_id = $5",
-        &[&role, &trust.kind.name(), &trust.context, &trust.header, &trust.agent],
-    );
+            &[&role, &trust.kind.name(), &trust.context, &trust.header, &trust.agent],
+        );
+        Ok(())
+    })?;
     tables::announce_role_change();
     act.log(entry.with("role", role_name));
     Ok(())

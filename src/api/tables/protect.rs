@@ -17,6 +17,7 @@ use crate::model::place::scope_set::END_OF_CLAUSE;
 use crate::model::tables::protection::{Columns, ListColumns, Place, Protection};
 use crate::model::tables::typed_forms;
 use crate::pg::calls::call::{arguments, export};
+use crate::pg::confinement::roles;
 use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::{Kind, Relation};
 use crate::pg::report;
@@ -165,7 +166,7 @@ fn apply(act: &mut Act, table: Relation, settings: &Settings) -> Result<()> {
     if let (Place::Via { key, .. }, Some(parent)) = (&settings.protection.place, &settings.parent) {
         foreign_keys::mark(parent, *key);
     }
-    installation::install(oid, settings, act.context())?;
+    roles::keeping_confined_roles_fit(|| installation::install(oid, settings, act.context()))?;
     followed_before.iter().chain(&settings.parent).try_for_each(|parent| installation::note_followers(parent.oid))?;
     act.log(Entry::new("protect").with("table", name).with("settings", &settings.protection).with("columns", columns));
     Ok(())

@@ -3,6 +3,7 @@
 use pgrx::pg_sys::{self, Oid};
 
 use crate::model::confinement::terms::Terms;
+use crate::model::facts::error::{Result, invalid, quoted};
 use crate::model::facts::records::{RoleId, TrustKind};
 use crate::model::facts::store::Store;
 use crate::pg::relation::POLICIES;
@@ -67,6 +68,20 @@ pub fn unfitness(role: RoleId) -> Option<&'static str> {
         Some((_, true)) => Some(OWNS_TABLE),
         _ => None,
     }
+}
+
+/// Makes a change, and refuses it if it leaves a confined role unfit, since that role would then get nothing.
+pub fn keeping_confined_roles_fit(change: impl FnOnce() -> Result<()>) -> Result<()> {
+    let mut fit: Vec<RoleId> = sql::query(
+        "SELECT to_json(setrole::bigint) FROM pg_db_role_setting, unnest(setconfig) setting
+         WHERE setdatabase = 0 AND setrole <> 0 AND starts_with(setting, $1)",
+        &[&format!("{TERMS_SETTING}=")],
+    );
+    fit.retain(|role| unfitness(*role).is_none());
+    change()?;
+    let Some((role, reason)) = fit.into_iter().find_map(|role| Some((role, unfitness(role)?))) else { return Ok(()) };
+    Err(invalid(format!("the role {} is confined, and would get nothing once {reason}", quoted(&name_of(role))))
+        .hint("Use another role for this, or call ambit.unconfine_role() first."))
 }
 
 pub(super) const OWNS_TABLE: &str = "it owns a protected table";
