@@ -104,3 +104,36 @@ def test_no_open_catalogue_or_setting_shows_a_stored_secret(op, database, make_r
         "SELECT current_setting('app.jwt_secret')",
     )
     assert [query for query, outcome in shown.items() if "hush" in repr(outcome)] == []
+
+
+def test_no_list_of_settings_and_no_command_is_shown(op, role, wire):
+    """These can hold an extension's secret, a password in a connection string, or one in a URL."""
+    op.run(f"GRANT pg_read_all_settings TO {role}")
+    names = ["archive_command", "restore_command", "ssl_passphrase_command", "Primary_Conninfo"]
+    closed = [
+        *["SHOW ALL", 'SHOW "aLL"', "TABLE pg_settings", "SELECT pg_show_all_settings()"],
+        *(f"SHOW {name}" for name in names),
+        *(f"SELECT current_setting('{name}')" for name in names),
+        *(f"SELECT current_setting(name) FROM lower('{name}') name" for name in names),
+        *(f"SELECT set_config('{name}', NULL, true)" for name in names),
+    ]
+    assert wire.outcomes(*closed) == dict.fromkeys(closed, "confined")
+    assert wire.query("SHOW max_identifier_length").outcome == ["63"]
+
+
+def test_privileges_withhold_what_counts_hidden_work(op, role, wire):
+    """Drivers and ordinary SQL need these, so confinement leaves them to GRANT."""
+    columns = [f"SELECT {name} FROM notes" for name in ("ctid", "xmin", "xmax", "cmin", "cmax")]
+    counters = [*columns, "SELECT id FROM ambit.mutations"]
+    idioms = [
+        "INSERT INTO notes VALUES (1) ON CONFLICT (id) DO UPDATE SET id = 1 RETURNING xmax = 0",
+        "DELETE FROM notes WHERE ctid IN (SELECT ctid FROM notes WHERE id > 1 LIMIT 5)",
+    ]
+    assert [wire.query(query).error for query in counters + idioms] == [None] * 8
+    op.run(f"""
+        REVOKE SELECT ON notes, ambit.mutations FROM PUBLIC;
+        GRANT SELECT (id, body, scope_id) ON notes TO {role};
+    """)
+    assert wire.outcomes(*counters) == dict.fromkeys(counters, "42501")
+    assert wire.query("UPDATE notes SET body = 'new' WHERE id = 1 RETURNING *").outcome == ["1"]
+    assert wire.query("SELECT body FROM notes").outcome == ["new"]

@@ -75,11 +75,16 @@ pub fn may_reset(name: &str) -> bool {
     !["transaction_read_only", "transaction_isolation", "transaction_deferrable", "seed"].contains(&name)
 }
 
-/// Applications keep secrets in settings of their own, such as `app.jwt_secret`. Those have a dot in their names.
+/// Applications and extensions keep secrets in settings of their own, such as `app.jwt_secret`. Those have a dot in
+/// their names. Of the server's settings, connection strings and shell commands can hold passwords.
 pub fn check_show(name: &str) -> Result<()> {
     let name = name.to_lowercase();
-    if !name.contains('.') || name.starts_with("ambit.") || SEARCH_TUNING.contains(&name.as_str()) {
-        return Ok(());
+    if name == "all" {
+        return Err(confined("statement", "SHOW ALL", "some settings can hold secrets").hint("Name one setting."));
     }
-    Err(confined("setting", &name, "it can hold a secret"))
+    let is_known = name.starts_with("ambit.") || SEARCH_TUNING.contains(&name.as_str());
+    if (name.contains('.') && !is_known) || name.ends_with("_command") || name.ends_with("_conninfo") {
+        return Err(confined("setting", &name, "it can hold a secret"));
+    }
+    Ok(())
 }
