@@ -1,4 +1,4 @@
--- Findings of check_setup: views and publications that show protected rows, or Ambit's own, past the policies.
+-- Findings of check_setup: views, rules and publications that show protected rows, or Ambit's own, past the policies.
 
 CREATE VIEW ambit._bypass_findings (severity, finding, object, problem, fix) WITH (security_invoker) AS
 WITH readers AS (
@@ -20,6 +20,22 @@ SELECT 'error', 'materialized_view', reader::text,
               CASE WHEN is_read THEN ' The fix also drops the views that read it.' END),
        format('DROP MATERIALIZED VIEW IF EXISTS %s%s;', reader, CASE WHEN is_read THEN ' CASCADE' END)
 FROM readers WHERE relkind = 'm'
+UNION ALL
+-- A rule has the rights of its relation's owner, also on a security_invoker view. pg_depend cannot tell whether it uses
+-- its own table, or only OLD and NEW, so this reads the stored queries.
+SELECT 'error', 'owner_rights_rule', format('%I ON %s', rulename, ev_class::regclass),
+       format('It uses %s with the rights of %s, which bypasses row-level security. A trigger would have the caller''s.',
+              string_agg(DISTINCT t.oid::regclass::text, ', '), relowner::regrole),
+       format('DROP RULE %I ON %s;', rulename, ev_class::regclass)
+FROM pg_rewrite r JOIN pg_class c ON c.oid = ev_class JOIN pg_roles owner ON owner.oid = relowner,
+LATERAL (
+    SELECT entry[1]::oid FROM regexp_matches(ev_action::text || ev_qual::text, ':rtekind 0 :relid (\d+) ', 'g') entry
+    EXCEPT ALL
+    -- Each action has one entry for OLD and one for NEW.
+    SELECT ev_class FROM regexp_matches(ev_action::text, ':alias \{ALIAS :aliasname (old|new) :colnames <>\} :eref ', 'g')
+) used (tbl) JOIN ambit._protected_tables t ON t.oid = used.tbl
+WHERE ev_type <> '1' AND (rolsuper OR rolbypassrls) AND NOT ambit._is_intended('pg_rewrite', r.oid)
+GROUP BY rulename, ev_class, relowner
 UNION ALL
 SELECT 'error', 'published_secrets', quote_ident(pubname),
        format('It carries %s, whose secrets let a subscriber make tokens for any agent.', secrets),
