@@ -13,6 +13,7 @@ CATALOGUES = """
     SELECT oid::regclass::text FROM pg_class WHERE relkind IN ('r', 'v', 'm', 'p', 'f', 'S')
     AND relnamespace IN ('pg_catalog'::regnamespace, 'information_schema'::regnamespace)
 """
+BY_ARGUMENT = ("current_setting", "pg_input_error_info", "pg_input_is_valid")
 STAND_INS = {
     '"any"': "int",
     "anyelement": "int",
@@ -70,7 +71,7 @@ def test_every_function_is_refused_or_not_as_listed(op, wire):
             error = wire.call(oid, *[""] * (types.count(",") + 2)).error
             verdicts.add({"08P01": True, "confined": False}[error])
         # A query's call has its argument checked, and the fast path's cannot.
-        expected = {True, False} if name == "current_setting" else {is_open(classes, name, types)}
+        expected = {True, False} if name in BY_ARGUMENT else {is_open(classes, name, types)}
         if verdicts != expected:
             faults.append((name, types, verdicts))
     assert faults == []

@@ -112,8 +112,9 @@ class Wire:
         """The fast path."""
         return self._send(b"F", struct.pack("!I", function) + _values(arguments)).receive()
 
-    def parse(self, text: str, name: str = "") -> "Wire":
-        return self._send(b"P", _strings(name, text) + struct.pack("!h", 0))
+    def parse(self, text: str, name: str = "", *types: int) -> "Wire":
+        declared = struct.pack(f"!h{len(types)}I", len(types), *types)
+        return self._send(b"P", _strings(name, text) + declared)
 
     def describe(self, name: str = "") -> "Wire":
         return self._send(b"D", b"S" + _strings(name))

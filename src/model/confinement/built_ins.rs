@@ -7,7 +7,7 @@ use foldhash::HashMap;
 /// `Err` has the reason for which it is closed.
 pub type Class = std::result::Result<(), &'static str>;
 
-const UNCLASSIFIED: Class = Err("Ambit does not know it");
+pub(super) const UNCLASSIFIED: Class = Err("Ambit does not know it");
 
 static FUNCTIONS: LazyLock<HashMap<&str, Class>> = LazyLock::new(|| entries(include_str!("functions.txt")).collect());
 static CATALOGUES: LazyLock<HashMap<&str, Class>> = LazyLock::new(|| entries(include_str!("catalogues.txt")).collect());
@@ -15,8 +15,13 @@ static CATALOGUES: LazyLock<HashMap<&str, Class>> = LazyLock::new(|| entries(inc
 static OVERRULED: LazyLock<Vec<&str>> =
     LazyLock::new(|| FUNCTIONS.keys().filter_map(|entry| Some(entry.split_once('(')?.0)).collect());
 
+/// Each heading of a list, without its brackets, and the names below it.
+pub(super) fn sections(list: &'static str) -> impl Iterator<Item = (&'static str, &'static str)> {
+    list.split("\n[").skip(1).filter_map(|section| section.split_once("]\n"))
+}
+
 fn entries(list: &'static str) -> impl Iterator<Item = (&'static str, Class)> {
-    list.split("\n[").skip(1).filter_map(|section| section.split_once("]\n")).flat_map(|(heading, names)| {
+    sections(list).flat_map(|(heading, names)| {
         let class = if heading.starts_with("open: ") { Ok(()) } else { Err(heading.trim_start_matches("closed: ")) };
         names.split_whitespace().map(move |name| (name, class))
     })
@@ -45,20 +50,14 @@ pub fn secret_column(catalogue: &str) -> Option<&'static str> {
     }
 }
 
-/// It is labelled immutable, and changes the session.
-pub fn is_mislabelled_in(extension: &str, name: &str) -> bool {
-    (extension, name) == ("isn", "isn_weak")
-}
-
-/// An extension's immutable functions are open. These others only read a setting or a dictionary, or are random.
-pub fn is_harmless_in(extension: &str, name: &str) -> bool {
-    match extension {
-        "pg_trgm" => name != "set_limit",
-        "unaccent" => name == "unaccent",
-        "uuid-ossp" => name == "uuid_generate_v4",
-        "pgcrypto" => ["gen_random_uuid", "gen_random_bytes", "gen_salt"].contains(&name),
-        _ => false,
-    }
+/// Whether the function compares or hashes what is inside an array, a row or a range, by that type's operator class.
+pub fn compares_elements(function: &str) -> bool {
+    const PREFIXES: [&str; 4] = ["hash_array", "hash_multirange", "hash_range", "hash_record"];
+    const NAMES: &str = "array_eq array_ge array_gt array_larger array_le array_lt array_ne array_position \
+        array_positions array_remove array_replace array_smaller array_sort arraycontained arraycontains arrayoverlap \
+        btarraycmp btrecordcmp max min record_eq record_ge record_gt record_larger record_le record_lt record_ne \
+        record_smaller width_bucket";
+    PREFIXES.iter().any(|prefix| function.starts_with(prefix)) || NAMES.split(' ').any(|name| name == function)
 }
 
 #[cfg(test)]

@@ -2,5 +2,6 @@
 
 pub mod built_ins;
 pub mod costs;
+pub mod extensions;
 pub mod settings;
 pub mod terms;

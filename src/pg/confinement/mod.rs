@@ -5,16 +5,24 @@
 //!
 //! A query is checked when it is analysed, so a prepared one costs nothing further. PostgreSQL analyses it again
 //! whenever a relation or function in it changes, and [`state`] makes it do so when the role's standing does.
+//! Literals and parameters are converted outside of that, so [`conversions`] checks their types as it happens.
 
+mod arguments;
+mod conversions;
 mod deadline;
+mod expressions;
 pub mod functions;
 mod limits;
+mod operators;
 mod options;
 mod queries;
 mod relations;
 pub mod roles;
 pub mod state;
 mod statements;
+mod syscache;
+mod types;
+mod views;
 
 use std::ffi::{c_char, c_int, c_void};
 
@@ -29,6 +37,7 @@ use crate::pg::{getters, report, rethrow};
 static mut PREVIOUS_ANALYSIS_HOOK: pg_sys::post_parse_analyze_hook_type = None;
 static mut PREVIOUS_UTILITY_HOOK: pg_sys::ProcessUtility_hook_type = None;
 static mut PREVIOUS_ACCESS_HOOK: pg_sys::object_access_hook_type = None;
+static mut PREVIOUS_LOOKUP_HOOK: pg_sys::needs_fmgr_hook_type = None;
 
 unsafe extern "C-unwind" {
     /// Without pgrx's wrapper, so that a statement's errors pass through untouched.
@@ -49,7 +58,8 @@ pub(super) fn install_hooks() {
     unsafe {
         PREVIOUS_ANALYSIS_HOOK = (&raw mut pg_sys::post_parse_analyze_hook).replace(Some(check_query));
         PREVIOUS_UTILITY_HOOK = (&raw mut pg_sys::ProcessUtility_hook).replace(Some(run_utility));
-        PREVIOUS_ACCESS_HOOK = (&raw mut pg_sys::object_access_hook).replace(Some(check_direct_call));
+        PREVIOUS_ACCESS_HOOK = (&raw mut pg_sys::object_access_hook).replace(Some(check_call));
+        PREVIOUS_LOOKUP_HOOK = (&raw mut pg_sys::needs_fmgr_hook).replace(Some(check_lookup));
         // Under `shared_preload_libraries` there is no session yet, and its first message does this instead.
         if pg_sys::Mode == pg_sys::ProcessingMode::InitProcessing && pg_sys::IsTransactionState() {
             state::terms();
@@ -123,8 +133,31 @@ unsafe extern "C-unwind" fn run_utility(
     }
 }
 
-/// The protocol's fast path calls a function by its OID, with no statement.
-unsafe extern "C-unwind" fn check_direct_call(
+/// Runs a check if a literal or a parameter of a confined client's is being converted.
+///
+/// # Safety
+/// No Rust frame between this and PostgreSQL has anything to drop.
+#[inline]
+unsafe fn enforce_in_conversion(check: impl FnOnce(&Terms) -> Result<()>) {
+    if !state::is_known_to_be_free() && conversions::is_under_way() {
+        let is_the_clients = || !is_inside_spi() && !getters::is_in_trigger() && !sql::runs_owners_code();
+        // SAFETY: this frame has nothing to drop either.
+        unsafe { enforce(|terms| if is_the_clients() { check(terms) } else { Ok(()) }) }
+    }
+}
+
+/// PostgreSQL asks this whenever it looks up a function that is not built in. Ambit only wants to know of that.
+unsafe extern "C-unwind" fn check_lookup(function: Oid) -> bool {
+    // SAFETY: the previous hook takes the same argument, and this frame has nothing to drop.
+    unsafe {
+        enforce_in_conversion(|terms| conversions::check_lookup(terms, function));
+        PREVIOUS_LOOKUP_HOOK.is_some_and(|hook| hook(function))
+    }
+}
+
+/// Catches the calls that no query shows: a domain's checks in a conversion, and the protocol's fast path, which calls a
+/// function by its OID.
+unsafe extern "C-unwind" fn check_call(
     access: ObjectAccessType::Type,
     class: Oid,
     object: Oid,
@@ -143,6 +176,8 @@ unsafe extern "C-unwind" fn check_direct_call(
                     state::require_fit().and_then(|()| functions::check(object))
                 }
             });
+        } else if access == ObjectAccessType::OAT_FUNCTION_EXECUTE {
+            enforce_in_conversion(conversions::check_domain);
         }
         if let Some(hook) = PREVIOUS_ACCESS_HOOK {
             hook(access, class, object, part, argument);

@@ -1,28 +1,48 @@
-//! Finds every relation and function that an analysed query uses, in its views too.
+//! Finds all the code and data that an analysed query can reach: what it names, and what its views, types and
+//! operators bring along.
+//!
+//! The search stops at a protected table and at what a superuser has allowed. Whatever is attached to those is trusted.
 
 use std::ffi::c_void;
 
-use pgrx::pg_guard;
+use foldhash::HashSet;
 use pgrx::pg_sys::{self, CmdType, Node, NodeTag, Oid, Query};
 
-use super::{functions, options, relations, state};
-use crate::model::confinement::settings;
+use super::arguments::{self, Needs};
+use super::expressions::Analysed;
+use super::relations::{self, Use};
+use super::views::Write;
+use super::{functions, operators, state, types};
 use crate::model::confinement::terms::{Terms, confined};
-use crate::model::facts::error::{Error, Result};
-use crate::pg::planner::conditions;
-use crate::pg::store::tables;
-use crate::pg::values::value::{ObjectId, Value};
+use crate::model::facts::error::Result;
 use crate::pg::{is_built_in, nodes, owned_string};
 
 pub(super) const ONLY_READS: &str = "the role may only read";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Source {
+    Client,
+    /// A view's query or default, or a domain's check.
+    Catalogue,
+    /// A view's rule for INSERT, UPDATE or DELETE.
+    Rule,
+}
 
 struct Inspection<'a> {
     terms: &'a Terms,
     /// The views that have been opened. In PostgreSQL 15 a view's query names the view itself.
     views: Vec<Oid>,
-    is_inside_view: bool,
-    /// The nodes still to be checked, each with whether a view holds it. Recursion would limit a query's depth.
-    pending: Vec<(*mut Node, bool)>,
+    /// Those that have been followed. Rules can set each other off in a circle.
+    writes: Vec<Write>,
+    /// Those that have been checked.
+    types: HashSet<Oid>,
+    /// The types of all values in the query.
+    present: HashSet<Oid>,
+    compared: Vec<Oid>,
+    /// Of the node that is being checked.
+    source: Source,
+    /// The nodes still to be checked. Recursion would limit a query's depth.
+    pending: Vec<(*mut Node, Source)>,
 }
 
 /// # Safety
@@ -30,7 +50,7 @@ struct Inspection<'a> {
 pub(super) unsafe fn check(terms: &Terms, query: *mut Query) -> Result<()> {
     state::require_fit()?;
     let mut inspection = Inspection::new(terms);
-    inspection.pending.push((query.cast(), false));
+    inspection.pending.push((query.cast(), Source::Client));
     inspection.finish()
 }
 
@@ -42,28 +62,35 @@ pub(super) fn check_read(terms: &Terms, relation: Oid) -> Result<()> {
     inspection.finish()
 }
 
+pub(super) fn check_type(terms: &Terms, type_oid: Oid) -> Result<()> {
+    Inspection::new(terms).type_and_parts(type_oid)
+}
+
 unsafe extern "C-unwind" fn note_child(node: *mut Node, inspection: *mut c_void) -> bool {
     // SAFETY: the context is the inspection that called the walker, which does not use it meanwhile.
     let inspection = unsafe { &mut *inspection.cast::<Inspection>() };
-    inspection.pending.extend((!node.is_null()).then_some((node, inspection.is_inside_view)));
+    inspection.pending.extend((!node.is_null()).then_some((node, inspection.source)));
     false
-}
-
-#[pg_guard]
-unsafe extern "C-unwind" fn visit_function(function: Oid, refusal: *mut c_void) -> bool {
-    // SAFETY: the context is the place that `check_node` made for the refusal.
-    functions::check(function).map_err(|error| unsafe { *refusal.cast::<Option<Error>>() = Some(error) }).is_err()
 }
 
 impl<'a> Inspection<'a> {
     fn new(terms: &'a Terms) -> Self {
-        Self { terms, views: Vec::new(), is_inside_view: false, pending: Vec::new() }
+        Self {
+            terms,
+            views: Vec::new(),
+            writes: Vec::new(),
+            types: HashSet::default(),
+            present: HashSet::default(),
+            compared: Vec::new(),
+            source: Source::Client,
+            pending: Vec::new(),
+        }
     }
 
     fn finish(mut self) -> Result<()> {
-        while let Some((node, is_inside_view)) = self.pending.pop() {
+        while let Some((node, source)) = self.pending.pop() {
             pg_sys::check_for_interrupts!();
-            self.is_inside_view = is_inside_view;
+            self.source = source;
             // SAFETY: each pending node is part of an analysed query.
             unsafe {
                 self.check_node(node)?;
@@ -81,124 +108,146 @@ impl<'a> Inspection<'a> {
                 self.pending[siblings..].reverse();
             }
         }
-        Ok(())
+        self.operator_classes()
     }
 
     /// # Safety
     /// The node is part of an analysed query.
     unsafe fn check_node(&mut self, node: *mut Node) -> Result<()> {
-        // SAFETY: as the caller promises; each cast follows its tag.
+        // SAFETY: the node is analysed, and each cast follows its tag.
         unsafe {
             match (*node).type_ {
-                NodeTag::T_Query => {
-                    let query = &*node.cast::<Query>();
-                    if self.terms.read_only && (query.commandType != CmdType::CMD_SELECT || !query.rowMarks.is_null()) {
-                        let command = owned_string(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(node)));
-                        return Err(confined("statement", &command, ONLY_READS));
-                    }
-                    #[cfg(feature = "pg15")]
-                    let mut uses = nodes::items::<pg_sys::RangeTblEntry>(query.rtable);
-                    #[cfg(not(feature = "pg15"))]
-                    let mut uses = nodes::items::<pg_sys::RTEPermissionInfo>(query.rteperminfos);
-                    uses.try_for_each(|used| {
-                        let has = |number| {
-                            pg_sys::bms_is_member(
-                                number - pg_sys::FirstLowInvalidHeapAttributeNumber,
-                                (*used).selectedCols,
-                            )
-                        };
-                        // Zero stands for the whole row.
-                        relations::check_columns((*used).relid, |number| has(0) || has(number.into()))
-                    })
-                }
+                NodeTag::T_Query => self.query(node.cast()),
                 NodeTag::T_RangeTblEntry => match &*node.cast::<pg_sys::RangeTblEntry>() {
                     entry if entry.rtekind == pg_sys::RTEKind::RTE_RELATION => {
                         self.relation(entry.relid, entry.rellockmode != pg_sys::AccessShareLock as i32)
                     }
                     _ => Ok(()),
                 },
-                NodeTag::T_SortGroupClause => {
-                    let clause = &*node.cast::<pg_sys::SortGroupClause>();
-                    let users = [clause.eqop, clause.sortop].into_iter().filter(|operator| !is_built_in(*operator));
-                    users.map(|operator| pg_sys::get_opcode(operator)).try_for_each(functions::check)
+                NodeTag::T_FuncExpr => {
+                    match arguments::check(self.terms, &mut *node.cast(), self.source == Source::Client)? {
+                        Needs::Nothing => Ok(()),
+                        Needs::TheFunction => self.expression(Analysed::new(node)),
+                        Needs::Relation(relation) => self.relation(relation, false),
+                        Needs::Type(type_oid) => self.type_and_parts(type_oid),
+                    }
                 }
-                // Other methods count rows, hidden ones too.
-                NodeTag::T_TableSampleClause => match (*node.cast::<pg_sys::TableSampleClause>()).tsmhandler {
-                    method if is_built_in(method) => Ok(()),
-                    method => functions::check(method),
-                },
-                // A cast through text calls the two types' input and output functions, as any literal or result does.
-                NodeTag::T_CoerceViaIO => Ok(()),
-                NodeTag::T_FuncExpr if self.is_open_for_its_arguments(&mut *node.cast())? => Ok(()),
-                _ => {
-                    let mut refusal: Option<Error> = None;
-                    pg_sys::check_functions_in_node(node, Some(visit_function), (&raw mut refusal).cast());
-                    refusal.map_or(Ok(()), Err)
-                }
+                _ => self.expression(Analysed::new(node)),
             }
         }
+    }
+
+    /// # Safety
+    /// The query has been analysed.
+    unsafe fn query(&mut self, node: *mut Query) -> Result<()> {
+        // SAFETY: an analysed query's lists hold nodes of these types.
+        unsafe {
+            let query = &*node;
+            let refuse = |reason| {
+                let command = owned_string(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(node.cast())));
+                Err(confined("statement", &command, reason))
+            };
+            if query.commandType == CmdType::CMD_UTILITY {
+                return refuse("a view's rule may only query and change rows");
+            }
+            if self.terms.read_only && (query.commandType != CmdType::CMD_SELECT || !query.rowMarks.is_null()) {
+                return refuse(ONLY_READS);
+            }
+            #[cfg(feature = "pg15")]
+            let uses = nodes::items::<pg_sys::RangeTblEntry>(query.rtable);
+            #[cfg(not(feature = "pg15"))]
+            let uses = nodes::items::<pg_sys::RTEPermissionInfo>(query.rteperminfos);
+            for used in uses {
+                let has = |number| {
+                    pg_sys::bms_is_member(number - pg_sys::FirstLowInvalidHeapAttributeNumber, (*used).selectedCols)
+                };
+                // Zero stands for the whole row.
+                relations::check_columns((*used).relid, |number| has(0) || has(number.into()))?;
+            }
+            Write::all_of(query).into_iter().try_for_each(|write| self.write(write))
+        }
+    }
+
+    fn expression(&mut self, node: Analysed) -> Result<()> {
+        for function in node.functions() {
+            functions::check(function)?;
+            if functions::compares_elements(function) {
+                self.compared.extend(node.argument_types());
+            }
+        }
+        functions::check_support(node.support_functions())?;
+        self.compared.extend(node.compared_types());
+        self.present.extend(node.column_type());
+        node.types().into_iter().try_for_each(|type_oid| self.type_and_parts(type_oid))
     }
 
     fn relation(&mut self, oid: Oid, is_written: bool) -> Result<()> {
         if self.views.contains(&oid) && !is_written {
             return Ok(());
         }
-        let Some(query) = relations::check(oid, is_written)? else { return Ok(()) };
-        self.views.push(oid);
-        self.pending.push((query.cast(), true));
+        if let Some((_, query)) = relations::check(oid, Use { is_written, is_in_rule: self.source == Source::Rule })? {
+            self.views.push(oid);
+            self.pending.push((query.cast(), Source::Catalogue));
+        }
         Ok(())
     }
 
-    /// A name that is not a constant is checked when it is known, by a function of Ambit's that takes the call's place.
-    ///
-    /// # Safety
-    /// As for `check_node`, and the call is one of `current_setting`.
-    unsafe fn may_read_setting(&self, call: &mut pg_sys::FuncExpr) -> Result<bool> {
-        // SAFETY: as the caller promises. The two functions have the same signatures and results.
-        unsafe {
-            if let Some(name) = nodes::items(call.args).next().and_then(|name| Value::of_constant(name)) {
-                return settings::check_show(&name.get::<Option<String>>()?.unwrap_or_default()).map(|()| true);
-            }
-            if self.is_inside_view || tables::announcer().is_none() {
-                return Ok(false);
-            }
-            let signature = &[pg_sys::TEXTOID, pg_sys::BOOLOID][..nodes::items::<Node>(call.args).count()];
-            call.funcid = conditions::function(c"_current_setting", signature);
+    /// Follows a write down through views. Each passes it on with the caller's own rights, also from a rule.
+    fn write(&mut self, first: Write) -> Result<()> {
+        let (mut next, mut is_in_rule) = (Some(first), self.source == Source::Rule);
+        while let Some(write) = next.filter(|write| !self.writes.contains(write)) {
+            let Some((view, query)) = relations::check(write.relation, Use { is_written: true, is_in_rule })? else {
+                break;
+            };
+            self.writes.push(write);
+            write.triggers(&view).into_iter().try_for_each(functions::check)?;
+            self.pending.extend(write.rules(&view).into_iter().map(|node| (node, Source::Rule)));
+            self.pending.extend(write.defaults(&view).into_iter().map(|node| (node, Source::Catalogue)));
+            // SAFETY: the query is a copy of the view's.
+            (next, is_in_rule) = (unsafe { write.through(&*query) }, false);
         }
-        Ok(true)
+        Ok(())
     }
 
-    /// A few closed functions are open where constant arguments show what they will touch.
-    ///
-    /// # Safety
-    /// As for `check_node`.
-    unsafe fn is_open_for_its_arguments(&mut self, call: &mut pg_sys::FuncExpr) -> Result<bool> {
-        let is_set_config = u32::from(call.funcid) == pg_sys::F_SET_CONFIG && !self.is_inside_view;
-        if [pg_sys::F_CURRENT_SETTING_TEXT, pg_sys::F_CURRENT_SETTING_TEXT_BOOL].contains(&call.funcid.into()) {
-            // SAFETY: as the caller promises.
-            return unsafe { self.may_read_setting(call) };
-        }
-        if !is_set_config && !functions::is_readable(call.funcid) {
-            return Ok(false);
-        }
-        // SAFETY: as the caller promises; a constant's datum has the type that is stored with it.
-        unsafe {
-            let constant =
-                |index| nodes::downcast::<pg_sys::Const>(nodes::items(call.args).nth(index)?, NodeTag::T_Const);
-            let value = |index| Value::of_constant(nodes::items(call.args).nth(index)?);
-            if !is_set_config {
-                let Some(ObjectId(table)) = value(0).and_then(|table| table.get().ok()) else { return Ok(false) };
-                return self.relation(table.into(), false).map(|()| true);
+    fn type_and_parts(&mut self, type_oid: Oid) -> Result<()> {
+        self.present.insert(type_oid);
+        let mut pending = vec![type_oid];
+        while let Some(type_oid) = pending.pop() {
+            if is_built_in(type_oid) || !self.types.insert(type_oid) {
+                continue;
             }
-            // Django sets the time zone like this.
-            let text = |index| value(index).and_then(|text| text.get::<String>().ok());
-            let (Some(name), Some(is_local)) = (text(0), value(2).and_then(|flag| flag.get().ok())) else {
-                return Ok(false);
-            };
-            let is_local =
-                options::check_change(self.terms, &name, text(1).as_deref(), is_local, state::acts_for_agent())?;
-            constant(2).into_iter().for_each(|flag| flag.constvalue = is_local.into());
+            match self.code_of_type(type_oid) {
+                Ok(()) => pending.extend(types::parts(type_oid)),
+                Err(_) if types::is_attached(type_oid) => {}
+                Err(refusal) => return Err(refusal),
+            }
         }
-        Ok(true)
+        Ok(())
+    }
+
+    /// It has an inspection of its own, since a refusal is void if the type turns out to be attached.
+    fn code_of_type(&self, type_oid: Oid) -> Result<()> {
+        functions::check_support(types::support_functions(type_oid))?;
+        let pending: Vec<_> = types::checks(type_oid).into_iter().map(|check| (check, Source::Catalogue)).collect();
+        if pending.is_empty() {
+            return Ok(());
+        }
+        Self { pending, types: self.types.clone(), ..Self::new(self.terms) }.finish()
+    }
+
+    fn operator_classes(mut self) -> Result<()> {
+        let mut checked = HashSet::default();
+        while let Some(type_oid) = self.compared.pop() {
+            if !checked.insert(type_oid) {
+                continue;
+            }
+            // A row of no named type can hold any value of the query.
+            if [pg_sys::RECORDOID, pg_sys::RECORDARRAYOID].contains(&type_oid) {
+                self.compared.extend(&self.present);
+            }
+            functions::check_support(operators::of_default_classes(type_oid))?;
+            self.compared.extend(types::parts(type_oid));
+        }
+        Ok(())
     }
 }

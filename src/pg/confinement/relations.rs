@@ -11,20 +11,34 @@ use crate::pg::relation::Relation;
 use crate::pg::store::tables;
 use crate::pg::{is_built_in, schema};
 
-/// For a view that is open only if all that it uses is, returns a copy of its query.
-pub(super) fn check(oid: Oid, is_written: bool) -> Result<Option<*mut pg_sys::Query>> {
+/// How a query uses a relation.
+#[derive(Clone, Copy)]
+pub(super) struct Use {
+    pub is_written: bool,
+    /// A rule has the rights of its view's owner, whatever `security_invoker` says.
+    pub is_in_rule: bool,
+}
+
+/// For a view that is open only if all that it uses is, returns it with a copy of its query.
+pub(super) fn check(oid: Oid, used: Use) -> Result<Option<(Relation, *mut pg_sys::Query)>> {
+    const AS_OWNER: &str = "a view's rule uses it with the rights of that view's owner";
     let relation = Relation::open(oid.into()).ok_or_else(|| not_found("relation", &u32::from(oid).to_string()))?;
     if relation.is_protected() && relation.caller_owns() {
         state::doubt_fitness();
         return Err(confined("role", &roles::name_of(state::role()), OWNS_TABLE));
     }
-    let Err(reason) = class_of(&relation, is_written) else { return Ok(None) };
+    if relation.is_protected() && used.is_in_rule {
+        return Err(confined("relation", &relation.name(), AS_OWNER)
+            .hint("Have the rule use a security_invoker view of that table."));
+    }
+    let class = if used.is_in_rule { Err(AS_OWNER) } else { class_of(&relation, used.is_written) };
+    let Err(reason) = class else { return Ok(None) };
     if is_allowed(oid) {
         return Ok(None);
     }
     let is_users = !is_built_in(oid) && relation.schema() != schema();
     match relation.query_of_invoker_view().filter(|_| is_users) {
-        Some(query) => Ok(Some(query)),
+        Some(query) => Ok(Some((relation, query))),
         None => {
             Err(confined("relation", &relation.name(), reason)
                 .hint("A superuser can open it with ambit.allow_confined()."))
@@ -45,7 +59,7 @@ pub(super) fn check_columns(oid: Oid, is_read: impl Fn(i16) -> bool) -> Result<(
     }
 }
 
-fn is_allowed(oid: Oid) -> bool {
+pub(super) fn is_allowed(oid: Oid) -> bool {
     tables::allowances(state::role()).iter().any(|allowance| allowance.relation == Some(oid.into()))
 }
 
