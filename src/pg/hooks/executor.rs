@@ -7,7 +7,6 @@
 use std::cell::Cell;
 use std::ffi::c_int;
 
-use pgrx::pg_guard;
 use pgrx::pg_sys::{self, ExecutorCheckPerms_hook_type, ExecutorStart_hook_type, List, Oid};
 
 use super::owners::{self, Purpose};
@@ -18,7 +17,7 @@ use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::Relation;
 use crate::pg::session::view::View;
 use crate::pg::session::{cascades, settings};
-use crate::pg::{getters, nodes, report};
+use crate::pg::{getters, nodes, report, rethrow};
 
 thread_local! {
     static PREVIOUS_START: Cell<ExecutorStart_hook_type> = const { Cell::new(None) };
@@ -49,26 +48,32 @@ unsafe extern "C-unwind" fn start_statement(query: *mut pg_sys::QueryDesc, flags
 }
 
 #[cfg(feature = "pg15")]
-#[pg_guard]
 unsafe extern "C-unwind" fn check_statement(range_table: *mut List, raises: bool) -> bool {
     // SAFETY: the list holds range table entries, and the previous hook takes the same arguments.
     unsafe {
-        let entries = nodes::items::<pg_sys::RangeTblEntry>(range_table);
-        check_tables(entries.map(|entry| ((*entry).relid, (*entry).requiredPerms.into(), (*entry).checkAsUser)), raises)
-            && PREVIOUS_CHECK.get().is_none_or(|hook| pg_sys::ffi::pg_guard_ffi_boundary(|| hook(range_table, raises)))
+        rethrow::guard(|| {
+            let entries = nodes::items::<pg_sys::RangeTblEntry>(range_table);
+            check_tables(
+                entries.map(|entry| ((*entry).relid, (*entry).requiredPerms.into(), (*entry).checkAsUser)),
+                raises,
+            ) && PREVIOUS_CHECK
+                .get()
+                .is_none_or(|hook| pg_sys::ffi::pg_guard_ffi_boundary(|| hook(range_table, raises)))
+        })
     }
 }
 
 #[cfg(not(feature = "pg15"))]
-#[pg_guard]
 unsafe extern "C-unwind" fn check_statement(range_table: *mut List, permissions: *mut List, raises: bool) -> bool {
     // SAFETY: the second list holds permission entries, and the previous hook takes the same arguments.
     unsafe {
-        let entries = nodes::items::<pg_sys::RTEPermissionInfo>(permissions);
-        check_tables(entries.map(|entry| ((*entry).relid, (*entry).requiredPerms, (*entry).checkAsUser)), raises)
-            && PREVIOUS_CHECK
-                .get()
-                .is_none_or(|hook| pg_sys::ffi::pg_guard_ffi_boundary(|| hook(range_table, permissions, raises)))
+        rethrow::guard(|| {
+            let entries = nodes::items::<pg_sys::RTEPermissionInfo>(permissions);
+            check_tables(entries.map(|entry| ((*entry).relid, (*entry).requiredPerms, (*entry).checkAsUser)), raises)
+                && PREVIOUS_CHECK
+                    .get()
+                    .is_none_or(|hook| pg_sys::ffi::pg_guard_ffi_boundary(|| hook(range_table, permissions, raises)))
+        })
     }
 }
 

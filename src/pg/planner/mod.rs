@@ -34,9 +34,9 @@ mod upsert;
 mod variants;
 mod workers;
 
-use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, RelOptInfo, UpperRelationKind};
 
+use crate::pg::rethrow;
 pub(super) fn install_hooks() {
     // SAFETY: hooks are chained like this when a library loads, on the only thread.
     unsafe {
@@ -55,25 +55,25 @@ static mut PREVIOUS_SCANS_HOOK: pg_sys::set_rel_pathlist_hook_type = None;
 static mut PREVIOUS_QUERY_HOOK: pg_sys::create_upper_paths_hook_type = None;
 static mut PREVIOUS_STATISTICS_HOOK: pg_sys::get_relation_stats_hook_type = None;
 
-#[pg_guard]
 unsafe extern "C-unwind" fn meet_table(root: *mut PlannerInfo, table: Oid, is_parent: bool, rel: *mut RelOptInfo) {
     // SAFETY: the arguments are the planner's, and the previous hook takes the same.
     unsafe {
-        if let Some(hook) = PREVIOUS_TABLE_HOOK {
-            pg_sys::ffi::pg_guard_ffi_boundary(|| hook(root, table, is_parent, rel));
-        }
-        if own_tables::includes(table) {
-            own_tables::forbid_id_ranges(&mut *rel);
-        }
-        filters::put_policies_first(&mut *root, (*rel).relid);
-        #[cfg(not(any(feature = "pg15", feature = "pg16")))]
-        upsert::guard_merge_actions(&*root, (*rel).relid);
-        owners_triggers::make_loud(&mut *root, (*rel).relid, table);
-        narrowing::add_condition(root, rel);
+        rethrow::guard(|| {
+            if let Some(hook) = PREVIOUS_TABLE_HOOK {
+                pg_sys::ffi::pg_guard_ffi_boundary(|| hook(root, table, is_parent, rel));
+            }
+            if own_tables::includes(table) {
+                own_tables::forbid_id_ranges(&mut *rel);
+            }
+            filters::put_policies_first(&mut *root, (*rel).relid);
+            #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+            upsert::guard_merge_actions(&*root, (*rel).relid);
+            owners_triggers::make_loud(&mut *root, (*rel).relid, table);
+            narrowing::add_condition(root, rel);
+        })
     }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn finish_scans(
     root: *mut PlannerInfo,
     rel: *mut RelOptInfo,
@@ -82,31 +82,32 @@ unsafe extern "C-unwind" fn finish_scans(
 ) {
     // SAFETY: as above.
     unsafe {
-        if let Some(hook) = PREVIOUS_SCANS_HOOK {
-            pg_sys::ffi::pg_guard_ffi_boundary(|| hook(root, rel, index, entry));
-        }
-        let is_table = (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION;
-        let takes_index_scans = !(*entry).inh && (*entry).tablesample.is_null() && !pg_sys::is_dummy_rel(rel);
-        let may_hide_rows = (*root).qual_security_level > 0 || own_tables::includes((*entry).relid);
-        let hides_rows = may_hide_rows && is_table && filters::hides_rows(root, &*rel, (*entry).relid);
-        if hides_rows && takes_index_scans {
-            index_scans::avoid_plain_rechecks(root, rel);
-        }
-        if (*root).qual_security_level > 0 && is_table && takes_index_scans {
-            early_stops::charge_for_hidden_rows(root, &*rel);
-            few_rows::add_paths(rel);
-            merging::add_paths(root, rel);
-            searching::add_paths(root, rel, (*entry).relid);
-        }
-        if hides_rows {
-            index_scans::secure_bitmaps(root, rel);
-            fusing::fuse_predicates(&*rel);
-            filters::test_policies_first(root, &*rel);
-        }
+        rethrow::guard(|| {
+            if let Some(hook) = PREVIOUS_SCANS_HOOK {
+                pg_sys::ffi::pg_guard_ffi_boundary(|| hook(root, rel, index, entry));
+            }
+            let is_table = (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION;
+            let takes_index_scans = !(*entry).inh && (*entry).tablesample.is_null() && !pg_sys::is_dummy_rel(rel);
+            let may_hide_rows = (*root).qual_security_level > 0 || own_tables::includes((*entry).relid);
+            let hides_rows = may_hide_rows && is_table && filters::hides_rows(root, &*rel, (*entry).relid);
+            if hides_rows && takes_index_scans {
+                index_scans::avoid_plain_rechecks(root, rel);
+            }
+            if (*root).qual_security_level > 0 && is_table && takes_index_scans {
+                early_stops::charge_for_hidden_rows(root, &*rel);
+                few_rows::add_paths(rel);
+                merging::add_paths(root, rel);
+                searching::add_paths(root, rel, (*entry).relid);
+            }
+            if hides_rows {
+                index_scans::secure_bitmaps(root, rel);
+                fusing::fuse_predicates(&*rel);
+                filters::test_policies_first(root, &*rel);
+            }
+        })
     }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn finish_query(
     root: *mut PlannerInfo,
     stage: UpperRelationKind::Type,
@@ -116,17 +117,18 @@ unsafe extern "C-unwind" fn finish_query(
 ) {
     // SAFETY: as above. By the final stage all of the query's expressions have been prepared.
     unsafe {
-        if let Some(hook) = PREVIOUS_QUERY_HOOK {
-            pg_sys::ffi::pg_guard_ffi_boundary(|| hook(root, stage, input, output, extra));
-        }
-        if stage == UpperRelationKind::UPPERREL_FINAL {
-            upsert::guard_condition(&*(*root).parse);
-        }
+        rethrow::guard(|| {
+            if let Some(hook) = PREVIOUS_QUERY_HOOK {
+                pg_sys::ffi::pg_guard_ffi_boundary(|| hook(root, stage, input, output, extra));
+            }
+            if stage == UpperRelationKind::UPPERREL_FINAL {
+                upsert::guard_condition(&*(*root).parse);
+            }
+        })
     }
 }
 
 /// True with nothing filled in tells the planner that there are no statistics.
-#[pg_guard]
 unsafe extern "C-unwind" fn find_statistics(
     root: *mut PlannerInfo,
     entry: *mut RangeTblEntry,
@@ -135,9 +137,11 @@ unsafe extern "C-unwind" fn find_statistics(
 ) -> bool {
     // SAFETY: as above.
     unsafe {
-        own_tables::includes((*entry).relid)
-            || searching::show_statistics(&*entry, column, &mut *found)
-            || PREVIOUS_STATISTICS_HOOK
-                .is_some_and(|hook| pg_sys::ffi::pg_guard_ffi_boundary(|| hook(root, entry, column, found)))
+        rethrow::guard(|| {
+            own_tables::includes((*entry).relid)
+                || searching::show_statistics(&*entry, column, &mut *found)
+                || PREVIOUS_STATISTICS_HOOK
+                    .is_some_and(|hook| pg_sys::ffi::pg_guard_ffi_boundary(|| hook(root, entry, column, found)))
+        })
     }
 }
