@@ -199,7 +199,9 @@ pub(super) fn watch_catalogue() {
     // SAFETY: the callbacks are static, and take no argument.
     unsafe {
         pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
-        for cache in [pg_sys::SysCacheIdentifier::NAMESPACEOID, pg_sys::SysCacheIdentifier::STATRELATTINH] {
+        // A kept plan may call a function on which EXECUTE has since been revoked.
+        use pg_sys::SysCacheIdentifier::{NAMESPACEOID, PROCOID, STATRELATTINH};
+        for cache in [NAMESPACEOID, STATRELATTINH, PROCOID] {
             pg_sys::CacheRegisterSyscacheCallback(cache as _, Some(entry_changed), Datum::null());
         }
     }

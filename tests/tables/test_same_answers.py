@@ -109,6 +109,16 @@ def test_a_caller_that_gains_a_tenant_is_still_the_same(op, app, keys):
         assert app.run(statement) == 2
 
 
+def test_a_kept_variant_ends_with_the_right_to_its_functions(op, app, keys):
+    app.run("PREPARE q AS SELECT sum(team) FROM docs")
+    for name in ["two", "one"]:
+        with app.login(keys[name]):
+            assert has_slots(app, "EXECUTE q") == (name == "one")
+    op.run("REVOKE EXECUTE ON FUNCTION ambit._slot FROM PUBLIC")
+    with app.login(keys["one"]):
+        assert app.value("EXECUTE q") == 2
+
+
 @pytest.mark.parametrize("kind", ["", "SCROLL"])
 def test_current_of_works_whoever_planned_the_cursor(op, app, make_agent, kind):
     op.run(f"""
