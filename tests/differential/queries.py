@@ -58,6 +58,7 @@ class Queries:
                 [
                     f"{row}.{self.pick('kmv')} IS NULL",
                     f"{row}.v = {n}",
+                    f"{row}.v / 5 = 1",
                     f"{row}.m = 1",
                     f"{row}.k = {self.pick([n, 0, 7])}",
                     f"{row}.id = {n} + {self.pick([0, 40, 90])}",

@@ -13,7 +13,8 @@ from harness import Connection, create_agent, create_role
 SHARED = """
     CREATE TABLE places (p int PRIMARY KEY, k int, m int, s uuid, scopes jsonb, owner text,
                          readers text[], writers text[], access_policy text,
-                         name varchar(9), node uuid, up uuid, id int, v int);
+                         name varchar(9), route text, body jsonb, node uuid, up uuid,
+                         id int, v int);
 
     -- Logs in whoever is to take over in mid-statement.
     CREATE FUNCTION take_over() RETURNS boolean LANGUAGE plpgsql AS $$ BEGIN
@@ -50,7 +51,8 @@ SHARED = """
 FILL_PLACES = """
     INSERT INTO places
     SELECT p, k, m, CASE WHEN scope IS NOT NULL THEN ambit.scope_id(scope) END,
-           ambit.scope_set(clauses), owner, readers, writers, access_policy, k, md5(p::text)::uuid,
+           ambit.scope_set(clauses), owner, readers, writers, access_policy,
+           k, k || '.' || m, jsonb_build_object('k', k), md5(p::text)::uuid,
            CASE WHEN p <> k + 1 THEN md5((k + 1)::text)::uuid END, p, nullif(p * 7 %% 13, 0)
     FROM jsonb_to_recordset(%s) AS (p int, k int, m int, scope text, clauses jsonb, owner text,
                                     readers text[], writers text[], access_policy text)
@@ -120,6 +122,7 @@ def _protected(table: Table, owner: str) -> str:
         *(f"CREATE INDEX ON {name} {index}" for index in table.indexes),
         *(f"ALTER TABLE {each} OWNER TO {owner}" for each in [name, *parts]),
         table.alterations and f"ALTER TABLE {name} {table.alterations}",
+        table.policy and f"CREATE POLICY own ON {name} AS RESTRICTIVE USING ({table.policy})",
         f"SELECT ambit.protect{'_tree' * ('node' in table.extra)}('{name}', {table.protection})",
     ]
     if table.logs_in:

@@ -114,6 +114,8 @@ class Table:
     partitioning: str = ""
     partitions: tuple[str, ...] = ()
     alterations: str = ""
+    policy: str = ""
+    """The condition of a restrictive policy of its own."""
     holds: Callable[[Place], bool] = lambda _: True
     takes: tuple[str, ...] = (INSERT, DELETE, "move")
     """What statements do besides changing `v`. A change of a parent would bear on other tables."""
@@ -216,6 +218,15 @@ TABLES = [
         unique="id, m",
         partitioning="HASH (m)",
         partitions=tuple(f"FOR VALUES WITH (MODULUS 3, REMAINDER {n})" for n in range(3)),
+    ),
+    Table("dotted", "scope_path => 't/{route:.}'", by_part, key="route", extra=("route",)),
+    Table("documents", "scope_path => 't/{body->>k}'", by_tenant, extra=("body",)),
+    Table(
+        "policed",
+        f"{ONE}, searchable => '{{v}}'",
+        lambda caller, row: by_tenant(caller, row) if row.m != 2 else set(),
+        indexes=("(k, id)", "((v / 5))"),
+        policy="m IS DISTINCT FROM 2",
     ),
     Table("triggered", ONE, by_tenant, logs_in=True),
     Table("by_columns", ONE, by_tenant, indexes=BY_K, privileges=OWN_COLUMNS),
