@@ -88,7 +88,6 @@ pub fn claim(view: &View, oid: u32, table: &ProtectedTable, values: &[Option<Str
     if !may_claim || is_taken(&view.store) {
         return Ok(false);
     }
-    view::forget_answers();
     CLAIM.set(Some(Claim {
         statement: view::statement(),
         agent: identity.agent.id,

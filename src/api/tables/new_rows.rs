@@ -14,7 +14,7 @@ use crate::model::tables::path_rows::Finder;
 use crate::pg::calls::call::{Rest, export};
 use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::Relation;
-use crate::pg::session::view::{self, View};
+use crate::pg::session::view::{self, RowOrigin, View};
 use crate::pg::values::value::ObjectId;
 
 export!(places_row);
@@ -27,7 +27,7 @@ fn places_row(is_update: bool, ObjectId(oid): ObjectId, Rest(values): Rest) -> R
         Address::Values(values) if !is_update => Some(values.as_slice()),
         _ => None,
     };
-    let view = View::current();
+    let view = View::for_row(RowOrigin::New);
     if view.logged_in().is_none() {
         return Ok(false);
     }
@@ -44,7 +44,7 @@ fn places_row(is_update: bool, ObjectId(oid): ObjectId, Rest(values): Rest) -> R
         .filter(|id| store.scope(*id).is_none())
         .try_for_each(|id| tree_tables::make_early(id, &mut Vec::new()))?;
     view::catch_up();
-    let view = View::current();
+    let view = View::for_row(RowOrigin::New);
     if path.map_or(Ok(false), |values| creator::claim(&view, oid, &table, values))? || is_writable(&view, &table, &row)?
     {
         return Ok(true);

@@ -9,7 +9,7 @@ use crate::model::tables::protection::Place;
 use crate::model::tables::segment;
 use crate::pg::calls::call::{Memo, Rest, export};
 use crate::pg::calls::placed::{Answer, ForPlanner, IndexValues};
-use crate::pg::session::view::View;
+use crate::pg::session::view::{RowOrigin, View};
 use crate::pg::values::value::{ObjectId, Printed};
 
 export!(placed, placed_values, segment);
@@ -33,7 +33,9 @@ fn placed(
         Place::Path { path, when_null, .. } => {
             let mut values = texts(&given)?;
             values.truncate(path.template.placeholders().count());
-            if let Some(allowed) = creator::allows_claimed(&view, path, &values, action)? {
+            if view.origin != RowOrigin::Snapshot
+                && let Some(allowed) = creator::allows_claimed(&view, path, &values, action)?
+            {
                 return Ok(allowed.into());
             }
             let answers = view.answers(&relation, action, &given);

@@ -20,7 +20,7 @@ use crate::pg::calls::call::{Memo, PolicyView, Rest, export};
 use crate::pg::calls::trigger::Trigger;
 use crate::pg::protected::{ProtectedTable, SyncedTable};
 use crate::pg::relation::{Column, Generated, Kind, Relation};
-use crate::pg::session::view::{self, Statement, View};
+use crate::pg::session::view::{self, RowOrigin, Statement, View};
 use crate::pg::session::{restore, settings};
 use crate::pg::store::version::V0_2;
 use crate::pg::store::{keyed_row, sql, users_rows};
@@ -38,10 +38,10 @@ const FOR_DEFINERS: &str =
 thread_local! {
     /// The old row of each running UPDATE. A policy's WITH CHECK sees only the new row, so the BEFORE trigger leaves
     /// the old one here for `accepts_row`.
-    static OLD_ROWS: RefCell<Vec<(Statement, Row)>> = const { RefCell::new(Vec::new()) };
+    static OLD_ROWS: RefCell<Vec<(Statement, (Row, RowOrigin))>> = const { RefCell::new(Vec::new()) };
 }
 
-fn keep_old_row(row: Row) {
+fn keep_old_row(row: (Row, RowOrigin)) {
     let now = view::statement();
     OLD_ROWS.with_borrow_mut(|rows| {
         rows.retain(|(kept, _)| kept.0 == now.0 && kept.1 < now.1);
@@ -50,7 +50,7 @@ fn keep_old_row(row: Row) {
     });
 }
 
-fn take_old_row() -> Option<Row> {
+fn take_old_row() -> Option<(Row, RowOrigin)> {
     let now = view::statement();
     OLD_ROWS.with_borrow_mut(|rows| rows.iter().position(|(kept, _)| *kept == now).map(|index| rows.remove(index).1))
 }
@@ -87,7 +87,7 @@ fn nobody() -> Error {
 /// statement would really change arrive.
 fn deny_loudly(trigger: Trigger) -> Result<Trigger> {
     if let Some(old) = trigger.old.as_ref().filter(|_| trigger.table.binds_caller() && !users_rows::is_running()) {
-        let (table, view) = (ProtectedTable::of(&trigger.table)?, View::current());
+        let (table, view) = (ProtectedTable::of(&trigger.table)?, View::for_row(RowOrigin::of_writer(old.writer())));
         let (caller, action) =
             (view.require_login()?, if trigger.new.is_some() { Action::Write } else { Action::Delete });
         let is_leaving =
@@ -111,6 +111,10 @@ fn before_row(PolicyView(view): PolicyView, mut trigger: Trigger) -> Result<Opti
     if restore::is_subscriber() || users_rows::is_running() {
         return Ok(Some(trigger));
     }
+    let view = match trigger.old.as_ref().map(|old| RowOrigin::of_writer(old.writer())) {
+        Some(origin) if origin != view.origin => View::for_row(origin),
+        _ => view,
+    };
     fill_in_lists(&table, &view, &mut trigger);
     if !table.has_generated_column() {
         check_lists_early(&table, &view, &trigger)?;
@@ -133,7 +137,7 @@ fn before_row(PolicyView(view): PolicyView, mut trigger: Trigger) -> Result<Opti
     if moves {
         key_changes::paths::note_update(trigger.table.oid(), &table, &old, &new);
     }
-    keep_old_row(old);
+    keep_old_row((old, view.origin));
     Ok(Some(trigger))
 }
 
@@ -260,17 +264,18 @@ fn accepts_row(
     let old = has_old_row
         .then(|| take_old_row().ok_or_else(|| Code::Forbidden.error("no row is being updated")))
         .transpose()?;
-    if let Some(old) = old.as_ref().filter(|old| old.address != new.address) {
+    if let Some((old, origin)) = old.as_ref().filter(|(old, _)| old.address != new.address) {
         if table.protection.is_tree() {
             return Err(tree_tables::id_is_fixed());
         }
-        if !may_move(&table, &view, caller, old)? {
+        let view = View::for_row(*origin);
+        if !may_move(&table, &view, view.require_login()?, old)? {
             return Err(refused_row(out_of_scope(Verbs::MEMORY_READ)));
         }
         key_changes::paths::note_update(oid, &table, old, &new);
     }
     if let Some(lists) = &new.lists {
-        check_lists(&view, caller, old.and_then(|old| old.lists).as_ref(), lists)?;
+        check_lists(&view, caller, old.and_then(|(old, _)| old.lists).as_ref(), lists)?;
     }
     if caller.everybody_if_out_of_bounds(&view.store).is_some() {
         caller.require_may_publish(&view.store, &table.access(&view.store, &caller.finder, new)?)?;

@@ -11,8 +11,9 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 
 use super::quick_way::QuickWay;
+use super::row_source::RowSource;
 use crate::model::facts::error::{Error, Result, invalid, needs_update};
-use crate::pg::session::view::{Pin, View};
+use crate::pg::session::view::{Pin, RowOrigin, View};
 use crate::pg::session::{cascades, settings};
 use crate::pg::values::value::{FromValue, ToValue, Value, split_nulls};
 use crate::pg::{nodes, owned_string, report, rethrow};
@@ -43,6 +44,8 @@ pub(crate) use export;
 pub(super) struct Site {
     /// With the epoch that it is for, unless it outlasts a change of the login or the lens.
     quick_way: Option<(QuickWay, Option<u64>)>,
+    /// Only where a row may be one that the statement's snapshot does not see.
+    rows: Option<RowSource>,
     pin: Pin,
     memo: Option<Rc<dyn Any>>,
     pub argument_types: Vec<Oid>,
@@ -55,7 +58,17 @@ impl Site {
     #[inline]
     fn quick_way(&mut self) -> Option<&mut QuickWay> {
         let (way, epoch) = self.quick_way.as_mut()?;
-        epoch.is_none_or(|epoch| epoch == settings::epoch()).then_some(way)
+        let is_current = epoch.is_none_or(|epoch| epoch == settings::epoch());
+        (is_current && !self.rows.as_ref().is_some_and(RowSource::may_be_concurrent)).then_some(way)
+    }
+
+    fn origin(&self) -> RowOrigin {
+        self.rows.as_ref().map_or(RowOrigin::Snapshot, RowSource::origin)
+    }
+
+    fn pinned_view(&mut self) -> View {
+        let origin = self.origin();
+        self.pin.view(origin)
     }
 }
 
@@ -96,6 +109,7 @@ impl Call {
                 let expression = (*flinfo).fn_expr;
                 let site = Site {
                     quick_way: None,
+                    rows: (!expression.is_null()).then(|| RowSource::find((*flinfo).fn_mcxt)).flatten(),
                     pin: Pin::default(),
                     memo: None,
                     argument_types: (0..(*fcinfo).nargs)
@@ -154,8 +168,23 @@ impl Call {
         self.site().quick_way.take().filter(|_| is_current).map(|(way, _)| way)
     }
 
+    /// What was worked out for a concurrent row holds under a snapshot of that row's alone.
     pub(super) fn leave_quick_way(&mut self, way: QuickWay) {
-        self.site().quick_way = Some((way, Some(settings::epoch())));
+        if self.site().origin() != RowOrigin::Concurrent {
+            self.site().quick_way = Some((way, Some(settings::epoch())));
+        }
+    }
+
+    /// For a concurrent row: makes the comparison of which the call is the second side true, by returning the first.
+    pub(super) fn match_concurrent_row(&mut self) -> Option<Datum> {
+        let fcinfo = self.fcinfo;
+        let rows = self.site().rows.as_ref().filter(|rows| rows.origin() == RowOrigin::Concurrent)?;
+        // SAFETY: the call is in progress, from the site that found the source.
+        unsafe {
+            let datum = rows.value_compared_with((*(*fcinfo).flinfo).fn_expr)?;
+            (*fcinfo).isnull = datum.is_none();
+            Some(datum.unwrap_or(Datum::null()))
+        }
     }
 
     /// Returns what `make` gives, now and for every later call from this place.
@@ -216,7 +245,7 @@ impl<T: FromValue> FromCall for T {
 impl FromCall for View {
     fn from_call(call: &mut Call) -> Result<Self> {
         let site = call.site();
-        Ok(if site.within_one_statement { site.pin.view() } else { Self::current() })
+        Ok(if site.within_one_statement { site.pinned_view() } else { Self::for_row(site.origin()) })
     }
 }
 
@@ -225,7 +254,7 @@ pub struct PolicyView(pub View);
 
 impl FromCall for PolicyView {
     fn from_call(call: &mut Call) -> Result<Self> {
-        Ok(Self(call.site().pin.view()))
+        Ok(Self(call.site().pinned_view()))
     }
 }
 

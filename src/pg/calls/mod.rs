@@ -7,6 +7,7 @@ pub mod command;
 mod grant;
 pub mod placed;
 mod quick_way;
+pub(super) mod row_source;
 pub mod row_test;
 pub mod shortcut;
 pub mod trigger;

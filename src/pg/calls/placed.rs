@@ -79,11 +79,15 @@ impl Returned for IndexValues {
 }
 
 /// One such value, or NULL. It is the answer to every later call from the same place.
+///
+/// The statement's snapshot has chosen it, so a row that is newer than that is left to the predicate.
 pub struct IndexValue(pub Option<String>);
 
 impl Returned for IndexValue {
     fn into_datum(self, call: &mut Call) -> Result<Datum> {
         let type_oid = call.return_type();
-        Ok(call.fix_result(|| keys::datum_of(self.0.as_deref()?, type_oid)))
+        Ok(call
+            .match_concurrent_row()
+            .unwrap_or_else(|| call.fix_result(|| keys::datum_of(self.0.as_deref()?, type_oid))))
     }
 }

@@ -65,6 +65,8 @@ struct Kept {
     /// Of the last snapshot for which they were found to hold, with its transaction and what that had written.
     horizon: Rc<Horizon>,
     transaction: u64,
+    /// Nothing has changed from this one on. A statement that has judged a concurrent row comes back to its own snapshot.
+    unchanged_since: Rc<Horizon>,
     own_changes: Changed,
     /// Without this, it all holds for one horizon only.
     is_tracked: bool,
@@ -88,12 +90,14 @@ impl Kept {
         });
         // Following takes a lock, and with that the backend learns of changes to the catalogue.
         followed.filter(|kept| kept.generation == relations::generation()).unwrap_or_else(|| {
+            let horizon = Rc::new(snapshot.horizon());
             Box::new(Self {
                 sessions: HashMap::default(),
                 recent: VecDeque::new(),
                 last: None,
                 facts: Rc::default(),
-                horizon: Rc::new(snapshot.horizon()),
+                unchanged_since: Rc::clone(&horizon),
+                horizon,
                 transaction,
                 own_changes: changes::made_here(),
                 is_tracked: changes::is_tracked(snapshot, transaction),
@@ -107,10 +111,12 @@ impl Kept {
     fn follow(&mut self, snapshot: &Snapshot, transaction: u64, written: Changed) {
         let mut difference = Difference::default();
         if !snapshot.has_horizon(&self.horizon) {
-            difference = if self.is_tracked {
-                changes::between(&self.horizon, snapshot.borrowed())
-            } else {
-                Changed::ALL.into()
+            let goes_back =
+                || self.transaction == transaction && snapshot.lies_between(&self.unchanged_since, &self.horizon);
+            difference = match self.is_tracked {
+                true if goes_back() => Difference::default(),
+                true => changes::between(&self.horizon, snapshot.borrowed()),
+                false => Changed::ALL.into(),
             };
             difference.tables = difference.tables | self.own_changes | changes::made_here();
             self.horizon = Rc::new(snapshot.horizon());
@@ -123,6 +129,7 @@ impl Kept {
                 |caller: &Caller| difference.tables.is_empty() && !caller.may_rest_on_grants_of(&difference.grantees);
             self.sessions.retain(|_, session| session.caller.as_ref().is_ok_and(holds));
             self.facts.forget(&difference);
+            self.unchanged_since = Rc::clone(&self.horizon);
             self.last = None;
         }
     }

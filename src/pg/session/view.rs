@@ -23,31 +23,96 @@ use crate::pg::values::value::Value;
 use crate::pg::{now, report};
 
 thread_local! {
-    /// The statement that has called [`catch_up`], and the command up to which its policies see.
-    static CAUGHT_UP: Cell<Option<(Statement, u32)>> = const { Cell::new(None) };
+    static CAUGHT_UP: Cell<Option<CaughtUp>> = const { Cell::new(None) };
     static TRANSACTIONS_ENDED: Cell<u64> = const { Cell::new(0) };
 }
 
-/// The caller and Ambit's tables, under the running statement's snapshot.
+/// Where a row has come from, which decides the snapshot that it is judged under. That snapshot must show the row's
+/// parent and scope as they were for that version of the row.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum RowOrigin {
+    /// The statement's snapshot sees it. Nothing that is written later has a say.
+    Snapshot,
+    /// Another transaction has committed it since. It is judged on what is committed by now.
+    Concurrent,
+    /// The statement is about to write it. Its place may be the statement's own work, or a concurrent row's.
+    New,
+}
+
+impl RowOrigin {
+    /// For a row that was read from its table.
+    pub fn of_writer(writer: u32) -> Self {
+        if Snapshot::active().misses(writer) { Self::Concurrent } else { Self::Snapshot }
+    }
+
+    fn snapshot(self) -> Snapshot {
+        match self {
+            Self::Snapshot => Snapshot::active(),
+            Self::Concurrent => {
+                let so_far = CaughtUp::so_far();
+                if !so_far.sees_commits {
+                    CaughtUp { sees_commits: true, ..so_far }.begin();
+                }
+                Snapshot::next_until(Snapshot::command())
+            }
+            Self::New => match CaughtUp::so_far() {
+                CaughtUp { sees_commits: true, command, .. } => Snapshot::next_until(command),
+                CaughtUp { statement, command, .. } if command != statement.1 => Snapshot::active_until(command),
+                _ => Snapshot::active(),
+            },
+        }
+    }
+}
+
+/// How far past its snapshot a statement looks for the places of its new rows.
+#[derive(Clone, Copy)]
+struct CaughtUp {
+    statement: Statement,
+    /// It sees what its transaction wrote before this command.
+    command: u32,
+    sees_commits: bool,
+}
+
+impl CaughtUp {
+    fn so_far() -> Self {
+        let statement = statement();
+        let own = CAUGHT_UP.get().filter(|known| known.statement == statement);
+        own.unwrap_or(Self { statement, command: statement.1, sees_commits: false })
+    }
+
+    fn begin(self) {
+        CAUGHT_UP.set(Some(self));
+        settings::start_epoch();
+    }
+}
+
+/// The caller and Ambit's tables, under one snapshot.
 pub struct View {
+    pub origin: RowOrigin,
     session: Rc<Session>,
     moment: Moment,
     pub store: Tables,
 }
 
 impl View {
-    /// Raises if the connection's key does not hold, since nobody would otherwise learn why its tables are empty.
+    /// Under the running statement's snapshot.
     pub fn current() -> Self {
-        let snapshot = policies_snapshot();
+        Self::for_row(RowOrigin::Snapshot)
+    }
+
+    /// Raises if the connection's key does not hold, since nobody would otherwise learn why its tables are empty.
+    pub fn for_row(origin: RowOrigin) -> Self {
+        let snapshot = origin.snapshot();
         let (session, moment) = kept::session(&snapshot, transaction(), now());
         if let (Err(refusal), true) = (&session.caller, session.by_connection_key) {
             report::raise(refusal.clone());
         }
-        Self::of(session, moment, snapshot)
+        Self::of(origin, session, moment, snapshot)
     }
 
-    fn of(session: Rc<Session>, moment: Moment, snapshot: Snapshot) -> Self {
-        Self { store: Tables::with_facts(snapshot, moment.facts.clone(), Rc::clone(&session.clock)), session, moment }
+    fn of(origin: RowOrigin, session: Rc<Session>, moment: Moment, snapshot: Snapshot) -> Self {
+        let store = Tables::with_facts(snapshot, moment.facts.clone(), Rc::clone(&session.clock));
+        Self { origin, store, session, moment }
     }
 
     /// What has been listed for the caller under this very snapshot.
@@ -113,25 +178,22 @@ pub fn store() -> Tables {
     Tables::with_facts(snapshot, facts, Rc::new(Clock::new(now)))
 }
 
-/// Makes running statements ask again about rows that they have had an answer for.
-pub fn forget_answers() {
-    settings::start_epoch();
-}
-
 /// Holds one session for one run of a statement, so that nothing expires between two of its rows.
 #[derive(Default)]
 pub(in crate::pg) struct Pin(Option<(u64, Rc<Session>, Moment)>);
 
 impl Pin {
-    pub fn view(&mut self) -> View {
-        let snapshot = policies_snapshot();
+    pub fn view(&mut self, origin: RowOrigin) -> View {
+        let snapshot = origin.snapshot();
+        // Not the epoch, since a scan's pin must outlast the catching up of its statement's new rows.
+        let now = settings::changes();
         match &self.0 {
-            Some((epoch, session, moment)) if *epoch == settings::epoch() && snapshot.has_horizon(&moment.horizon) => {
-                View::of(Rc::clone(session), moment.clone(), snapshot)
+            Some((then, session, moment)) if *then == now && snapshot.has_horizon(&moment.horizon) => {
+                View::of(origin, Rc::clone(session), moment.clone(), snapshot)
             }
             _ => {
-                let view = View::current();
-                self.0 = Some((settings::epoch(), Rc::clone(&view.session), view.moment.clone()));
+                let view = View::for_row(origin);
+                self.0 = Some((now, Rc::clone(&view.session), view.moment.clone()));
                 view
             }
         }
@@ -145,17 +207,10 @@ pub fn statement() -> Statement {
     (transaction(), Snapshot::command())
 }
 
-/// Lets the running statement's policies see what it has written so far, such as the parent of its next row.
+/// Lets the checks of the running statement's new rows see what it has written so far, such as the parent of the next.
+/// They ask again about rows that they have had an answer for.
 pub fn catch_up() {
-    CAUGHT_UP.set(Some((statement(), Snapshot::latest().own_command())));
-    settings::start_epoch();
-}
-
-fn policies_snapshot() -> Snapshot {
-    match CAUGHT_UP.get() {
-        Some((caught_up, command)) if caught_up == statement() => Snapshot::active_until(command),
-        _ => Snapshot::active(),
-    }
+    CaughtUp { command: Snapshot::latest().own_command(), ..CaughtUp::so_far() }.begin();
 }
 
 /// Identifies the running transaction within this backend.

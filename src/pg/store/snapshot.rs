@@ -39,9 +39,19 @@ impl Snapshot {
 
     /// The running statement's, but seeing what this transaction wrote before a later command.
     pub fn active_until(command: u32) -> Self {
+        Self::active().until(command)
+    }
+
+    /// The one that a statement would get now, but seeing only what this transaction wrote before a command.
+    pub fn next_until(command: u32) -> Self {
+        // SAFETY: the snapshot stands until another is taken, and `until` copies it first.
+        Self { raw: unsafe { pg_sys::GetTransactionSnapshot() }, registered: false }.until(command)
+    }
+
+    fn until(&self, command: u32) -> Self {
         // SAFETY: the pushed copy is private, and registering keeps it until `drop`.
         unsafe {
-            pg_sys::PushCopiedSnapshot(Self::active().raw);
+            pg_sys::PushCopiedSnapshot(self.raw);
             let raw = pg_sys::RegisterSnapshot(getters::GetActiveSnapshot());
             pg_sys::PopActiveSnapshot();
             (*raw).curcid = command;
@@ -63,6 +73,12 @@ impl Snapshot {
     /// Identifies the running statement within its transaction.
     pub fn command() -> u32 {
         Self::active().own_command()
+    }
+
+    /// Whether it misses what that other transaction has written.
+    pub(in crate::pg) fn misses(&self, writer: u32) -> bool {
+        // SAFETY: the snapshot is valid.
+        !is_own_transaction(writer) && unsafe { pg_sys::XidInMVCCSnapshot(writer.into(), self.raw) }
     }
 
     fn running(&self) -> &[TransactionId] {
@@ -109,6 +125,14 @@ impl Snapshot {
     /// It sees no transaction from this id on, and the one before has ended.
     pub(super) fn end(&self) -> u64 {
         widened(self.bounds().range.1, next_id())
+    }
+
+    /// Whether it sees every other transaction that the first horizon does, and none that the last does not.
+    pub(in crate::pg) fn lies_between(&self, first: &Horizon, last: &Horizon) -> bool {
+        let (own, last_end) = (self.end(), widened(last.bounds.range.1, next_id()));
+        let is_no_later =
+            own < last_end || (own == last_end && last.running.iter().all(|id| self.running().contains(id)));
+        is_no_later && self.ended_since(first).is_some()
     }
 
     /// The other transactions that have ended since an earlier snapshot. `None` if that one may be the later.
