@@ -118,7 +118,13 @@ impl Caller {
             None => matches!(&new.owner.entries[..], [only] if new.owner.spelling.all_of(store, agent).contains(only)),
         };
         if !owner_is_right {
-            return Err(Code::Forbidden.error("only a manager can name another owner"));
+            return Err(Code::Forbidden.error("only a manager can name another owner").hint(match old {
+                Some(_) => "Leave the owner as it is.",
+                None => {
+                    "Leave the owner out, and a new row is the caller's. In an upsert, leave it out of both VALUES and \
+                     SET, and a row that exists keeps its owner."
+                }
+            }));
         }
         let is_owner = || self.memberships(store).admit(store, &new.keys(Action::Delete));
         if old.is_some_and(|old| !old.admits_like(new)) && !is_owner() {

@@ -7,22 +7,24 @@ use super::protected_table::{Address, Row};
 use super::{creator, tree_tables, writes};
 use crate::api::act::latest;
 use crate::model::facts::error::{Error, Result};
+use crate::model::facts::records::WhenNull;
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Action;
 use crate::model::rows::out_of_scope;
 use crate::model::tables::path_rows::Finder;
+use crate::model::tables::protection::Place;
 use crate::pg::calls::call::{Rest, export};
 use crate::pg::protected::ProtectedTable;
 use crate::pg::relation::Relation;
 use crate::pg::session::view::{self, RowOrigin, View};
-use crate::pg::values::value::ObjectId;
+use crate::pg::values::value::{ObjectId, Value};
 
 export!(places_row);
 
 /// The arguments are those of `accepts_row`.
 fn places_row(is_update: bool, ObjectId(oid): ObjectId, Rest(values): Rest) -> Result<bool> {
     let Some(table) = Relation::open(oid).and_then(|table| table.protected()) else { return Ok(false) };
-    let row = Row { lists: None, ..table.row_of(values.into_iter())? };
+    let row = Row { lists: None, ..table.row_of(values.iter().copied())? };
     let path = match &row.address {
         Address::Values(values) if !is_update => Some(values.as_slice()),
         _ => None,
@@ -49,7 +51,41 @@ fn places_row(is_update: bool, ObjectId(oid): ObjectId, Rest(values): Rest) -> R
     {
         return Ok(true);
     }
-    refusal_by_parents_lists(&view, &table, row)?.map_or(Ok(false), |reason| Err(writes::refused_row(reason)))
+    let reason = match refusal_for_null(&table, &row, &values, is_update) {
+        None => refusal_by_parents_lists(&view, &table, row)?,
+        for_null => for_null,
+    };
+    reason.map_or(Ok(false), |reason| Err(writes::refused_row(reason)))
+}
+
+/// The reason for a refusal where a column that places the row is NULL. It tells nothing of any scope.
+fn refusal_for_null(table: &ProtectedTable, row: &Row, values: &[Value], is_update: bool) -> Option<Error> {
+    let column = match &row.address {
+        Address::Values(placing) => {
+            table.placing_values().into_iter().nth(placing.iter().position(Option::is_none)?)?
+        }
+        Address::Place(_) => table.columns.scope.as_ref().filter(|_| values[0].is_null())?.quoted(),
+    };
+    let consequence = match table.protection.place {
+        Place::Path { when_null: WhenNull::General, .. } | Place::Via { general_in: Some(_), .. } => {
+            "so the row is general knowledge, which only a management key writes"
+        }
+        Place::Path { when_null: WhenNull::Above, .. } => {
+            "and the caller does not have memory:write where the row's path ends without it"
+        }
+        _ => "so the row is in no scope",
+    };
+    let writable = "ambit.accessible_scopes('memory:write')";
+    let wanted = match (&table.protection.place, table.parent.as_ref().and_then(|parent| Relation::open(parent.oid))) {
+        (_, Some(parent)) => format!("the key of a row of {} in one of {writable}", parent.name()),
+        (Place::Scope, _) => format!("the id of one of {writable}"),
+        (Place::ScopeSet, _) => format!("an ambit.scope_set() of some of {writable}"),
+        _ => format!("a value that puts the row in one of {writable}"),
+    };
+    let for_upsert = if is_update { "" } else { " An upsert needs it too, even where its row exists." };
+    let mut reason = out_of_scope(Action::Write.verb()).hint(format!("Give it {wanted}.{for_upsert}"));
+    reason.message = format!("{column} is NULL, {consequence}");
+    Some(reason)
 }
 
 /// The reason for a refusal under `via`, where row lists have a say. Only a caller that can read the parent learns which

@@ -37,9 +37,14 @@ impl<'a> TreeColumns<'a> {
 
     /// The path of `under`, for a row that goes there.
     pub fn path_above(&self, row: &TreeRow) -> Result<Option<Path>> {
-        let unplaced = || invalid(format!("the row {} has no parent, and a NULL in a column that under names", row.id));
-        let under = self.under.filter(|_| row.parent.is_none());
-        under.map(|under| under.template.path(&row.under).ok_or_else(unplaced)?).transpose()
+        let Some(under) = self.under.filter(|_| row.parent.is_none()) else { return Ok(None) };
+        let unplaced = || {
+            let null = under.template.placeholders().zip(&row.under).find(|(_, value)| value.is_none());
+            let column = null.map(|(placeholder, _)| placeholder_sql(placeholder, self.named)).unwrap_or_default();
+            invalid(format!("the row {} has no parent, and a NULL in {column}, which under names", row.id))
+                .hint("Give it a value, or give the row a parent.")
+        };
+        under.template.path(&row.under).ok_or_else(unplaced)?.map(Some)
     }
 
     pub fn read(&self, tuple: &Tuple) -> Result<TreeRow> {
@@ -47,10 +52,10 @@ impl<'a> TreeColumns<'a> {
             Some(value) if value.is_boolean() => value.get::<Option<bool>>()? == Some(true),
             value => value.is_some_and(|value| !value.is_null()),
         };
-        let id = tuple
-            .column(self.id.number)
-            .get::<Option<Uuid>>()?
-            .ok_or_else(|| invalid("a row of a tree table needs an id"))?;
+        let id = tuple.column(self.id.number).get::<Option<Uuid>>()?.ok_or_else(|| {
+            invalid(format!("a row of a tree table needs an id, and {} is NULL", self.id.quoted()))
+                .hint("Give it a value, or a default such as gen_random_uuid().")
+        })?;
         let parent = self.parent.map_or(Ok(None), |column| tuple.column(column.number).get())?;
         let named: Vec<Value> = self.named.iter().map(|column| tuple.column(column.number)).collect();
         let under = self.under.map_or(Ok(Vec::new()), |under| placeholder_values(&under.template, &named))?;
