@@ -17,16 +17,13 @@ pub struct DeclaredKey {
     pub parent: Parent,
     /// It holds for every row, at the end of every statement.
     pub is_firm: bool,
-    /// One of its actions points rows at another parent.
-    pub sets_default: bool,
 }
 
 /// The foreign keys on exactly these columns, each with the parent's columns in the same order.
 pub fn on(table: &Relation, columns: &[Column]) -> Vec<DeclaredKey> {
     let numbers: Vec<String> = columns.iter().map(|column| column.number.to_string()).collect();
     sql::query(
-        "SELECT json_build_object('is_firm', convalidated AND NOT condeferrable,
-                'sets_default', 'd' IN (confdeltype, confupdtype), 'parent', json_build_object(
+        "SELECT json_build_object('is_firm', convalidated AND NOT condeferrable, 'parent', json_build_object(
                     'oid', confrelid::bigint,
                     'key', ARRAY(SELECT confkey[array_position(conkey, number)]
                                  FROM unnest($2::smallint[]) WITH ORDINALITY AS given (number, place) ORDER BY place)))
@@ -35,6 +32,30 @@ pub fn on(table: &Relation, columns: &[Column]) -> Vec<DeclaredKey> {
          ORDER BY oid",
         &[&ObjectId(table.oid()), &numbers],
     )
+}
+
+/// Whether the action of some foreign key can point these columns at another row of the parent: by `SET DEFAULT`, or by
+/// following another table's key. The table may be a partition.
+pub fn can_change_parent(table: &Relation, columns: &[Column], parent: &Parent) -> bool {
+    let numbers: Vec<String> = columns.iter().map(|column| column.number.to_string()).collect();
+    let keys: Vec<bool> = sql::query(
+        "SELECT to_json(true) FROM pg_constraint
+         WHERE contype = 'f' AND conrelid = $1 AND conkey && $2::smallint[]
+           AND ('d' IN (confdeltype, confupdtype) OR confupdtype = 'c' AND conkey @> $2::smallint[]
+                AND coalesce(pg_partition_root(confrelid), confrelid) <> coalesce(pg_partition_root($3), $3))",
+        &[&ObjectId(table.oid()), &numbers, &ObjectId(parent.oid)],
+    );
+    !keys.is_empty()
+}
+
+/// The tables that can follow rows of this one by `via`, whichever level of partitions they refer to.
+pub fn followers(oid: u32) -> impl Iterator<Item = Opened> {
+    let family: Vec<u32> = sql::query(
+        "SELECT to_json(oid::bigint) FROM (SELECT $1 UNION SELECT relid::oid FROM pg_partition_ancestors($1)
+                                           UNION SELECT relid::oid FROM pg_partition_tree($1)) t (oid)",
+        &[&ObjectId(oid)],
+    );
+    family.into_iter().flat_map(catalogue::followers)
 }
 
 /// A declared key decides. Without one, the columns refer to the primary key of `via_table`.

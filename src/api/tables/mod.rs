@@ -13,6 +13,7 @@ mod key_changes;
 mod lifts;
 mod membership_rows;
 mod mirror;
+mod moves;
 mod new_rows;
 mod orphans;
 mod parents;

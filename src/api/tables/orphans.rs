@@ -2,7 +2,7 @@
 //!
 //! Even a foreign key that is checked at once leaves such rows until the statement ends.
 
-use super::catalogue::{self, Opened};
+use super::catalogue::Opened;
 use super::protected_table::{has_key, texts};
 use super::{foreign_keys, path_search};
 use crate::api::act::latest;
@@ -15,7 +15,6 @@ use crate::pg::relation::{Column, Relation};
 use crate::pg::session::view::View;
 use crate::pg::store::sql;
 use crate::pg::values::tuple::Tuple;
-use crate::pg::values::value::ObjectId;
 
 export!(before_parent_row, after_parent_row);
 
@@ -38,15 +37,11 @@ fn after_parent_row(trigger: Trigger) -> Result<Trigger> {
 }
 
 fn read_followers(oid: u32) -> Followers {
-    let family: Vec<u32> = sql::query(
-        "SELECT to_json(oid::bigint) FROM (SELECT $1 UNION SELECT relid::oid FROM pg_partition_ancestors($1)) t (oid)",
-        &[&ObjectId(oid)],
-    );
     let with_firmness = |(relation, table): Opened| {
         let keys = foreign_keys::on(&relation, &table.columns.named);
         (relation.oid(), keys.iter().any(|key| key.is_firm && table.parent.as_ref() == Some(&key.parent)))
     };
-    family.into_iter().flat_map(catalogue::followers).map(with_firmness).collect()
+    foreign_keys::followers(oid).map(with_firmness).collect()
 }
 
 /// Gives the key of a new or changed row, as a follower would hold it. `None` if it is NULL or has not changed.

@@ -105,7 +105,7 @@ impl ProtectedTable {
     }
 
     /// The rows that an UPDATE or DELETE finds. Under `on_denied => 'error'` that includes rows which the caller can
-    /// only read, so that the trigger sees them and raises.
+    /// only read, so that the trigger sees them and raises. `planner::row_locks` takes the last arm for the strict test.
     fn reaches(&self, action: Action) -> String {
         match self.protection.on_denied {
             OnDenied::Skip => self.allows(action),

@@ -29,7 +29,7 @@ pub enum Address {
     Values(Values),
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Row {
     pub address: Address,
     pub lists: Option<RowLists>,

@@ -6,17 +6,18 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use super::protected_table::{Address, Row};
-use super::{foreign_keys, key_changes, sync, tree_tables};
+use super::moves::{self, check_cascade, may_move};
+use super::protected_table::Row;
+use super::{catalogue, key_changes, sync, tree_tables};
 use crate::api::log;
 use crate::model::caller::Caller;
 use crate::model::facts::error::{Code, Error, RUN_UPDATE, Result, not_found};
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::rows::out_of_scope;
-use crate::model::tables::row::RowPlace;
 use crate::model::tables::row_lists::{RowLists, Spelling};
 use crate::model::tables::typed_forms;
 use crate::pg::calls::call::{Memo, PolicyView, Rest, export};
+use crate::pg::calls::placed::ForPlanner;
 use crate::pg::calls::trigger::Trigger;
 use crate::pg::protected::{ProtectedTable, SyncedTable};
 use crate::pg::relation::{Column, Generated, Kind, Relation};
@@ -27,7 +28,7 @@ use crate::pg::store::{keyed_row, sql, users_rows};
 use crate::pg::values::tuple::Tuple;
 use crate::pg::values::value::ObjectId;
 
-export!(refuse_row, deny_loudly, before_row, guarded, accepts_row, guard_lists, before_tree_row);
+export!(refuse_row, deny_loudly, deny_row, before_row, guarded, accepts_row, guard_lists, before_tree_row);
 
 /// If a later trigger skips a row, no policy takes its entry out of `OLD_ROWS`. This bounds such leftovers.
 const MAX_OLD_ROWS: usize = 256;
@@ -88,22 +89,32 @@ fn nobody() -> Error {
 fn deny_loudly(trigger: Trigger) -> Result<Trigger> {
     if let Some(old) = trigger.old.as_ref().filter(|_| trigger.table.binds_caller() && !users_rows::is_running()) {
         let (table, view) = (ProtectedTable::of(&trigger.table)?, View::for_row(RowOrigin::of_writer(old.writer())));
-        let (caller, action) =
-            (view.require_login()?, if trigger.new.is_some() { Action::Write } else { Action::Delete });
+        let action = if trigger.new.is_some() { Action::Write } else { Action::Delete };
         let is_leaving =
             |synced: &SyncedTable| synced.member(old).is_ok_and(|member| synced.is_callers_own(&view, member));
         if action != Action::Delete || !table.synced.as_ref().is_some_and(is_leaving) {
-            let row = table.access(&view.store, &caller.finder, table.row(old)?)?;
-            let is_owners_code =
-                || trigger.table.caller_owns() && settings::current_role() != settings::connection().outer_role;
-            caller.require_row(&view.store, table.resource(), action, &row).map_err(|reason| match reason {
-                _ if keyed_row::is_running() => keyed_row::refusal(),
-                _ if is_owners_code() => reason.hint(FOR_DEFINERS),
-                _ => reason,
-            })?;
+            require_may_change(&trigger.table, &view, action, table.row(old)?)?;
         }
     }
     Ok(trigger)
+}
+
+/// The same refusal, which the planner has raised before the row is locked.
+fn deny_row(_: ForPlanner, view: View, action: Action, ObjectId(oid): ObjectId, Rest(values): Rest) -> Result<bool> {
+    let relation = catalogue::open_table(oid)?;
+    let row = ProtectedTable::of(&relation)?.row_of(values.into_iter())?;
+    require_may_change(&relation, &view, action, row).map(|()| true)
+}
+
+fn require_may_change(relation: &Relation, view: &View, action: Action, row: Row) -> Result<()> {
+    let (table, caller) = (ProtectedTable::of(relation)?, view.require_login()?);
+    let row = table.access(&view.store, &caller.finder, row)?;
+    let is_owners_code = || relation.caller_owns() && settings::current_role() != settings::connection().outer_role;
+    caller.require_row(&view.store, table.resource(), action, &row).map_err(|reason| match reason {
+        _ if keyed_row::is_running() => keyed_row::refusal(),
+        _ if is_owners_code() => reason.hint(FOR_DEFINERS),
+        _ => reason,
+    })
 }
 
 fn before_row(PolicyView(view): PolicyView, mut trigger: Trigger) -> Result<Option<Trigger>> {
@@ -139,31 +150,6 @@ fn before_row(PolicyView(view): PolicyView, mut trigger: Trigger) -> Result<Opti
     }
     keep_old_row((old, view.origin));
     Ok(Some(trigger))
-}
-
-fn may_move(table: &ProtectedTable, view: &View, caller: &Caller, row: &Row) -> Result<bool> {
-    Ok(caller.may_move(&view.store, table.resource(), &table.access(&view.store, &caller.finder, row.clone())?))
-}
-
-/// No policy sees what a foreign key's action does, and `SET NULL` or `CASCADE` can take a row to other readers.
-fn check_cascade(relation: &Relation, view: &View, caller: &Caller, old: &Row, new: Row) -> Result<()> {
-    let table = &ProtectedTable::of(relation)?;
-    if matches!(new.address, Address::Place(_)) {
-        return Ok(());
-    }
-    let new = table.access(&view.store, &caller.finder, Row { lists: None, ..new })?;
-    let may_leave = match table.parent {
-        // The old parent is gone, or has the new key. Only in the second case do its rows stay where they were.
-        Some(_) => {
-            caller.is_manager() || !foreign_keys::on(relation, &table.columns.named).iter().any(|key| key.sets_default)
-        }
-        None => may_move(table, view, caller, old)?,
-    };
-    if new.place == RowPlace::Scope(None) || (may_leave && caller.allows_row(&view.store, Action::Write, &new)) {
-        return Ok(());
-    }
-    Err(Code::OutOfScope
-        .error(format!("a foreign key would move rows of {} where the caller cannot put them", table.name)))
 }
 
 /// A missing owner becomes the caller, and a missing policy the table's default.
@@ -247,6 +233,10 @@ fn guarded(
     PolicyView(view): PolicyView,
     ObjectId(oid): ObjectId,
 ) -> Result<bool> {
+    // PostgreSQL can recheck a row without its `tableoid`. The row's earlier version has passed this test.
+    if oid == 0 && view.origin == RowOrigin::Concurrent {
+        return Ok(true);
+    }
     guarded_table(memo, &view, oid).map(|_| true)
 }
 
@@ -275,7 +265,10 @@ fn accepts_row(
         key_changes::paths::note_update(oid, &table, old, &new);
     }
     if let Some(lists) = &new.lists {
-        check_lists(&view, caller, old.and_then(|(old, _)| old.lists).as_ref(), lists)?;
+        check_lists(&view, caller, old.as_ref().and_then(|(old, _)| old.lists.as_ref()), lists)?;
+    }
+    if let Some((old, origin)) = old.filter(|(old, _)| table.protection.is_followed && *old != new) {
+        moves::require_may_carry(oid, &table, &View::for_row(origin), &old, &new)?;
     }
     if caller.everybody_if_out_of_bounds(&view.store).is_some() {
         caller.require_may_publish(&view.store, &table.access(&view.store, &caller.finder, new)?)?;
