@@ -71,6 +71,10 @@ CREATE FUNCTION ambit._guard_truncate() RETURNS trigger
 CREATE FUNCTION ambit._deny_loudly() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_deny_loudly';
 
+-- Raises what that trigger would, before the row is locked. Only the planner can call it.
+CREATE FUNCTION ambit._deny_row(action text, VARIADIC table_and_columns "any") RETURNS boolean
+    LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_deny_row';
+
 CREATE FUNCTION ambit._before_row() RETURNS trigger
     LANGUAGE c AS 'MODULE_PATHNAME', 'ambit_before_row';
 

@@ -69,7 +69,7 @@ pub(super) unsafe fn put_policies_first(root: &mut PlannerInfo, index: u32) {
 ///
 /// # Safety
 /// `condition` is a private copy of a policy's expression.
-unsafe fn prepared(root: &mut PlannerInfo, condition: *mut Node, index: u32) -> *mut List {
+pub(super) unsafe fn prepared(root: &mut PlannerInfo, condition: *mut Node, index: u32) -> *mut List {
     // SAFETY: as the caller promises. A stored policy calls its table number 1.
     unsafe {
         pg_sys::ChangeVarNodes(condition, 1, index as i32, 0);

@@ -23,6 +23,7 @@ mod one_off;
 mod own_tables;
 mod owners_triggers;
 mod predicates;
+mod row_locks;
 mod searching;
 pub mod shares;
 mod slots;
@@ -69,6 +70,7 @@ unsafe extern "C-unwind" fn meet_table(root: *mut PlannerInfo, table: Oid, is_pa
             #[cfg(not(any(feature = "pg15", feature = "pg16")))]
             upsert::guard_merge_actions(&*root, (*rel).relid);
             owners_triggers::make_loud(&mut *root, (*rel).relid, table);
+            row_locks::guard_scan(&mut *root, (*rel).relid);
             narrowing::add_condition(root, rel);
         })
     }
@@ -122,6 +124,7 @@ unsafe extern "C-unwind" fn finish_query(
                 pg_sys::ffi::pg_guard_ffi_boundary(|| hook(root, stage, input, output, extra));
             }
             if stage == UpperRelationKind::UPPERREL_FINAL {
+                row_locks::guard_upsert(&mut *root);
                 upsert::guard_condition(&*(*root).parse);
             }
         })
