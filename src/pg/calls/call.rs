@@ -58,8 +58,7 @@ impl Site {
     #[inline]
     fn quick_way(&mut self) -> Option<&mut QuickWay> {
         let (way, epoch) = self.quick_way.as_mut()?;
-        let is_current = epoch.is_none_or(|epoch| epoch == settings::epoch());
-        (is_current && !self.rows.as_ref().is_some_and(RowSource::may_be_concurrent)).then_some(way)
+        epoch.is_none_or(|epoch| epoch == settings::epoch()).then_some(way)
     }
 
     fn origin(&self) -> RowOrigin {
@@ -85,7 +84,9 @@ pub unsafe fn dispatch<Arguments>(fcinfo: FunctionCallInfo, function: impl Funct
     // SAFETY: `fn_extra` is null or the `Site` that `Call::new` left there, and this frame has nothing to drop. A quick
     // way that can raise has a guard of its own.
     unsafe {
-        let way = (*(*fcinfo).flinfo).fn_extra.cast::<Site>().as_mut().and_then(Site::quick_way);
+        let site = (*(*fcinfo).flinfo).fn_extra.cast::<Site>().as_mut();
+        let way =
+            site.filter(|site| !site.rows.as_ref().is_some_and(RowSource::may_be_concurrent)).and_then(Site::quick_way);
         way.and_then(|way| way.answer(fcinfo)).unwrap_or_else(|| dispatch_guarded(fcinfo, function))
     }
 }
@@ -162,8 +163,11 @@ impl Call {
         }
     }
 
-    /// `None` once the login or the lens has changed.
+    /// `None` once the login or the lens has changed, and for a concurrent row.
     pub(super) fn take_quick_way(&mut self) -> Option<QuickWay> {
+        if self.site().origin() == RowOrigin::Concurrent {
+            return None;
+        }
         let is_current = self.site().quick_way().is_some();
         self.site().quick_way.take().filter(|_| is_current).map(|(way, _)| way)
     }
