@@ -379,3 +379,20 @@ def test_merge_tries_no_action_on_a_row_that_was_hidden_meanwhile(op, connect, a
                 while not outcome.done() and not watcher.value(waits, app.pid):
                     pass
             assert outcome.result() == 0
+
+
+@pytest.mark.parametrize("options", ["", "WITH (security_barrier)", "WITH (check_option = local)"])
+def test_a_views_condition_meets_no_row_that_may_only_be_written(connect, make_agent, options):
+    writer = make_agent("writer", {"acme": "rwx", "globex": "-wx"})
+    app = connect(options=f"-c ambit.key={writer.key}")
+    app.run(f"""
+        CREATE TEMP VIEW asking {options} AS SELECT * FROM found.staff WHERE id IN (0, 100)
+                                             AND told(salary) > 0;
+        CREATE TEMP VIEW nested AS TABLE asking;
+        CREATE TEMP VIEW whole AS TABLE found.staff
+    """)
+    statements = ["UPDATE asking SET grade = 1", "UPDATE nested SET grade = 1", "DELETE FROM asking"]
+    for statement in statements:
+        rows, notices = heard(app, statement)
+        assert (rows, set(notices)) == (1, {"told 100"}), statement
+    assert app.run("UPDATE whole SET grade = 1") == 6000

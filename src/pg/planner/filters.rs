@@ -49,7 +49,7 @@ pub(super) unsafe fn put_policies_first(root: &mut PlannerInfo, index: u32) {
         let policies: Vec<*mut List> = stored.map(|condition| prepared(root, condition, index)).collect();
         let is_ours = |level: &*mut List| policies.iter().any(|policy| pg_sys::equal(policy.cast(), level.cast()));
         let (ours, others): (Vec<_>, Vec<_>) = nodes::items::<List>(entry.securityQuals).partition(is_ours);
-        let first = match ours.as_slice() {
+        let mut first = match ours.as_slice() {
             // PostgreSQL filters nothing for a MERGE that names no column of its target, and so runs the
             // WHEN conditions for every hidden row.
             [] if merges_into && !policies.is_empty() => {
@@ -61,7 +61,29 @@ pub(super) unsafe fn put_policies_first(root: &mut PlannerInfo, index: u32) {
             [] => return,
             _ => nodes::list_of(ours.into_iter().flat_map(|level| nodes::items::<Node>(level))),
         };
+        if query.resultRelation as u32 == index
+            && writes_through_condition(query)
+            && let Some(reads) = table.policy_condition(select)
+        {
+            first = pg_sys::list_union(prepared(root, reads, index), first);
+        }
         entry.securityQuals = nodes::list_of([first].into_iter().chain(others));
+    }
+}
+
+/// Whether the query writes through a view that has a WHERE. PostgreSQL does not count that clause as reading the rows,
+/// so a view of the caller's could show it those that it may write and not read.
+///
+/// # Safety
+/// The query has been rewritten.
+unsafe fn writes_through_condition(query: &pg_sys::Query) -> bool {
+    // SAFETY: a view that is written through stays in the range table, locked, and has a query with a join tree.
+    unsafe {
+        nodes::items::<pg_sys::RangeTblEntry>(query.rtable)
+            .filter(|entry| (**entry).relkind as u8 == pg_sys::RELKIND_VIEW)
+            .filter(|entry| (**entry).rellockmode == pg_sys::RowExclusiveLock as i32)
+            .filter_map(|entry| Relation::of_statement((*entry).relid))
+            .any(|view| !(*(*pg_sys::get_view_query(view.0)).jointree).quals.is_null())
     }
 }
 
