@@ -307,3 +307,19 @@ def test_ambits_own_error_about_a_row_that_an_action_changed(op, app, key):
     app.run("SELECT ambit.login(%s, for_session => true)", key)
     error = failure(app, "DELETE FROM teams")
     assert error.sqlstate == "22023" and hidden not in text_of(error)
+
+
+def test_no_printed_plan_has_a_hidden_key(op, connect, key):
+    prepare(op, "still_referenced_at_commit")
+    as_bytes = " ".join(str(byte) for byte in SECRET.encode())
+
+    def printed(role):
+        connection, plans = connect(role), []
+        connection.raw.add_notice_handler(lambda notice: plans.append(notice.message_detail or ""))
+        connection.run("SET debug_print_plan = on; SET client_min_messages = log")
+        failure(connection, DELETE)
+        assert connection.value("SHOW debug_print_plan") == "on"
+        return " ".join(" ".join(plans).split())
+
+    assert as_bytes in printed("postgres")
+    assert as_bytes not in printed("app")

@@ -391,7 +391,11 @@ def test_a_views_condition_meets_no_row_that_may_only_be_written(connect, make_a
         CREATE TEMP VIEW nested AS TABLE asking;
         CREATE TEMP VIEW whole AS TABLE found.staff
     """)
-    statements = ["UPDATE asking SET grade = 1", "UPDATE nested SET grade = 1", "DELETE FROM asking"]
+    statements = [
+        "UPDATE asking SET grade = 1",
+        "UPDATE nested SET grade = 1",
+        "DELETE FROM asking",
+    ]
     for statement in statements:
         rows, notices = heard(app, statement)
         assert (rows, set(notices)) == (1, {"told 100"}), statement

@@ -1,4 +1,6 @@
-"""The planner's statistics include hidden rows. The manual says so, and how to take a column out."""
+"""The planner's statistics include hidden rows. They steer plans, but reach no caller's code."""
+
+from harness import refused
 
 SCHEMA = """
     CREATE TABLE staff (id int, scope_id uuid, salary int) WITH (autovacuum_enabled = false);
@@ -37,3 +39,25 @@ def test_the_order_of_rows_follows_hidden_values_until_their_statistics_are_gone
         after.append(order())
     assert before == [[2, 1], [1, 2]]
     assert after[0] == after[1]
+
+
+def test_no_commutator_is_shown_a_common_value(op, connect):
+    op.run("SELECT ambit.create_scope('acme'); " + SCHEMA.format(187345))
+    operators = """
+        CREATE FUNCTION pg_temp.noted(a int, b int) RETURNS bool IMMUTABLE LANGUAGE plpgsql
+        AS $$ BEGIN RAISE NOTICE '%', a; RETURN false; END $$;
+        CREATE OPERATOR pg_temp.=== (leftarg = int, rightarg = int, function = pg_temp.noted);
+        CREATE OPERATOR pg_temp.==# (leftarg = int, rightarg = int, function = int4eq,
+                                     commutator = OPERATOR(pg_temp.===), join = eqjoinsel);
+        CREATE FUNCTION pg_temp.inlined() RETURNS SETOF staff STABLE LANGUAGE sql AS 'TABLE staff';
+    """
+    for rows in ["staff", "(TABLE staff OFFSET 0)", "pg_temp.inlined()"]:
+        for test in ["EXISTS", "NOT EXISTS"]:
+            app = connect()
+            app.run("SET check_function_bodies = off; " + operators)
+            query = f"""SELECT FROM {rows} a WHERE {test} (
+                        SELECT FROM {rows} b WHERE b.salary OPERATOR(pg_temp.==#) a.salary)"""
+            with refused("forbidden"):
+                app.run(query)
+            assert app.run(query.replace("==#", "===")) == 0
+            assert app.notices == []

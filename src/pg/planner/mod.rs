@@ -5,6 +5,7 @@
 //! that statement, which then gets no slots.
 
 mod assumptions;
+mod commutators;
 pub(super) mod conditions;
 mod costs;
 mod cursors;
@@ -36,6 +37,8 @@ mod variants;
 mod workers;
 
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, RelOptInfo, UpperRelationKind};
+
+use crate::pg::session::cascades;
 
 use crate::pg::rethrow;
 pub(super) fn install_hooks() {
@@ -88,6 +91,7 @@ unsafe extern "C-unwind" fn finish_scans(
             if let Some(hook) = PREVIOUS_SCANS_HOOK {
                 pg_sys::ffi::pg_guard_ffi_boundary(|| hook(root, rel, index, entry));
             }
+            commutators::refuse_leaking(&*root, &*rel);
             let is_table = (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION;
             let takes_index_scans = !(*entry).inh && (*entry).tablesample.is_null() && !pg_sys::is_dummy_rel(rel);
             let may_hide_rows = (*root).qual_security_level > 0 || own_tables::includes((*entry).relid);
@@ -126,6 +130,7 @@ unsafe extern "C-unwind" fn finish_query(
             if stage == UpperRelationKind::UPPERREL_FINAL {
                 row_locks::guard_upsert(&mut *root);
                 upsert::guard_condition(&*(*root).parse);
+                cascades::keep_plan_unprinted();
             }
         })
     }

@@ -15,6 +15,7 @@ use pgrx::{PgLogLevel, PgSqlErrorCode};
 use super::view;
 use crate::model::facts::error::{Code, Error};
 use crate::pg::relation::Relation;
+use crate::pg::variables::set_option;
 use crate::pg::{getters, redaction};
 
 /// When an action last began on a table that binds the client.
@@ -88,6 +89,15 @@ pub fn keep_watch() {
             link = &raw mut (**link).previous;
         }
         *link = &raw mut CALLBACK;
+    }
+}
+
+/// The plan of a further action or check has a hidden row's key as a constant, and any role may have plans sent to it.
+pub fn keep_plan_unprinted() {
+    // SAFETY: both only read the backend's state.
+    let is_printed = unsafe { pg_sys::Debug_print_plan && !pg_sys::IsInParallelMode() };
+    if is_printed && is_past_policies() && last_in_transaction().is_some() {
+        set_option(c"debug_print_plan", c"off", pg_sys::GucAction::GUC_ACTION_LOCAL);
     }
 }
 
