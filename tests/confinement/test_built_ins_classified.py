@@ -89,6 +89,27 @@ def test_no_open_function_is_volatile_but_for_the_clock_and_chance(op):
     assert volatile - chance - ids - partitions - others == set()
 
 
+def test_no_open_function_converts_text_to_a_type_that_an_oid_names(op):
+    """As `array_in` and `domain_in` do. The OID could be computed, so no check would see it."""
+    classes = listed("functions.txt")
+    inputs = op.rows("""
+        SELECT proname, oidvectortypes(proargtypes) FROM pg_proc
+        WHERE oid IN (SELECT unnest(ARRAY[typinput, typreceive, typmodin]) FROM pg_type)
+          AND oid < 16384
+    """)
+    assert ("domain_in", "cstring, oid, integer") in inputs
+    assert [function for function in inputs if is_open(classes, *function)] == []
+
+
+def test_no_expression_can_be_made_up_for_pg_get_expr(wire):
+    trees = [
+        "'{CONST}'",
+        "lower('{CONST}')::pg_node_tree",
+        """(jsonb_populate_record(NULL::pg_attrdef, '{"adbin": "{CONST}"}')).adbin""",
+    ]
+    assert {wire.query(f"SELECT pg_get_expr({tree}, 0)").error for tree in trees} == {"0A000"}
+
+
 def test_every_catalogue_is_classified_and_treated_as_listed(op, wire):
     op.run("GRANT SELECT ON ALL TABLES IN SCHEMA pg_catalog, information_schema TO PUBLIC")
     classes, catalogues = listed("catalogues.txt"), op.column(CATALOGUES)
