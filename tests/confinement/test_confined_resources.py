@@ -17,8 +17,8 @@ IN_WORKERS = {
 @pytest.fixture(params=["", "ambit"], ids=["loaded for the role", "loaded for the server"])
 def server(request, make_cluster):
     """A small cluster with the confined role `agent`, and a superuser's connection to it."""
-    settings = {"shared_preload_libraries": request.param, "max_connections": 10}
-    cluster = make_cluster(settings | {"max_locks_per_transaction": 10})
+    settings = {"shared_preload_libraries": request.param, "max_connections": 6}
+    cluster = make_cluster(settings | {"max_locks_per_transaction": 10, "max_wal_senders": 0})
     with cluster.connect() as op:
         op.run(
             "CREATE EXTENSION ambit; CREATE ROLE agent LOGIN; SELECT ambit.confine_role('agent')"

@@ -36,7 +36,6 @@ QUADRATIC = [
     f"{RING} <-> polygon(20000, circle '((5, 0), 1)')",
     f"xml_is_well_formed('<a ' || {MARKUP} || '/>')",
     "xpath('//b | //c', ('<a>' || repeat('<b/><c/>', 300000) || '</a>')::xml)",
-    "word_similarity('abc q', repeat('abc xyz ', 100000))",
     f"index(({LABELS})::ltree, ({LABELS})::ltree)",
 ]
 # As large, and quick, so a refusal would be needless.
@@ -60,7 +59,7 @@ def hurried(connect, confine):
 
 
 def test_a_call_that_could_outlast_the_timeout_does_not_start(op, connect, confine):
-    op.run("CREATE EXTENSION citext; CREATE EXTENSION pg_trgm; CREATE EXTENSION ltree")
+    op.run("CREATE EXTENSION citext; CREATE EXTENSION ltree")
     agent = connect(confine(statement_timeout="5 s"))
     for expression in QUADRATIC:
         with refused("limit_exceeded") as refusal:
@@ -105,13 +104,18 @@ def test_a_condition_on_rows_is_bounded_and_keeps_its_index(op, agent):
     )
 
 
-def test_an_expression_of_many_linear_calls_is_cancelled(hurried):
-    calls = ", ".join(["md5(text)"] * 20000)
+def test_an_expression_of_many_linear_calls_is_cancelled_before_its_end(hurried):
+    calls = "md5(text), " * 1000 + "(1 / (length(text) - 10000000))::text"
     with refused(None, "57014"):
-        hurried.run(
-            f"SELECT ARRAY[{calls}] FROM (SELECT repeat('x', 10000000) OFFSET 0) large(text)"
-        )
+        hurried.run(f"SELECT ARRAY[{calls}] FROM (SELECT repeat('x', 10000000) OFFSET 0) t(text)")
     assert hurried.value("SELECT 1") == 1
+
+
+def test_word_similarity_is_refused_where_it_cannot_be_cancelled(op, hurried):
+    op.run("CREATE EXTENSION pg_trgm")
+    expected = ("limit_exceeded",) if op.raw.info.server_version < 160000 else (None, "57014")
+    with refused(*expected):
+        hurried.run("SELECT word_similarity('abc q', repeat('abc xyz ', 100000))")
 
 
 def test_a_statement_too_large_to_plan_in_time_is_refused(connect, confine):

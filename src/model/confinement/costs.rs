@@ -86,7 +86,8 @@ pub fn of_built_in(symbol: &str) -> Option<Cost> {
 /// The same for the extensions that a confined role may use.
 pub fn of_added(symbol: &str) -> Option<Cost> {
     Some(match symbol {
-        // pg_trgm.
+        // pg_trgm checks interrupts from PostgreSQL 16 on.
+        _ if symbol.contains("word_similarity") && !cfg!(feature = "pg15") => return None,
         _ if symbol.contains("word_similarity") && symbol.contains("commutator") => |size| size(0, Bytes).powi(2),
         _ if symbol.contains("word_similarity") => |size| size(1, Bytes).powi(2),
         // ltree.

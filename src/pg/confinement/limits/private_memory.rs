@@ -41,10 +41,23 @@ pub(super) fn begin_query() {
         allow(0);
         reserve::release(usize::MAX);
     }
+    if memory::has_room(0) {
+        return;
+    }
+    // A heap that was once full may be unable to shrink, and its holes too small for the reserve.
+    allow(free_in_heap().min(AFTER_ERROR / 2));
     if !memory::has_room(0) {
         allow(AFTER_ERROR);
         report::raise_out_of_memory();
     }
+}
+
+fn free_in_heap() -> libc::rlim_t {
+    // SAFETY: it only reads the allocator's state.
+    #[cfg(target_env = "gnu")]
+    return (unsafe { libc::mallinfo() }.fordblks as u32).into();
+    #[cfg(not(target_env = "gnu"))]
+    0
 }
 
 /// A transaction that reads and succeeds makes no system call.
