@@ -17,8 +17,8 @@ IN_WORKERS = {
 @pytest.fixture(params=["", "ambit"], ids=["loaded for the role", "loaded for the server"])
 def server(request, make_cluster):
     """A small cluster with the confined role `agent`, and a superuser's connection to it."""
-    settings = {"shared_preload_libraries": request.param, "max_connections": 6}
-    cluster = make_cluster(settings | {"max_locks_per_transaction": 10, "max_wal_senders": 0})
+    settings = {"shared_preload_libraries": request.param, "max_connections": 10}
+    cluster = make_cluster(settings | {"max_locks_per_transaction": 10})
     with cluster.connect() as op:
         op.run(
             "CREATE EXTENSION ambit; CREATE ROLE agent LOGIN; SELECT ambit.confine_role('agent')"
@@ -93,15 +93,15 @@ def test_libxml_ends_only_its_own_connection_when_memory_runs_out(server):
 def test_a_transaction_leaves_half_of_the_lock_table(server):
     cluster, op = server
     op.run("CREATE TABLE parts (id int) PARTITION BY LIST (id); GRANT ALL ON parts TO agent")
-    for n in range(200):
+    for n in range(300):
         op.run(f"CREATE TABLE part_{n} PARTITION OF parts FOR VALUES IN ({n})")
     op.run("SELECT ambit.allow_confined('agent', 'parts')")
     with cluster.connect(role="agent") as agent:
-        for greedy in ("TABLE parts", "INSERT INTO parts SELECT generate_series(0, 199)"):
+        for greedy in ("TABLE parts", "INSERT INTO parts SELECT generate_series(0, 299)"):
             with refused("limit_exceeded"):
                 agent.run(greedy)
         with refused("limit_exceeded"), agent.transaction():
-            for n in range(200):
+            for n in range(300):
                 agent.run(f"SELECT FROM parts WHERE id = {n}")
         assert agent.rows("SELECT FROM parts WHERE id = 7") == []
 
