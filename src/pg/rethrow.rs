@@ -132,7 +132,23 @@ pub unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
     }
 }
 
+/// Whether an entry of `error_context_stack` is a [`guard`]'s.
+pub fn is_guards(entry: &pg_sys::ErrorContextCallback) -> bool {
+    entry.callback.is_some_and(|callback| std::ptr::fn_addr_eq(callback, see_error as unsafe extern "C-unwind" fn(_)))
+}
+
+/// What code inside a [`guard`] puts in the place of `error_context_stack` to hide it, so that the guard still works.
+pub fn empty_context_stack() -> *mut pg_sys::ErrorContextCallback {
+    static mut ENTRY: pg_sys::ErrorContextCallback = pg_sys::ErrorContextCallback {
+        previous: std::ptr::null_mut(),
+        callback: Some(see_error),
+        arg: std::ptr::null_mut(),
+    };
+    &raw mut ENTRY
+}
+
 /// Runs as PostgreSQL raises an error, before it is caught and copied.
+#[inline(never)]
 unsafe extern "C-unwind" fn see_error(_: *mut c_void) {
     // SAFETY: an error context callback may ask for the error's code.
     if unsafe { geterrcode() } == PgSqlErrorCode::ERRCODE_OUT_OF_MEMORY as c_int && !memory::make_room_for_error() {

@@ -13,7 +13,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::{functions, queries, types};
 use crate::model::confinement::terms::Terms;
 use crate::model::facts::error::Result;
-use crate::pg::{is_built_in, nodes};
+use crate::pg::{is_built_in, nodes, rethrow};
 
 type Callback = Option<unsafe extern "C-unwind" fn(*mut c_void)>;
 
@@ -46,6 +46,7 @@ pub(super) fn is_under_way() -> bool {
         pg_sys::ActivePortal.is_null()
             && !pg_sys::debug_query_string.is_null()
             && innermost.previous.is_null()
+            && !rethrow::is_guards(innermost)
             && !is_same(innermost.callback, Some(ParamsErrorCallback))
     }
 }
@@ -102,7 +103,7 @@ pub(super) fn check_lookup(terms: &Terms, function: Oid) -> Result<()> {
 fn aside(check: impl FnOnce() -> Result<()>) -> Result<()> {
     // SAFETY: the stack is put back as it was. After an error, whoever catches that puts back its own.
     unsafe {
-        let stack = (&raw mut pg_sys::error_context_stack).replace(std::ptr::null_mut());
+        let stack = (&raw mut pg_sys::error_context_stack).replace(rethrow::empty_context_stack());
         let verdict = check();
         pg_sys::error_context_stack = stack;
         verdict
