@@ -150,13 +150,13 @@ def test_a_confined_connection_cannot_read_it_back(op, connect, make_role, alice
     connection = connect(role, options=f"-c ambit.key={alice.key}")
     for query in (
         "SHOW ambit.key",
-        "SHOW ALL",
         "SELECT current_setting('AMBIT.KEY'), current_setting('ambit._login')",
         "SELECT ambit.whoami()",
         "TABLE ambit.api_keys",
     ):
         assert alice.key not in repr(connection.rows(query))
     for query in (
+        "SHOW ALL",
         "SELECT reset_val FROM pg_settings",
         "SELECT pg_show_all_settings()",
         "SELECT set_config('ambit.key', NULL, true)",
