@@ -12,7 +12,6 @@ use std::cell::{Cell, RefCell};
 use std::ffi::{c_int, c_void};
 use std::iter::successors;
 
-use pgrx::pg_guard;
 use pgrx::pg_sys::{self, ExprContext, MemoryContext, Node, NodeTag, PlanState, QueryDesc};
 
 use crate::pg::session::view::RowOrigin;
@@ -86,11 +85,10 @@ impl Search {
 }
 
 /// A recheck runs a second copy of the plan below the node that has locked the row.
-#[pg_guard]
 unsafe extern "C-unwind" fn search_nodes(node: *mut PlanState, search: *mut c_void) -> bool {
     // SAFETY: the node is a running statement's, its tag is checked before each cast, and the context is a `Search`.
+    // This frame has nothing to drop.
     unsafe {
-        pg_sys::check_stack_depth();
         let recheck = match (*node).type_ {
             NodeTag::T_ModifyTableState => (*node.cast::<pg_sys::ModifyTableState>()).mt_epqstate.recheckplanstate,
             NodeTag::T_LockRowsState => (*node.cast::<pg_sys::LockRowsState>()).lr_epqstate.recheckplanstate,
@@ -98,7 +96,7 @@ unsafe extern "C-unwind" fn search_nodes(node: *mut PlanState, search: *mut c_vo
         };
         (*search.cast::<Search>()).tries((*node).ps_ExprContext, (*node).plan)
             || (!recheck.is_null() && search_nodes(recheck, search))
-            || pg_sys::planstate_tree_walker(node, Some(search_nodes), search)
+            || rethrow::guard(|| pg_sys::planstate_tree_walker(node, Some(search_nodes), search))
     }
 }
 
@@ -120,7 +118,7 @@ impl RowSource {
             let mut search = Search { memories: (memory, pg_sys::CurrentMemoryContext), is_recheck, found: None };
             let state = &*(*top).state;
             if is_recheck {
-                search_nodes(top, (&raw mut search).cast());
+                pg_sys::ffi::pg_guard_ffi_boundary(|| search_nodes(top, (&raw mut search).cast()));
             } else if !search.tries(state.es_per_tuple_exprcontext, std::ptr::null_mut()) {
                 let others = nodes::items::<PlanState>(state.es_auxmodifytables);
                 let mut writing = others.chain([top]).filter(|node| (**node).type_ == NodeTag::T_ModifyTableState);
@@ -152,7 +150,8 @@ impl RowSource {
     pub fn may_be_concurrent(&self) -> bool {
         // SAFETY: the slot keeps the row's page pinned, and a running statement has a snapshot.
         self.stored_row().map_or(self.is_above_rechecked_row(), |row| unsafe {
-            let (writer, first_running) = (pg_sys::HeapTupleHeaderGetXmin(row), (*getters::GetActiveSnapshot()).xmin);
+            let (writer, first_running) =
+                (pg_sys::htup::HeapTupleHeaderGetXmin(row), (*getters::GetActiveSnapshot()).xmin);
             writer != pg_sys::FrozenTransactionId && u32::from(writer).wrapping_sub(first_running.into()) as i32 >= 0
         })
     }
@@ -160,7 +159,7 @@ impl RowSource {
     pub fn origin(&self) -> RowOrigin {
         match self.stored_row() {
             // SAFETY: the slot keeps the row's page pinned.
-            Some(row) => RowOrigin::of_writer(unsafe { pg_sys::HeapTupleHeaderGetXmin(row) }.into()),
+            Some(row) => RowOrigin::of_writer(unsafe { pg_sys::htup::HeapTupleHeaderGetXmin(row) }.into()),
             None if self.plan.is_null() => RowOrigin::New,
             None if self.is_above_rechecked_row() => RowOrigin::Concurrent,
             None => RowOrigin::Snapshot,

@@ -58,7 +58,7 @@ impl RowMark {
             let (entry, slot) = (&*table.0, &*slot.cast::<pg_sys::BufferHeapTupleTableSlot>());
             let (row, buffer) = (slot.base.tuple.as_ref().filter(|_| slot.buffer > 0)?, slot.buffer);
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
-            let (writer, unless_frozen) = (sole_writer(&*row.t_data), pg_sys::HeapTupleHeaderGetXmin(row.t_data));
+            let (writer, unless_frozen) = (sole_writer(&*row.t_data), pg_sys::htup::HeapTupleHeaderGetXmin(row.t_data));
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as _);
             if writer == NOBODY || !pg_sys::TransactionIdPrecedes(unless_frozen, (*snapshot.raw).xmin) {
                 return None;

@@ -30,7 +30,7 @@ impl Tuple {
     /// The transaction that wrote it. It means nothing unless the row was read from its table.
     pub fn writer(&self) -> u32 {
         // SAFETY: the tuple is whole, so it has a header.
-        unsafe { pg_sys::HeapTupleHeaderGetXmin((*self.raw).t_data) }.into()
+        unsafe { pg_sys::htup::HeapTupleHeaderGetXmin((*self.raw).t_data) }.into()
     }
 
     pub fn forget_origin(&mut self) {
