@@ -13,6 +13,8 @@ use crate::pg::values::value::Json;
 /// Rises whenever tables need other policies or triggers than the release before gave them.
 pub const REVISION: u32 = 3;
 
+pub const DENIAL_TRIGGER: &str = "0_ambit_denied";
+
 pub struct RowTrigger {
     pub name: &'static str,
     when: &'static str,
@@ -185,7 +187,7 @@ impl ProtectedTable {
         let (is_tree, has_lists) = (self.protection.is_tree(), self.columns.lists.is_some());
         let every_write = "AFTER INSERT OR UPDATE OR DELETE";
         [
-            (self.protection.on_denied == OnDenied::Error, "0_ambit_denied", "BEFORE UPDATE OR DELETE", "_deny_loudly"),
+            (self.protection.on_denied == OnDenied::Error, DENIAL_TRIGGER, "BEFORE UPDATE OR DELETE", "_deny_loudly"),
             (has_lists, "zz_ambit_lists", "BEFORE INSERT OR UPDATE", "_before_row"),
             (is_tree, "zz_ambit_tree", "BEFORE INSERT OR UPDATE", "_before_row"),
             (

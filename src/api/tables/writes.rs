@@ -7,6 +7,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use super::moves::{self, check_cascade, may_move};
+use super::policies::DENIAL_TRIGGER;
 use super::protected_table::Row;
 use super::{catalogue, key_changes, sync, tree_tables};
 use crate::api::log;
@@ -102,6 +103,9 @@ fn deny_loudly(trigger: Trigger) -> Result<Trigger> {
 /// The same refusal, which the planner has raised before the row is locked.
 fn deny_row(_: ForPlanner, view: View, action: Action, ObjectId(oid): ObjectId, Rest(values): Rest) -> Result<bool> {
     let relation = catalogue::open_table(oid)?;
+    if relation.holds_rows() && !relation.fires(DENIAL_TRIGGER) {
+        return Err(unguarded(&relation));
+    }
     let row = ProtectedTable::of(&relation)?.row_of(values.into_iter())?;
     require_may_change(&relation, &view, action, row).map(|()| true)
 }
