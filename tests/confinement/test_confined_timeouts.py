@@ -115,7 +115,10 @@ def test_word_similarity_is_refused_where_it_cannot_be_cancelled(op, hurried):
     op.run("CREATE EXTENSION pg_trgm")
     expected = ("limit_exceeded",) if op.raw.info.server_version < 160000 else (None, "57014")
     with refused(*expected):
-        hurried.run("SELECT word_similarity('abc q', repeat('abc xyz ', 100000))")
+        hurried.run("""
+            SELECT word_similarity(words, words)
+            FROM (SELECT string_agg(md5(n::text), ' ') FROM generate_series(1, 10000) n) t(words)
+        """)
 
 
 def test_a_statement_too_large_to_plan_in_time_is_refused(connect, confine):
