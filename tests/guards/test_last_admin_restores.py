@@ -53,6 +53,16 @@ def test_the_admin_leaves_a_deleted_tenant(world, carol):
     carol.expect({RESTORE: "last_admin"})
 
 
+@pytest.mark.parametrize("removal", ["DELETE FROM members", "UPDATE members SET team_id = 2"])
+def test_a_stranger_cannot_take_the_members_of_a_deleted_tenant(world, carol, removal):
+    world.op.do("""unprotect('members'); INSERT INTO members VALUES (1, 'partner');
+                   INSERT INTO teams VALUES (2); INSERT INTO members VALUES (2, 'rival')""")
+    carol.do("delete_scope('teams/1')")
+    world.key("rival").expect({f"{removal} WHERE login = 'partner'": "forbidden"})
+    for caller in (carol, world.key("owner")):
+        assert caller.tries("DELETE FROM members WHERE team_id = 1") == 2
+
+
 def test_a_manager_restores_it_and_names_an_admin(carol, boss):
     carol.do("DELETE FROM teams")
     with refused("last_admin") as refusal:

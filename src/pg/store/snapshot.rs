@@ -42,6 +42,11 @@ impl Snapshot {
         Self::active().until(command)
     }
 
+    /// Everything committed by now, and none of this transaction's writes.
+    pub fn committed() -> Self {
+        Self::latest().until(0)
+    }
+
     /// The one that a statement would get now, but seeing only what this transaction wrote before a command.
     pub fn next_until(command: u32) -> Self {
         // SAFETY: the snapshot stands until another is taken, and `until` copies it first.

@@ -140,8 +140,7 @@ pub fn replace_all(act: &mut Act, membership: &Membership, members: &[Member]) -
 fn require_may_remove(act: &Act, (agent, scope): Pair) -> Result<()> {
     let is_leaving =
         act.caller.agent_id() == Some(agent) && act.caller.key_allows(&act.store, Verbs::MEMORY_FORGET, scope);
-    // A cascade goes on through a deleted scope after it has taken the caller's own grant.
-    if is_leaving || !Lineage::of(&latest(), scope).is_live() {
+    if is_leaving || tenants::may_clear_deleted(act, scope) {
         Ok(())
     } else {
         act.caller.require_manages(&act.store, scope)

@@ -8,8 +8,10 @@ use crate::api::tables::catalogue::{self, Opened};
 use crate::api::tables::foreign_keys;
 use crate::api::tables::path_search::{self, Writer};
 use crate::model::facts::error::Result;
+use crate::model::facts::records::Scope;
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Verbs;
+use crate::model::place::reach::Reach;
 use crate::model::place::tree::Lineage;
 use crate::model::tables::protection::Place;
 use crate::pg::protected::ProtectedTable;
@@ -91,4 +93,24 @@ impl Tenant {
 
 pub fn may_delete(act: &Act, scope: Uuid) -> bool {
     act.caller.reach(&act.store).held(&act.store, scope).contains(Verbs::SCOPE_DELETE)
+}
+
+/// Whether the scope is not live, and the caller may remove its members: this transaction has deleted it, or the caller
+/// could delete it or manage it if it were restored.
+pub fn may_clear_deleted(act: &Act, scope: Uuid) -> bool {
+    let lineage = Lineage::of(&latest(), scope);
+    if lineage.is_live() {
+        return false;
+    }
+    let before = Tables::new(Snapshot::committed());
+    let is_just_deleted = |scope: &Scope| scope.deleted && before.scope(scope.id).is_none_or(|then| !then.deleted);
+    let suffices = |reach: &Reach, store: &Tables| {
+        let held = reach.held_if_all_restored(store, scope);
+        held.contains(Verbs::GRANT_MANAGE) || held.contains(Verbs::SCOPE_DELETE)
+    };
+    lineage.scopes().is_empty()
+        || lineage.scopes().iter().any(is_just_deleted)
+        || suffices(act.caller.reach(&act.store), &act.store)
+        // A cascade goes on after it has taken the caller's own grant.
+        || suffices(&act.caller.lasting_reach(&before), &before)
 }
