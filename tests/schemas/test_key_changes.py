@@ -162,6 +162,37 @@ def test_a_tenant_that_is_renamed_by_separate_statements(world, migrator, closin
     assert_refused(migrator, "; ".join(steps[::order]))
 
 
+def test_a_tenants_seal_does_not_stand_in_for_a_documents(orgs, migrator):
+    orgs.op.do(f"{RESTRICTIONS['sealed']}; set_inherit('orgs/acme', false)")
+    orgs.op.do("create_scope('orgs/apex', inherit => false)")
+    assert_refused(migrator, RENAME_ORG)
+    orgs.op.do("create_scope('orgs/apex/docs'); create_scope('orgs/apex/docs/2', inherit => false)")
+    migrator.do(RENAME_ORG)
+    assert orgs.key("bob").do(SEEN) == [1, 3]
+
+
+@pytest.mark.parametrize("closing", [SHUT_OUT, f"delete_scope('{DOC}')"])
+def test_a_deleted_tenant_keeps_its_restrictions_for_its_restore(orgs, migrator, closing):
+    orgs.op.do(f"{closing}; delete_scope('orgs/acme')")
+    assert_refused(migrator, RENUMBER)
+    migrator.do("UPDATE docs SET id = 8 WHERE id = 1")
+    orgs.op.do("restore_scope('orgs/acme')")
+    assert orgs.key("bob").do(SEEN) == [3, 8]
+
+
+def test_a_key_that_changes_twice_needs_the_restriction_where_it_ends(orgs):
+    def repeat(number):
+        path = f"orgs/acme/docs/{number}"
+        return f"create_scope('{path}'); grant_mode('bob', '{path}', '---')"
+
+    orgs.op.do(SHUT_OUT)
+    ann, twice = orgs.key("ann"), f"{RENUMBER}; UPDATE docs SET id = 10 WHERE id = 9"
+    assert_refused(ann, f"{twice}; {repeat(9)}")
+    assert_refused(orgs.op, f"{twice}; rename_scope('{DOC}', '9')")
+    ann.do(f"{twice}; {repeat(9)}; {repeat(10)}")
+    assert orgs.key("bob").do(SEEN) == [1, 3]
+
+
 def test_a_change_that_was_rolled_back_does_not_count(orgs):
     orgs.op.do(SHUT_OUT)
     ann = orgs.key("ann")
@@ -216,8 +247,14 @@ class TestMoves:
             "UPDATE cards SET org = 'globex' WHERE board = 'hiring'",
         )
         ann.do("UPDATE cards SET board = 'empty' WHERE id = 1")
-        ann.do("""INSERT INTO boards VALUES ('new'); UPDATE cards SET board = 'new' WHERE id = 2;
-                  DELETE FROM boards WHERE id = 'hiring'""")
+        ann.do("INSERT INTO boards VALUES ('new'); UPDATE cards SET board = 'new' WHERE id = 2")
+
+    def test_a_board_that_replaces_another_is_its_new_key(self, cards):
+        ann = cards("REFERENCES boards")
+        merge = """UPDATE cards SET board = '{}' WHERE board = 'hiring';
+                   DELETE FROM boards WHERE id = 'hiring'"""
+        assert_refused(ann, f"INSERT INTO boards VALUES ('jobs'); {merge.format('jobs')}")
+        assert ann.do(merge.format("launch")) == 1
 
     def test_with_no_foreign_key_a_place_exists_by_its_scope_or_its_rows(self, cards):
         ann = cards("")
@@ -326,6 +363,13 @@ class TestMembers:
     def test_a_seat_is_handed_to_somebody_else(self, orgs):
         orgs.op.do(SHUT_OUT)
         assert orgs.key("ann").do("UPDATE members SET login = 'cy' WHERE login = 'bob'") == 2
+
+    def test_a_user_that_replaces_another_is_its_new_name(self, orgs, migrator):
+        orgs.op.do(SHUT_OUT)
+        replace = """INSERT INTO users VALUES ('rob');
+                     UPDATE members SET login = 'rob' WHERE login = 'bob';
+                     DELETE FROM users WHERE login = 'bob'"""
+        assert_refused(migrator, replace)
 
     def test_with_no_foreign_key_somebody_else_is_an_agent_that_exists(self, orgs):
         orgs.op.do(f"ALTER TABLE members DROP CONSTRAINT members_login_fkey; {SHUT_OUT}")

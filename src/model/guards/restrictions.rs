@@ -19,13 +19,23 @@ type Side<'a> = (Uuid, &'a Lineage);
 ///
 /// It makes no difference if `new` is deleted, because it can be restored.
 pub fn left_by_row(store: &dyn Store, old: &Lineage, new: &Lineage, level: usize) -> Option<Uuid> {
-    let loses = |scope: &&Scope| {
+    // Each is judged at its own level. A seal further up would not keep out those who are let in there.
+    let loses = |&(level, scope): &(usize, &Scope)| {
         let nobody = Uuid::nil();
         (!scope.inherit && gains(store, (nobody, old), (nobody, new), Some(level), Instant::NEVER))
             || store.grants_on(scope.id).any(|grant| is_lost(store, &grant, old, (grant.agent, new), level))
     };
-    let mut left = old.inherited().iter().take((old.levels() + 1).saturating_sub(level));
-    left.find(loses).map(|scope| scope.id)
+    (level..=old.levels()).rev().zip(old.inherited()).find(loses).map(|(_, scope)| scope.id)
+}
+
+/// A deleted scope at `level` or below, from under which a row would come out, at once or by a restore further up.
+pub fn deletion_left_by_row(old: &Lineage, new: &Lineage, level: usize) -> Option<Uuid> {
+    let deepest_deleted = |lineage: &Lineage| {
+        let mut levels = (level..=lineage.levels()).rev().zip(lineage.scopes());
+        levels.find(|(_, scope)| scope.deleted).map(|(level, scope)| (level, scope.id))
+    };
+    let (depth, scope) = deepest_deleted(old)?;
+    deepest_deleted(new).is_none_or(|(other, _)| other < depth).then_some(scope)
 }
 
 /// A scope on which somebody would lose a restriction by going from one agent to another.

@@ -13,6 +13,7 @@ use crate::pg::protected::{CatalogueCache, Parent};
 use crate::pg::relation::{Column, Relation};
 use crate::pg::session::view::{self, Statement};
 use crate::pg::store::sql;
+use crate::pg::store::tables::Tables;
 use crate::pg::values::value::ObjectId;
 
 const MAX_KNOWN_PARENTS: usize = 1_000;
@@ -33,14 +34,28 @@ struct Constraint {
     parent: Option<Parent>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Meaning {
     /// The row goes to something else, which exists.
     Move,
+    /// The row goes from one parent to another. Only the commit can tell whether that one has replaced the first.
+    NewParent { table: u32, key: Vec<i16>, old: Vec<String>, new: Vec<String> },
     /// What the value stands for is the same, under another name.
     NewKey,
     /// No constraint tells.
     Unknown,
+}
+
+impl Meaning {
+    /// For the commit. With no cascade, a key is changed by inserting a parent, repointing its rows and deleting the old.
+    pub fn is_move(&self, now: &Tables, before: &Tables) -> bool {
+        let Self::NewParent { table, key, old, new } = self else { return *self == Self::Move };
+        Parent { oid: *table, key: key.clone() }.open().is_none_or(|(parent, key)| {
+            [(now, old), (before, new)]
+                .iter()
+                .any(|(store, values)| finds(&parent, store, &lookup(&parent, &key, values)))
+        })
+    }
 }
 
 /// One row's update, as a template sees it.
@@ -86,18 +101,28 @@ impl Update<'_> {
         let [old, new] =
             [self.old, self.new].map(|row| places.iter().map(|place| row[*place].clone()).collect::<Option<Vec<_>>>());
         let exists = |values: &Vec<String>| has_row(parent, key, values);
-        if old != new && old.iter().chain(&new).all(exists) { Meaning::Move } else { Meaning::NewKey }
+        if old == new || !old.iter().chain(&new).all(exists) {
+            return Meaning::NewKey;
+        }
+        let (table, key) = (parent.oid(), key.iter().map(|column| column.number).collect());
+        old.zip(new).map_or(Meaning::Move, |(old, new)| Meaning::NewParent { table, key, old, new })
     }
 }
 
+fn lookup(parent: &Relation, key: &[Column], values: &[String]) -> Lookup {
+    (format!("SELECT true FROM {} WHERE {}", parent.keyed_rows(), has_key(key)), values.to_vec())
+}
+
+fn finds(parent: &Relation, store: &Tables, (query, values): &Lookup) -> bool {
+    !sql::scan_as_owner(parent, store, query, &[values], |_| ()).is_empty()
+}
+
 fn has_row(parent: &Relation, key: &[Column], values: &[String]) -> bool {
-    let lookup = (format!("SELECT true FROM {} WHERE {}", parent.keyed_rows(), has_key(key)), values.to_vec());
     let (statement, mut known) = PARENTS.take();
     if statement != view::statement() || known.len() > MAX_KNOWN_PARENTS {
         known.clear();
     }
-    let read = |(query, values): &Lookup| !sql::scan_as_owner(parent, &latest(), query, &[values], |_| ()).is_empty();
-    let exists = *known.entry(lookup).or_insert_with_key(read);
+    let exists = *known.entry(lookup(parent, key, values)).or_insert_with_key(|it| finds(parent, &latest(), it));
     PARENTS.set((view::statement(), known));
     exists
 }

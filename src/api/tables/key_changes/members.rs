@@ -55,7 +55,8 @@ fn judge_all() -> Result<()> {
     let (store, before) = (latest(), before_transaction());
     for Change { from, to, meaning } in CHANGES.with(Noted::take) {
         let Some(old) = store.agent(from).filter(|agent| !agent.deleted) else { continue };
-        if meaning == Meaning::Unknown && agent_named(&before, old.context, &to).is_some() {
+        let is_another = meaning == Meaning::Unknown && agent_named(&before, old.context, &to).is_some();
+        if is_another || meaning.is_move(&store, &before) {
             continue;
         }
         // A row that gives nothing yet makes no agent.

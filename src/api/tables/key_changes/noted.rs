@@ -33,6 +33,14 @@ impl<T: Ord> Noted<T> {
         }
     }
 
+    /// What `pick` makes of the changes that stand, from `first` on, until it gives `None`.
+    pub fn run_from<U>(&self, first: &T, pick: impl Fn(&T) -> Option<U>) -> Vec<U> {
+        let (transaction, changes) = &*self.0.borrow();
+        let run = changes.range(first..).map_while(|(change, made_in)| Some((pick(change)?, *made_in)));
+        let stands = |made_in| *transaction == view::transaction() && snapshot::is_own_transaction(made_in);
+        run.filter_map(|(picked, made_in)| stands(made_in).then_some(picked)).collect()
+    }
+
     /// None are left if the transaction has gone on to drop the extension.
     pub fn take(&self) -> Vec<T> {
         let stands = |made_in| snapshot::is_own_transaction(made_in) && V0_2.is_installed();

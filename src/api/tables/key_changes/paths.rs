@@ -1,6 +1,6 @@
 //! A row whose path changes, under `scope_path` or a tree's `under`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use uuid::Uuid;
 
@@ -11,10 +11,10 @@ use crate::api::tables::catalogue;
 use crate::api::tables::path_search::{self, Writer};
 use crate::api::tables::protected_table::{Address, Row};
 use crate::model::facts::error::Result;
-use crate::model::facts::records::{ContextId, WhenNull};
+use crate::model::facts::records::{ContextId, Scope, WhenNull};
+use crate::model::facts::store::Store;
 use crate::model::guards::restrictions;
 use crate::model::place::tree::Lineage;
-use crate::model::tables::path_rows::Finder;
 use crate::model::tables::protection::{PathPlace, Place};
 use crate::model::tables::template::Values;
 use crate::pg::protected::ProtectedTable;
@@ -23,24 +23,30 @@ use crate::pg::session::commit;
 use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;
 
-const HINT: &str = "In the same transaction, have a manager call ambit.rename_scope() or ambit.move_scope(), so that the \
-                    scope has the new path. Or first repeat the restriction there, or remove it.";
+const HINT: &str = "Earlier in the same transaction, have a manager call ambit.rename_scope() or ambit.move_scope(), so \
+                    that the scope has the new path. Or first repeat the restriction there, or remove it.";
 
 thread_local! {
     static CHANGES: Noted<Change> = const { Noted::new() };
 }
 
 /// It stands for all rows that go from one scope to one path, so there are no more of these than of such pairs.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Change {
     context: ContextId,
-    /// The scope that decided for the row.
-    from: Uuid,
-    was_deleted: bool,
     /// As far down as `from` lies.
     to: Vec<String>,
+    from: Origin,
     /// The levels at which a key may have changed, from the top.
     keys: Vec<(usize, Meaning)>,
+}
+
+/// The deepest scope on the path that a row had.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Origin {
+    scope: Uuid,
+    depth: usize,
+    was_live: bool,
 }
 
 /// For the update of a row of any protected table.
@@ -55,16 +61,51 @@ pub fn note_update(oid: u32, table: &ProtectedTable, old: &Row, new: &Row) {
 
 /// For a row whose placeholders have gone from the old values to the new.
 pub fn note(table: &Relation, columns: &[Column], place: &PathPlace, when_null: WhenNull, old: &Values, new: &Values) {
-    let (store, template) = (latest(), &place.template);
-    let Some(from) = Finder::default().place(&store, place, when_null, old).scope else { return };
-    let depth = Lineage::of(&store, from.id).levels();
-    let to: Vec<String> = match when_null {
-        WhenNull::Deny if new.contains(&None) => return,
-        WhenNull::General if new.contains(&None) => Vec::new(),
-        _ => template.segments(new).take(depth).collect(),
+    let (context, template) = (place.context, &place.template);
+    let path_of = |values: &Values| match when_null {
+        WhenNull::Deny if values.contains(&None) => None,
+        WhenNull::General if values.contains(&None) => Some(Vec::new()),
+        _ => Some(template.segments(values).collect::<Vec<String>>()),
     };
-    let shared = template.segments(old).zip(&to).take_while(|(old, new)| old == *new).count();
+    let (Some(old_path), Some(new_path)) = (path_of(old), path_of(new)) else { return };
     let update = Update { table, template, columns, old, new };
+    for from in origins(context, &old_path) {
+        let to = new_path[..from.depth.min(new_path.len())].to_vec();
+        let shared = old_path.iter().zip(&to).take_while(|(old, new)| old == new).count();
+        let keys = changed_keys(&update, shared, from.depth);
+        if !keys.is_empty() {
+            CHANGES.with(|changes| changes.add(Change { context, to, from, keys }));
+            commit::run_before(judge_all);
+        }
+    }
+}
+
+/// A row that an earlier change has brought to this path is still owed the restrictions of the path before. They need
+/// not be here until the commit.
+fn origins(context: ContextId, path: &[String]) -> BTreeSet<Origin> {
+    let lineage = lineage_at(&latest(), context, path);
+    let depth = lineage.levels();
+    let own = lineage.scopes().first().map(|scope| Origin { scope: scope.id, depth, was_live: lineage.is_live() });
+    let earlier = (depth + 1..=path.len()).flat_map(|length| {
+        let first = Change { context, to: path[..length].to_vec(), ..Change::default() };
+        let came_here = |change: &Change| (change.context == context && change.to == first.to).then_some(change.from);
+        CHANGES.with(|changes| changes.run_from(&first, came_here))
+    });
+    own.into_iter().chain(earlier).collect()
+}
+
+/// It goes on below a deleted scope, whose restrictions count again once that is restored.
+fn lineage_at(store: &dyn Store, context: ContextId, path: &[String]) -> Lineage {
+    let scopes = path.iter().scan(Scope::root(context), |scope, name| {
+        *scope = scope.has_children.then(|| store.child_named(scope, name))??;
+        Some(scope.id)
+    });
+    Lineage::of(store, scopes.last().unwrap_or(context))
+}
+
+/// Between the levels that both paths share, and `depth`.
+fn changed_keys(update: &Update, shared: usize, depth: usize) -> Vec<(usize, Meaning)> {
+    let Update { template, new, .. } = update;
     let mut keys = Vec::new();
     for index in update.changed() {
         let Some((after_prefix, placeholder)) = template.placeholder_at(index) else { break };
@@ -78,39 +119,31 @@ pub fn note(table: &Relation, columns: &[Column], place: &PathPlace, when_null: 
                 }
                 meaning => meaning.unwrap_or(Meaning::Move),
             };
-        keys.extend(levels.filter(|_| meaning != Meaning::Move).map(|level| (level, meaning)));
+        keys.extend(levels.filter(|_| meaning != Meaning::Move).map(|level| (level, meaning.clone())));
         if meaning == Meaning::NewKey {
             break;
         }
     }
-    if !keys.is_empty() {
-        let change = Change { context: place.context, from: from.id, was_deleted: from.deleted, to, keys };
-        CHANGES.with(|changes| changes.add(change));
-        commit::run_before(judge_all);
-    }
+    keys
 }
 
 fn judge_all() -> Result<()> {
     let changes = CHANGES.with(Noted::take);
-    let (store, before, finder) = (latest(), before_transaction(), Finder::default());
+    let (store, before) = (latest(), before_transaction());
     let mut had_rows = BTreeMap::new();
-    for Change { context, from, was_deleted, to, keys } in &changes {
-        let scope_at = |store: &Tables, finder: &Finder, path: &[String]| {
-            let deepest = finder.deepest(store, *context, path.iter().cloned()).scope;
-            Lineage::of(store, deepest.map_or(*context, |scope| scope.id))
-        };
-        let (old, new) = (Lineage::of(&store, *from), scope_at(&store, &finder, to));
-        // A scope that is deleted after its rows have left never closed them.
-        let revived = (*was_deleted && !old.scopes().is_empty() && !old.is_live() && new.is_live()).then_some(*from);
+    for Change { context, to, from, keys } in &changes {
+        let (old, new) = (Lineage::of(&store, from.scope), lineage_at(&store, *context, to));
         // `SET NULL` may lift rows into a tenant that the same cascade goes on to delete.
         if to.len() < old.levels() && !new.is_live() && !has_rows(&store, *context, to) {
             continue;
         }
-        for &(level, meaning) in keys {
-            let (is_unknown, path) = (meaning == Meaning::Unknown, &to[..level.min(to.len())]);
-            if is_unknown && scope_at(&before, &Finder::default(), path).levels() == path.len() {
+        for &(level, ref meaning) in keys.iter().filter(|(_, meaning)| !meaning.is_move(&store, &before)) {
+            let (is_unknown, path) = (*meaning == Meaning::Unknown, &to[..level.min(to.len())]);
+            if is_unknown && lineage_at(&before, *context, path).levels() == path.len() {
                 continue;
             }
+            // A scope that is deleted after its rows have left never closed them.
+            let revived = restrictions::deletion_left_by_row(&old, &new, level).filter(|_| !from.was_live);
             let Some(scope) = revived.or_else(|| restrictions::left_by_row(&store, &old, &new, level)) else { break };
             if !(is_unknown && *had_rows.entry((context, path)).or_insert_with(|| has_rows(&before, *context, path))) {
                 return Err(left_behind(&store, "a row's new key", scope).hint(HINT));
