@@ -5,7 +5,7 @@ from random import Random
 
 from differential.callers import CALLERS, Caller
 from differential.queries import Query, columns
-from differential.tables import DELETE, OPEN_TABLES, Table
+from differential.tables import DELETE, OPEN_TABLES, PLACES, Table
 from differential.writes import Write, Writes
 
 _COSTLY_ROWS = "SET cpu_tuple_cost = 1; SET random_page_cost = 0.1;"
@@ -81,6 +81,7 @@ class Cases(Writes):
             self.current_of: 5,
             self.through_temporary_table: 1,
             self.logged_in_midway: 8,
+            self.parents_moved: 2,
         }
         (kind,) = self.rng.choices(list(kinds), list(kinds.values()))
         workers = ""
@@ -172,6 +173,16 @@ class Cases(Writes):
                 Step(f"SELECT a.id, b.k, a.v, b.v FROM {joined}"),
             ]
         )
+
+    def parents_moved(self) -> Case:
+        """What a connection has learnt of a `via` table's parents must not outlast their change."""
+        joined = self.joined("files", self.table().name, "true")
+        alone = f"SELECT {columns('a')} FROM files a WHERE {self.inequality('a')}"
+        made = self.sent(self.pick([alone, f"SELECT a.id, b.k, a.v, b.v FROM {joined}"]))
+        move = f"SELECT move_folders($1 % 3, {self.pick(['NULL', '$1 + 1', self.pick(PLACES).p])})"
+        changes = [[Step("SAVEPOINT s"), Step(move)], [Step("ROLLBACK TO s")], [Step(move)]]
+        steps = [step for change in changes for step in change + made.steps]
+        return replace(made, steps=made.steps + steps)
 
     def logged_in_midway(self) -> Case:
         """After the statement has started, and before it reads its first protected row."""

@@ -10,6 +10,7 @@ from differential.callers import CALLERS, SCOPES, Caller
 from differential.tables import DELETE, INSERT, OPEN_TABLES, PLACES, READ, TABLES, UPDATE, Table
 from harness import Connection, create_agent, create_role
 
+LASTING_TABLES = [table for table in TABLES if not table.is_temporary]
 SHARED = """
     CREATE TABLE places (p int PRIMARY KEY, k int, m int, s uuid, scopes jsonb, owner text,
                          readers text[], writers text[], access_policy text,
@@ -48,6 +49,22 @@ SHARED = """
         RETURN NEW;
     END $$;
 """
+# Takes a third of the parents of `files` to the scope of a place, or with NULL deletes them.
+MOVE_FOLDERS = """
+    CREATE FUNCTION guarded.move_folders(third int, place int) RETURNS void SECURITY DEFINER
+    BEGIN ATOMIC
+        UPDATE closed.folders SET s = places.s FROM places
+        WHERE places.p = place AND folders.id % 3 = third;
+        DELETE FROM closed.folders WHERE place IS NULL AND id % 3 = third;
+    END"""
+# The same for a caller's copy. `scoped` has the places that it reads, and `judge` must not fire.
+MOVE_COPIED_FOLDERS = """
+    CREATE FUNCTION {0}.move_folders(third int, place int) RETURNS void
+    SET session_replication_role = replica BEGIN ATOMIC
+        DELETE FROM {0}.files WHERE p % 3 = third;
+        INSERT INTO {0}.files SELECT id, v, p, k, m FROM places
+        WHERE p % 3 = third AND place IN (SELECT p FROM {0}.scoped);
+    END"""
 FILL_PLACES = """
     INSERT INTO places
     SELECT p, k, m, CASE WHEN scope IS NOT NULL THEN ambit.scope_id(scope) END,
@@ -79,13 +96,27 @@ def build(op: Connection) -> dict[Caller, str]:
     op.run(f"""CREATE SCHEMA guarded AUTHORIZATION {owner}; GRANT USAGE ON SCHEMA guarded TO app;
                CREATE SCHEMA closed AUTHORIZATION {owner};
                SET search_path = guarded, closed, public""")
-    for table in TABLES:
+    for table in LASTING_TABLES:
         op.run(_protected(table, owner))
+    op.run(MOVE_FOLDERS)
     for caller in CALLERS:
         op.run(f"CREATE SCHEMA {caller.name};" + "".join(_copy(t, caller) for t in OPEN_TABLES))
+        op.run(MOVE_COPIED_FOLDERS.format(caller.name))
     op.run("RESET search_path")
     op.run(f"VACUUM ANALYZE {', '.join(_all_tables())}")
     return keys
+
+
+def add_temporary_tables(session: Connection) -> Connection:
+    """Only an operator protects a table, so a superuser's session then becomes the application's."""
+    owner = session.value(
+        "SELECT nspowner::regrole::text FROM pg_namespace WHERE nspname = 'guarded'"
+    )
+    for table in TABLES:
+        if table.is_temporary:
+            session.run(f"{_protected(table, owner)}; ANALYZE {_full_name(table)}")
+    session.run("SET SESSION AUTHORIZATION app")
+    return session
 
 
 def vacuum(op: Connection) -> None:
@@ -97,11 +128,12 @@ def vacuum(op: Connection) -> None:
 
 def _all_tables() -> list[str]:
     copies = [f"{caller.name}.{table.name}" for caller in CALLERS for table in OPEN_TABLES]
-    return ["places", "inbox", "bell", *map(_full_name, TABLES), *copies]
+    return ["places", "inbox", "bell", *map(_full_name, LASTING_TABLES), *copies]
 
 
 def _full_name(table: Table) -> str:
-    return f"{'guarded' if table.privileges else 'closed'}.{table.name}"
+    schema = "pg_temp" if table.is_temporary else "guarded" if table.privileges else "closed"
+    return f"{schema}.{table.name}"
 
 
 def _rows(table: Table, places: list[int]) -> str:

@@ -123,6 +123,7 @@ class Table:
     """The application's. With none, the table is in a schema that is closed to it."""
     logs_in: bool = False
     """Whether it has a statement trigger that does."""
+    is_temporary: bool = False
 
     @property
     def placing(self) -> list[str]:
@@ -229,6 +230,7 @@ TABLES = [
         policy="m IS DISTINCT FROM 2",
     ),
     Table("triggered", ONE, by_tenant, logs_in=True),
+    Table("temporaries", TWO, by_part, indexes=BY_K, is_temporary=True),
     Table("by_columns", ONE, by_tenant, indexes=BY_K, privileges=OWN_COLUMNS),
     Table(
         "tenants",
@@ -266,7 +268,7 @@ TABLES = [
         "via => 'p'",
         by_scope,
         key="p",
-        alterations="ADD FOREIGN KEY (p) REFERENCES folders (id)",
+        alterations="ADD FOREIGN KEY (p) REFERENCES folders (id) INITIALLY DEFERRED",
     ),
     Table("threads", "acl => true", by_lists, extra=LISTS, privileges=""),
     Table(

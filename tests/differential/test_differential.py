@@ -37,7 +37,8 @@ def test_protected_tables_answer_like_copies(op, connect, database):
     keys = schema.build(op)
     # A long run is refused tens of thousands of times.
     op.run(f"ALTER DATABASE {database} SET log_min_messages = fatal")
-    sides = protected, copies = Protected(connect(), keys), Copies(connect("postgres"))
+    session = schema.add_temporary_tables(connect("postgres"))
+    sides = protected, copies = Protected(session, keys), Copies(connect("postgres"))
     met, outcomes = Counter(), Counter()
     for number in itertools.count(FIRST_CASE):
         case = cases.case(SEED, number)

@@ -33,10 +33,11 @@ class ByConnectionKey(Protected):
 def test_a_role_with_less_than_public_has_gets_the_same_answers(op, connect):
     keys, copies = schema.build(op), Copies(connect("postgres"))
     callers = [caller for caller in keys if caller.name in ("one", "few")]
+    tables = [table for table in OPEN_TABLES if not table.is_temporary]
     for revocation, caller in product([NO_SCHEMA, ONLY_NAMED_FUNCTIONS], callers):
         op.run(revocation)
         protected = ByConnectionKey(connect(options=f"-c ambit.key={keys[caller]}"), keys)
-        for settings, table in product([*SHAPES[2::4], PARALLEL], OPEN_TABLES):
+        for settings, table in product([*SHAPES[2::4], PARALLEL], tables):
             steps = [Step(f"SELECT id FROM {table.name} ORDER BY id LIMIT 9", is_ordered=True)]
             steps += [Step(f"UPDATE {table.name} SET v = 0 WHERE v > 3")]
             case, turn = Case(steps, settings=settings), Turn(caller, 0, None)
