@@ -108,7 +108,7 @@ def build(op: Connection) -> dict[Caller, str]:
 
 
 def add_temporary_tables(session: Connection) -> Connection:
-    """Only an operator protects a table, so a superuser's session then becomes the application's."""
+    """Only an operator protects a table, so the session is a superuser's until then."""
     owner = session.value(
         "SELECT nspowner::regrole::text FROM pg_namespace WHERE nspname = 'guarded'"
     )
