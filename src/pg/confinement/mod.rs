@@ -31,6 +31,7 @@ use pgrx::pg_sys::{QueryCompletion, QueryEnvironment};
 
 use crate::model::confinement::terms::Terms;
 use crate::model::facts::error::Result;
+use crate::pg::session::cascades;
 use crate::pg::store::sql;
 use crate::pg::{getters, report, rethrow};
 
@@ -128,6 +129,8 @@ unsafe extern "C-unwind" fn run_utility(
         if context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL && (*statement).canSetTag {
             enforce(|terms| statements::check(terms, statement).map(|checked| statement = checked));
         }
+        // SET CONSTRAINTS checks the rows that a foreign key's action has changed.
+        cascades::keep_watch();
         let run = PREVIOUS_UTILITY_HOOK.unwrap_or(standard_ProcessUtility);
         run(statement, text, is_shared, context, parameters, environment, receiver, completion);
     }

@@ -6,9 +6,6 @@
 
 use std::ffi::{c_char, c_int};
 
-use pgrx::pg_sys::{self, DestReceiver, ParamListInfo, PlannedStmt, ProcessUtilityContext};
-use pgrx::pg_sys::{QueryCompletion, QueryEnvironment};
-
 use crate::pg::session::cascades;
 
 const ERROR_RESPONSE: c_char = b'E' as c_char;
@@ -22,48 +19,17 @@ struct Methods {
     put_message_without_blocking: usize,
 }
 
-static mut PREVIOUS_HOOK: pg_sys::ProcessUtility_hook_type = None;
 static mut PREVIOUS_METHODS: *const Methods = std::ptr::null();
 
 unsafe extern "C-unwind" {
     static mut PqCommMethods: *const Methods;
-    /// Without pgrx's wrapper, so that a statement's errors pass through untouched.
-    fn standard_ProcessUtility(
-        statement: *mut PlannedStmt,
-        text: *const c_char,
-        is_shared: bool,
-        context: ProcessUtilityContext::Type,
-        parameters: ParamListInfo,
-        environment: *mut QueryEnvironment,
-        receiver: *mut DestReceiver,
-        completion: *mut QueryCompletion,
-    );
 }
 
 pub(super) fn install_hook() {
-    // SAFETY: hooks are chained like this when a library loads, on the only thread. The new methods are never freed.
+    // SAFETY: the library loads on the only thread, and the new methods are never freed.
     unsafe {
-        PREVIOUS_HOOK = (&raw mut pg_sys::ProcessUtility_hook).replace(Some(run_utility));
         PREVIOUS_METHODS = PqCommMethods;
         PqCommMethods = Box::leak(Box::new(Methods { put_message, ..*PqCommMethods }));
-    }
-}
-
-unsafe extern "C-unwind" fn run_utility(
-    statement: *mut PlannedStmt,
-    text: *const c_char,
-    is_shared: bool,
-    context: ProcessUtilityContext::Type,
-    parameters: ParamListInfo,
-    environment: *mut QueryEnvironment,
-    receiver: *mut DestReceiver,
-    completion: *mut QueryCompletion,
-) {
-    cascades::keep_watch();
-    // SAFETY: the previous hook takes the same arguments, and this frame has nothing to drop.
-    unsafe {
-        let run = PREVIOUS_HOOK.unwrap_or(standard_ProcessUtility);
-        run(statement, text, is_shared, context, parameters, environment, receiver, completion);
     }
 }
 
