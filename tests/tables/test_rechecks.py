@@ -156,6 +156,57 @@ def test_a_plan_for_a_caller_of_one_tenant(world, contest, plan):
     assert contest(place, place.in_reach, statement) == 1
 
 
+@pytest.mark.parametrize("plan", ["index", "scan"])
+def test_a_join_on_the_tenant_is_tested_again(world, contest, plan):
+    place = create(world, PLACES["tenant"])
+    world.op.do("CREATE INDEX ON t (place)")
+    statements = [
+        "UPDATE t SET n = 2 FROM boards WHERE place = team",
+        "MERGE INTO t USING boards ON place = team WHEN MATCHED THEN DELETE",
+        "count(*) FROM (SELECT FROM t JOIN boards ON place = team FOR UPDATE OF t) locked",
+        "count(*) FROM (SELECT place FROM t FOR UPDATE) locked JOIN boards ON place = team",
+    ]
+    for statement in statements:
+        outcomes = [
+            contest(place, change, f"{PLANS[plan]}; {statement}")
+            for change in ("UPDATE t SET n = 3", place.in_reach)
+        ]
+        assert outcomes == [1, 0], statement
+
+
+def test_a_condition_that_the_tenant_implies_is_tested_again(world, contest):
+    place = create(world, PLACES["tenant"])
+    world.op.do("ALTER TABLE t ADD twin int GENERATED ALWAYS AS (place + n / 9) STORED")
+
+    def outcomes(statement):
+        return [contest(place, f"UPDATE t SET n = {n}", statement) for n in (3, 9)]
+
+    assert outcomes("UPDATE t SET n = 2 FROM boards WHERE twin = team") == [1, 0]
+    assert outcomes("UPDATE t SET n = 2 WHERE twin = place") == [1, 0]
+    world.op.do("CREATE POLICY own ON t AS RESTRICTIVE USING (twin = place) WITH CHECK (true)")
+    assert outcomes("UPDATE t SET n = 2") == [1, 0]
+
+
+def test_a_queue_of_one_tenant_keeps_its_index_order(world, contest):
+    place = create(world, PLACES["tenant"])
+    world.op.do("CREATE INDEX ON t (place, n)")
+    head = "EXPLAIN (FORMAT json) SELECT FROM t ORDER BY n LIMIT 1 FOR UPDATE SKIP LOCKED"
+    plan = str(contest(place, place.in_reach, f"{PLANS['index']}; {head}"))
+    assert "t_place_n_idx" in plan and "Sort" not in plan
+
+
+def test_a_table_partitioned_by_its_tenant(world, contest):
+    world.op.do("""
+        CREATE TABLE t (id int, place int, n int) PARTITION BY LIST (place);
+        CREATE TABLE t_all PARTITION OF t DEFAULT;
+        protect('t', scope_path => 'teams/{place}')
+    """)
+    place, statement = PLACES["tenant"], "UPDATE t SET n = 2"
+    # The plan names the tenants that the caller reached at the start.
+    changes = "UPDATE t SET n = 3", place.in_reach, place.out_of_reach
+    assert [contest(place, change, statement) for change in changes] == [1, 0, 0]
+
+
 def test_a_recheck_reads_other_rows_under_the_statements_snapshot(world, contest):
     place = create(world, PLACES["parent"])
     world.op.do("""

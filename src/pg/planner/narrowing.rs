@@ -2,7 +2,7 @@
 //!
 //! It follows from Ambit's predicate, which stays beside it.
 
-use pgrx::pg_sys::{self, List, Node, NodeTag, Oid, PlannerInfo, RelOptInfo};
+use pgrx::pg_sys::{self, CmdType, List, Node, NodeTag, Oid, PlannerInfo, RelOptInfo};
 
 use super::predicates::{Called, Test, without_relabelling};
 use super::{conditions, slots, steering};
@@ -114,7 +114,11 @@ unsafe fn condition_for(
         let (list, count) = steering::slots(called.predicate, most)?;
         // An equality tells the planner that the column is constant, and so needs no sorting. Before PostgreSQL 18 it
         // believes that above grouping sets too, which put NULLs into the column.
-        let is_constant = count == 1 && (*(*root).parse).groupingSets.is_null();
+        let query = &*(*root).parse;
+        // It also replaces `subject = other` by `other = slot`, which a recheck takes for true whatever the row holds.
+        let is_constant = count == 1
+            && query.groupingSets.is_null()
+            && !(may_recheck(query) && is_in_other_condition(&*root, (*rel).relid, called.subject));
         let condition = if is_constant { subject.equals_slot(list, 0) } else { subject.is_in_slots(list, count) };
         // With slots, every partition is planned and most are dropped as the statement starts. Constants spare that.
         // The subject is a column, so only the slots are folded.
@@ -123,6 +127,38 @@ unsafe fn condition_for(
         } else {
             condition
         })
+    }
+}
+
+/// Whether a condition of the query can meet a row that is newer than the snapshot. It may be pushed into a subquery.
+///
+/// # Safety
+/// The query has been rewritten.
+unsafe fn may_recheck(query: &pg_sys::Query) -> bool {
+    // SAFETY: the list holds range table entries, whose subquery is null or a query.
+    unsafe {
+        let entries = nodes::items::<pg_sys::RangeTblEntry>(query.rtable);
+        !matches!(query.commandType, CmdType::CMD_SELECT | CmdType::CMD_INSERT)
+            || !query.rowMarks.is_null()
+            || entries.filter_map(|entry| (*entry).subquery.as_ref()).any(|inner| may_recheck(inner))
+    }
+}
+
+/// Whether the query's conditions, or the table's own policies, name a column of the subject.
+///
+/// # Safety
+/// `index` is in the query's range table, whose expressions have been prepared. The subject is one over that table.
+unsafe fn is_in_other_condition(root: &PlannerInfo, index: u32, subject: *mut Node) -> bool {
+    // SAFETY: the planner's walker takes join trees and lists as well as expressions.
+    unsafe {
+        let columns_of = |node: *mut Node| {
+            let mut columns = std::ptr::null_mut();
+            pg_sys::pull_varattnos(node, index, &raw mut columns);
+            columns
+        };
+        let policies = nodes::items::<Node>((**root.simple_rte_array.add(index as usize)).securityQuals).skip(1);
+        let mut others = policies.chain([(*root.parse).jointree.cast()]);
+        others.any(|other| pg_sys::bms_overlap(columns_of(subject), columns_of(other)))
     }
 }
 
