@@ -1,22 +1,11 @@
-//! Ends the connection from inside a library that has run out of memory or of time.
+//! Ends the connection from inside a library that has run out of memory.
 //!
-//! libxml does not survive every failed `malloc`, and a `std::bad_alloc` that nobody catches aborts. An XPath expression
-//! can take exponential time, and checks no interrupts. No error can be raised through such code. But it calls its
-//! allocator all the time, and from there FATAL is safe: the call is synchronous, and never returns.
+//! libxml does not survive every failed `malloc`, and a `std::bad_alloc` that nobody catches aborts. No error can be
+//! raised through such code. But from its allocator FATAL is safe: the call is synchronous, and never returns.
 
-use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_void};
 
-use pgrx::{PgSqlErrorCode, pg_sys};
-
-use crate::model::confinement::costs::GRACE_NANOS;
-use crate::model::facts::time::Instant;
-use crate::pg::{now, report};
-
-thread_local! {
-    /// When libxml was first seen to run with a cancellation waiting.
-    static CANCELLED_AT: Cell<Option<Instant>> = const { Cell::new(None) };
-}
+use crate::pg::report;
 
 /// `None` if no library that is loaded has it.
 fn find(symbol: &CStr) -> Option<*mut c_void> {
@@ -64,20 +53,9 @@ unsafe extern "C" fn duplicate(text: *const c_char) -> *mut c_char {
     checked(unsafe { libc::strdup(text) })
 }
 
-/// A call that ends within the grace is cancelled as usual afterwards, and keeps its connection.
 fn checked<T>(block: *mut T) -> *mut T {
     if block.is_null() {
         report::end_connection_for_memory();
-    }
-    // SAFETY: plain reads of flags that signal handlers set.
-    let is_cancelled = unsafe {
-        (&raw const pg_sys::QueryCancelPending).read_volatile() != 0
-            || (&raw const pg_sys::ProcDiePending).read_volatile() != 0
-    };
-    CANCELLED_AT.set(is_cancelled.then(|| CANCELLED_AT.get().unwrap_or_else(now)));
-    if CANCELLED_AT.get().is_some_and(|since| (now().0 - since.0) as f64 * 1e3 > GRACE_NANOS) {
-        let message = c"terminating connection because its XML processing cannot be canceled";
-        report::end_connection(PgSqlErrorCode::ERRCODE_QUERY_CANCELED, message);
     }
     block
 }

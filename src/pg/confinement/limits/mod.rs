@@ -5,14 +5,17 @@
 //! | `private_memory` | The memory of the backend, and of each of its parallel workers. |
 //! | `shared_memory` | Savepoints, locks and portals. |
 //! | `calls`, `planning` | The work that PostgreSQL does between two checks for interrupts. |
-//! | `libraries` | libxml and C++ code, which check no interrupts, and may crash when `malloc` fails. |
+//! | `libraries` | libxml and C++ code, which may crash when `malloc` fails. |
+//! | `runaways` | Libraries that check neither interrupts nor the stack, such as libxml and PostGIS. |
 //!
 //! Nothing here is installed in a process until it is known to be confined, so other connections pay nothing.
 
-mod calls;
+pub(super) mod calls;
 mod libraries;
 mod planning;
 mod private_memory;
+#[cfg(target_os = "linux")]
+mod runaways;
 mod shared_memory;
 
 use std::ffi::{CStr, c_int, c_void};
@@ -118,6 +121,8 @@ fn limit_process() -> bool {
     let is_first = !IS_LIMITED.swap(true, Relaxed);
     if is_first {
         libraries::watch_libxml();
+        #[cfg(target_os = "linux")]
+        runaways::watch();
         calls::intercept();
         private_memory::limit(MEMORY_LIMIT_KB.load(Relaxed));
     }
