@@ -1,7 +1,8 @@
 //! Whether this connection is confined, and whether its role is still fit to be.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 
+use foldhash::HashSet;
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
 
 use super::{deadline, limits, options, roles};
@@ -27,6 +28,8 @@ thread_local! {
     static DOUBTS: Cell<u64> = const { Cell::new(0) };
     /// The table whose invalidation announces a change of what roles are trusted with or allowed.
     static ANNOUNCER: Cell<Oid> = const { Cell::new(Oid::INVALID) };
+    /// The tables whose columns have opened a type. A statement that uses the type need not name them.
+    static VOUCHERS: RefCell<HashSet<Oid>> = RefCell::default();
     /// The last transaction that had a login.
     static LAST_LOGIN: Cell<Option<u64>> = const { Cell::new(None) };
     /// The last transaction, and the last message of the client's, that was an agent's.
@@ -83,9 +86,15 @@ extern "C-unwind" fn role_changed(_argument: Datum, _cache: std::ffi::c_int, _ha
 /// An invalid OID stands for every relation.
 #[pgrx::pg_guard]
 extern "C-unwind" fn relation_changed(_argument: Datum, relation: Oid) {
-    if relation == Oid::INVALID || relation == ANNOUNCER.get() {
+    let has_vouched = || VOUCHERS.try_with(|all| all.try_borrow().is_ok_and(|all| all.contains(&relation)));
+    if relation == Oid::INVALID || relation == ANNOUNCER.get() || has_vouched() == Ok(true) {
         doubt_fitness();
     }
+}
+
+/// Has prepared statements checked again when this table, or a grant on it, changes.
+pub(super) fn depend_on(table: Oid) {
+    VOUCHERS.with_borrow_mut(|all| all.insert(table));
 }
 
 /// Has every prepared statement analysed, and so checked, again.

@@ -195,6 +195,7 @@ pub(super) fn is_attached(type_oid: Oid) -> bool {
 }
 
 fn is_granted(relation: Oid) -> bool {
+    state::depend_on(relation);
     let (role, uses) = (state::role().into(), (pg_sys::ACL_SELECT | pg_sys::ACL_INSERT | pg_sys::ACL_UPDATE) as _);
     // SAFETY: both only read the catalogue. Each is content with any one of the privileges.
     unsafe {
