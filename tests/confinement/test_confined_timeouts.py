@@ -31,6 +31,7 @@ QUADRATIC = [
     f"{FLAGS} || '0' @> to_jsonb(array_fill(0, ARRAY[300000]))",
     f"{FLAGS} ?| array_fill('a'::text, ARRAY[300000])",
     f"{FLAGS} @@ '$[*] < $[*]'",
+    f"jsonb '1' @@ '${'[0,0]' * 18} == \"a b\"{'[0,0]' * 18}'",
     f"ts_rank({WORDS.format(':1,2,3,4,5', ' ')}::tsvector, {WORDS.format('', '&')}::tsquery)",
     "ts_headline(repeat('x ', 500000), 'x', 'MaxFragments=1000000, MaxWords=2, MinWords=1')",
     f"{RING} <-> polygon(20000, circle '((5, 0), 1)')",
@@ -47,6 +48,7 @@ ORDINARY = [
     f"{NUMBERS}::bigint[] @> ARRAY[7, 8, 9]::bigint[]",
     f"{FLAGS} @> '[true]'",
     f"{FLAGS} @? '$[*] ? (@ == true)'",
+    f"{FLAGS} @? '$[0, 1, last].** ? (@ == true)'",
     f"ts_rank({WORDS.format(':1', ' ')}::tsvector, 'w1 & w2:* & w3') > 0",
     "ts_headline(repeat('x y ', 50000), 'x', 'MaxFragments=3') <> ''",
     "xml_is_well_formed('<a>' || repeat('<b c=\"\"/>', 100000) || '</a>')",
@@ -129,20 +131,65 @@ def test_a_statement_too_large_to_plan_in_time_is_refused(connect, confine):
     assert agent.value(f"SELECT 7 IN ({', '.join(map(str, range(40000)))})")
 
 
-@pytest.mark.parametrize(
-    "query",
-    [
-        "SELECT xpath({path}, {document})",
-        "SELECT FROM XMLTABLE({path} PASSING {document} COLUMNS x text)",
-    ],
-    ids=["xpath", "XMLTABLE"],
-)
-def test_an_xpath_that_does_not_stop_ends_its_connection(op, hurried, query):
-    path = "'" + "//b[" * 6 + "1 = 2" + "]" * 6 + "'"
+PATH, DOCUMENT = "'" + "//b[" * 6 + "1 = 2" + "]" * 6 + "'", f"(xml '<a>{'<b/>' * 100}</a>')"
+LINE = "ST_Segmentize('LINESTRING(0 0, 1 1)'::geometry, 0.00001)"
+TANGLE = "(SELECT ST_MakeLine(ST_Point(sin(n), cos(n * n))) FROM generate_series(1, 40000) n)"
+RUNAWAYS = {
+    "xpath": (None, f"SELECT xpath({PATH}, {DOCUMENT})"),
+    "XMLTABLE": (None, f"SELECT FROM XMLTABLE({PATH} PASSING {DOCUMENT} COLUMNS x text)"),
+    "GEOS": ("postgis", f"SELECT ST_HausdorffDistance({LINE}, {LINE})"),
+    "PostGIS": (
+        "postgis",
+        f"SELECT ST_Distance({TANGLE}, ST_Translate({TANGLE}, 2, 2)::geography)",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", RUNAWAYS)
+def test_a_library_that_does_not_stop_ends_its_connection(op, connect, confine, name):
+    extension, query = RUNAWAYS[name]
+    if extension:
+        op.run(f"CREATE EXTENSION {extension}")
+    agent = connect(confine(statement_timeout="1 s"))
     with pytest.raises(psycopg.errors.QueryCanceled):
-        hurried.run(query.format(path=path, document=f"(xml '<a>{'<b/>' * 100}</a>')"))
-    assert hurried.raw.closed
+        agent.run(query)
+    assert agent.raw.closed
     assert op.value("SELECT 1") == 1
+
+
+def test_a_library_that_runs_out_of_stack_ends_only_its_connection(op, connect, role):
+    op.run("CREATE EXTENSION postgis")
+    # A version that counts the levels raises an error of its own.
+    for nested in (
+        "ST_GeomFromTWKB(decode(repeat('070001', 300000) || '0710', 'hex'))",
+        "(repeat('010A00000001000000', 300000) || '010A00000000000000')::geometry",
+    ):
+        with pytest.raises((psycopg.errors.StatementTooComplex, psycopg.errors.InternalError_)):
+            connect(role).run(f"SELECT {nested}")
+        assert op.value("SELECT 1") == 1
+
+
+def test_sql_json_compares_no_two_lists(op, connect, role):
+    agent = connect(role)
+    if op.raw.info.server_version < 170000:
+        with refused(None, "42883"):
+            agent.run("SELECT JSON_EXISTS('[1]', '$')")
+        return
+    closed = [
+        "SELECT JSON_EXISTS('[1]', '$ ? (@ == $[*])')",
+        "SELECT JSON_VALUE('1', lower('$'))",
+        "SELECT JSON_QUERY('[1]', '$ ? (@ == $x)' PASSING jsonb '[1]' AS x)",
+        """SELECT FROM JSON_TABLE('[1]', '$' COLUMNS (
+            NESTED '$' COLUMNS (a int), NESTED '$ ? (@ == $[*])' COLUMNS (b int)))""",
+    ]
+    for query in closed:
+        with refused("confined"):
+            agent.run(query)
+    assert agent.value("SELECT JSON_EXISTS('[1]', '$ ? (@ == $x)' PASSING 1 AS x)")
+    assert agent.value("SELECT a FROM JSON_TABLE('[1]', '$[*] ? (@ > 0)' COLUMNS (a int PATH '$'))")
+    op.run("SELECT ambit.allow_confined(%s, func => 'jsonb_path_query'::regproc)", role)
+    for query in closed:
+        agent.run(query)
 
 
 def test_nothing_is_compiled_just_in_time(op, connect, role):

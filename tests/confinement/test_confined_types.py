@@ -194,6 +194,36 @@ def test_a_prepared_cast_is_checked_again_when_its_domain_changes(op, wire, uses
     assert (wire.run_prepared("cast", "a").error, runs(op)) == ("confined", 0)
 
 
+@pytest.mark.parametrize(
+    "change", ["REVOKE ALL ON notes FROM PUBLIC", "ALTER TABLE notes DROP word"]
+)
+def test_a_prepared_cast_is_checked_again_when_no_table_vouches(op, wire, uses, change):
+    op.run("ALTER TABLE notes ADD word known[]")
+    wire.parse("SELECT $1::text::known", "cast").sync()
+    assert wire.run_prepared("cast", "a").outcome == ["a"]
+    op.run(change)
+    assert wire.run_prepared("cast", "a").error == "confined"
+
+
+def test_a_range_is_closed_though_its_comparison_is_cached(op, connect, role, uses):
+    op.run(f"""
+        CREATE FUNCTION compare(int, int) RETURNS int LANGUAGE sql
+            AS 'SELECT btint4cmp($1, $2) WHERE nextval(''runs'') > 0';
+        CREATE OPERATOR CLASS counted FOR TYPE int USING btree
+            AS OPERATOR 1 <, FUNCTION 1 compare(int, int);
+        CREATE TYPE stretch AS RANGE (subtype = int, subtype_opclass = counted);
+        CREATE FUNCTION warm() RETURNS boolean LANGUAGE plpgsql
+            AS $$ BEGIN RETURN isempty('[1,2]'::stretch); END $$;
+        SELECT ambit.allow_confined('{role}', func => 'warm()');
+    """)
+    agent = connect(role)
+    agent.run("SELECT warm()")
+    before = runs(op)
+    with refused("confined"):
+        agent.run("SELECT '[2,1]'::stretch")
+    assert runs(op) == before
+
+
 def test_a_check_is_closed_in_a_database_without_ambit(cluster, op, role, database):
     other = f"{database}_bare"
     op.run(f"CREATE DATABASE {other} TEMPLATE template0")

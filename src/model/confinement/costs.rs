@@ -29,7 +29,8 @@ pub enum Measure {
     Terms,
     /// Those of them that match by prefix.
     Prefixes,
-    /// 1 if a `jsonpath` compares something with a part of the document, and otherwise 0. It is read from the path's text.
+    /// 0 if a `jsonpath` compares only with single values. Otherwise, how often it can compare one part of the document with
+    /// another. It is read from the path's text.
     ComparesParts,
     /// At least the largest number in a list of options.
     LargestNumber,
@@ -59,8 +60,9 @@ pub fn of_built_in(symbol: &str) -> Option<Cost> {
             |size| 1.5 * size(0, Bytes) * size(1, Elements)
         }
         _ if symbol.starts_with("jsonb_path_") => |size| {
-            let (document, variables) = (size(0, Bytes), size(2, Bytes));
-            0.3 * (document + variables) * (document * size(1, ComparesParts) + variables)
+            // A literal in the path is a part too.
+            let parts = size(0, Bytes) + size(2, Bytes) + 16.0;
+            0.3 * parts * (parts * size(1, ComparesParts) + size(2, Bytes))
         },
 
         "ts_rank_tt" | "ts_rank_ttf" | "ts_rankcd_tt" | "ts_rankcd_ttf" => |size| ranking(size, 0),
@@ -136,7 +138,7 @@ impl Measure {
             // A NULL takes one bit.
             Elements => 8.0 * bytes,
             Terms | Prefixes => bytes / QUERY_ITEM_BYTES as f64,
-            ComparesParts => 1.0,
+            ComparesParts => f64::INFINITY,
             LargestNumber => i32::MAX.into(),
         }
     }
@@ -161,7 +163,7 @@ impl Measure {
             Attributes => value.split(|byte| *byte == b'<').map(|tag| count(tag, b"=")).max().unwrap_or(0),
             Terms => operands().count(),
             Prefixes => operands().filter(|item| item.get(2) != Some(&0)).count(),
-            ComparesParts => compares_parts(value).into(),
+            ComparesParts => compares_parts(&without_strings(value)),
             LargestNumber => {
                 let words = value.split(|byte| !byte.is_ascii_alphanumeric() && *byte != b'_');
                 let digits = words.filter(|word| word.first().is_some_and(u8::is_ascii_digit)).map(<[u8]>::len).max();
@@ -182,15 +184,37 @@ fn longest_run_of_marks(text: &str) -> usize {
     longest
 }
 
-/// PostgreSQL prints a space on each side of an operator. What follows one is a single value if it starts as a literal
-/// does, and a variable if it starts with `$"`.
-fn compares_parts(path: &[u8]) -> bool {
-    let is_operator = |word: &[u8]| matches!(word, b"==" | b"!=" | b"<" | b"<=" | b">" | b">=");
-    let is_single = |word: &[u8]| {
-        matches!(word, [b'0'..=b'9' | b'"' | b't' | b'f' | b'n', ..] | [b'-', b'0'..=b'9', ..] | [b'$', b'"', ..])
+/// Keeps the quotes.
+fn without_strings(path: &[u8]) -> String {
+    let (mut is_inside, mut is_escaped) = (false, false);
+    let outside = path.iter().filter(|byte| {
+        let is_quote = **byte == b'"' && !is_escaped;
+        is_escaped = **byte == b'\\' && !is_escaped;
+        is_inside ^= is_quote;
+        is_quote || !is_inside
+    });
+    outside.map(|byte| char::from(*byte)).collect()
+}
+
+/// PostgreSQL prints a space on each side of an operator. What follows one is a single value, or a variable, if it starts as
+/// those do and is not copied.
+fn compares_parts(path: &str) -> usize {
+    /// `**` lists a part once for each level above it.
+    const LEVELS: usize = 1000;
+    let steps = |step| path.matches(step).count() as u32;
+    let copies = [(2, steps(",")), (3, steps(".keyvalue()")), (LEVELS, steps("**").saturating_sub(1))]
+        .into_iter()
+        .fold(1_usize, |copies, (factor, times)| copies.saturating_mul(usize::saturating_pow(factor, times)));
+    let is_single = |word: &str| {
+        matches!(
+            word.as_bytes(),
+            [b'0'..=b'9' | b'"' | b't' | b'f' | b'n', ..] | [b'-', b'0'..=b'9', ..] | [b'$', b'"', ..]
+        ) && (copies == 1 || !word.contains(['[', '?', '*', '(', '$']))
     };
-    let words = || path.split(|byte| *byte == b' ');
-    words().zip(words().skip(1)).any(|(word, next)| is_operator(word) && !is_single(next))
+    let is_operator = |word| matches!(word, "==" | "!=" | "<" | "<=" | ">" | ">=");
+    let compares =
+        path.split(' ').zip(path.split(' ').skip(1)).any(|(word, next)| is_operator(word) && !is_single(next));
+    if compares { copies.saturating_mul(copies) } else { 0 }
 }
 
 #[cfg(test)]
@@ -199,9 +223,11 @@ mod tests {
 
     #[test]
     fn only_a_comparison_with_the_document_is_quadratic() {
-        assert!(!compares_parts(br#"$."a"[*]?(@."b" >= -5 && @."c" == "x" || @ < $"least")"#));
-        assert!(compares_parts(br#"($."a" == $."b")"#));
-        assert!(compares_parts(br#"$?(@."a" < -@."b")"#));
+        assert_eq!(ComparesParts.of(br#"$."a"[*]?(@."b" >= -5 && @."c" == "x == @" || @ < $"least")"#), 0.0);
+        assert_eq!(ComparesParts.of(br#"($."a,\"," == $."b")"#), 1.0);
+        assert_eq!(ComparesParts.of(br#"$?(@."a" < -@."b")"#), 1.0);
+        assert_eq!(ComparesParts.of(br#"$[0,1]?(@ == "a")"#), 0.0);
+        assert_eq!(ComparesParts.of(br#"($[0,0] == "a b"[0,0])"#), 16.0);
     }
 
     #[test]

@@ -84,7 +84,11 @@ pub(super) fn check_domain(terms: &Terms) -> Result<()> {
             .find(|reference| reference.need_exprstate)
             .map(|reference| (*reference.tcache).type_id)
     };
-    domain.map_or(Ok(()), |domain| aside(|| queries::check_type(terms, domain)))
+    domain.map_or(Ok(()), |domain| check_type(terms, domain))
+}
+
+pub(super) fn check_type(terms: &Terms, type_oid: Oid) -> Result<()> {
+    aside(|| queries::check_type(terms, type_oid))
 }
 
 /// For when a function is looked up during a conversion. It may be a type's input function, or a range's comparison.

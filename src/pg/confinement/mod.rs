@@ -12,6 +12,8 @@ mod conversions;
 mod deadline;
 mod expressions;
 pub mod functions;
+#[cfg(not(any(feature = "pg15", feature = "pg16")))]
+mod json_paths;
 mod limits;
 mod operators;
 mod options;
@@ -66,6 +68,7 @@ pub(super) fn install_hooks() {
             state::terms();
         }
     }
+    limits::calls::RANGE_INPUT_HOOK.set(Some(check_range));
     limits::define_settings();
 }
 
@@ -147,6 +150,15 @@ unsafe fn enforce_in_conversion(check: impl FnOnce(&Terms) -> Result<()>) {
         // SAFETY: this frame has nothing to drop either.
         unsafe { enforce(|terms| if is_the_clients() { check(terms) } else { Ok(()) }) }
     }
+}
+
+/// For when a range is read. The type cache may hold its comparison already, which is then called with no lookup.
+///
+/// # Safety
+/// No Rust frame between this and PostgreSQL has anything to drop.
+unsafe fn check_range(range: u32) {
+    // SAFETY: this frame has nothing to drop either.
+    unsafe { enforce_in_conversion(|terms| conversions::check_type(terms, range.into())) }
 }
 
 /// PostgreSQL asks this whenever it looks up a function that is not built in. Ambit only wants to know of that.

@@ -132,6 +132,10 @@ impl<'a> Inspection<'a> {
                         Needs::Type(type_oid) => self.type_and_parts(type_oid),
                     }
                 }
+                #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+                NodeTag::T_JsonExpr | NodeTag::T_TableFunc => {
+                    super::json_paths::check(node).and_then(|()| self.expression(Analysed::new(node)))
+                }
                 _ => self.expression(Analysed::new(node)),
             }
         }

@@ -47,6 +47,8 @@ unsafe extern "C-unwind" {
 struct Target {
     function: Function,
     cost: Option<Cost>,
+    /// It takes the range's type as its second argument.
+    reads_range: bool,
     /// A bit for each argument that has a length header. It is looked up at the first call.
     varlenas: Cell<Option<u32>>,
 }
@@ -63,6 +65,8 @@ static mut PREVIOUS_NEEDS_HOOK: pg_sys::needs_fmgr_hook_type = None;
 static mut PREVIOUS_CALL_HOOK: pg_sys::fmgr_hook_type = None;
 
 thread_local! {
+    /// Gets the type of each range that is about to be read. PostgreSQL has no hook there.
+    pub static RANGE_INPUT_HOOK: Cell<Option<unsafe fn(u32)>> = const { Cell::new(None) };
     /// The stand-in of each function of an extension, by the address of either. It is not dropped when the backend exits.
     static ADDED: &'static RefCell<HashMap<usize, Function>> = Box::leak(Box::default());
 }
@@ -83,9 +87,9 @@ macro_rules! stand_ins {
 static STAND_INS: [[[Function; 16]; 16]; SLOTS / 256] = stand_ins!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17);
 
 /// `None` when the slots have run out.
-fn stand_in_for(function: Function, cost: Option<Cost>) -> Option<Function> {
+fn stand_in_for(function: Function, cost: Option<Cost>, reads_range: bool) -> Option<Function> {
     let slot = SLOTS_USED.fetch_add(1, Relaxed);
-    let target = Target { function, cost, varlenas: Cell::new(None) };
+    let target = Target { function, cost, reads_range, varlenas: Cell::new(None) };
     TARGETS.get(slot)?.store(Box::leak(Box::new(target)), Relaxed);
     Some(STAND_INS.as_flattened().as_flattened()[slot])
 }
@@ -103,6 +107,11 @@ unsafe fn call(fcinfo: FunctionCallInfo, slot: usize) -> Datum {
         if let Some(cost) = target.cost {
             check_cost(fcinfo, target, cost);
         }
+        if target.reads_range
+            && let Some(hook) = RANGE_INPUT_HOOK.get()
+        {
+            hook((*(*fcinfo).args.as_ptr().add(1)).value.value() as u32);
+        }
         (target.function)(fcinfo)
     }
 }
@@ -115,7 +124,7 @@ unsafe fn call(fcinfo: FunctionCallInfo, slot: usize) -> Datum {
 unsafe fn check_cost(fcinfo: FunctionCallInfo, target: &Target, cost: Cost) {
     // SAFETY: as the caller promises. Only an argument that the function declares as a varlena is read as one.
     unsafe {
-        let flinfo = &*(*fcinfo).flinfo;
+        let Some(flinfo) = (*fcinfo).flinfo.as_ref() else { return };
         let varlenas = target.varlenas.get().unwrap_or_else(|| rethrow::guard(|| varlenas_of(flinfo.fn_oid)));
         target.varlenas.set(Some(varlenas));
         let argument = |index: usize| {
@@ -131,6 +140,8 @@ unsafe fn check_cost(fcinfo: FunctionCallInfo, target: &Target, cost: Cost) {
         if cost(&|index, measure| argument(index).map_or(0.0, |value| measure.at_most(length(value)))) > GRACE_NANOS {
             let size = |index, measure: Measure| match (argument(index), measure) {
                 (None, _) => 0.0,
+                // No statistic is a path.
+                (Some(value), Measure::ComparesParts) => measure_value(value, measure),
                 (Some(value), _) if measure == Measure::Bytes || length(value) == least => {
                     measure.at_most(length(value))
                 }
@@ -152,7 +163,7 @@ fn check_time(function: Oid, nanos: f64) -> Result<()> {
 
 /// # Safety
 /// The value is a varlena, and a `jsonpath` if the measure is for one.
-unsafe fn measure_value(value: Datum, measure: Measure) -> f64 {
+pub unsafe fn measure_value(value: Datum, measure: Measure) -> f64 {
     // SAFETY: as the caller promises. A copy lasts as long as the call's memory context.
     unsafe {
         if measure == Measure::ComparesParts {
@@ -201,7 +212,7 @@ fn intercept_built_ins() -> Option<()> {
         protect(access | libc::PROT_WRITE).then_some(())?;
         let replaced = (0..count).map(|index| table.add(index)).try_for_each(|entry| {
             let symbol = CStr::from_ptr((*entry).symbol).to_str().unwrap_or_default();
-            stand_in_for((*entry).function, costs::of_built_in(symbol))
+            stand_in_for((*entry).function, costs::of_built_in(symbol), matches!(symbol, "range_in" | "range_recv"))
                 .map(|function| (&raw mut (*entry).function).write_volatile(function))
         });
         protect(access);
@@ -265,8 +276,9 @@ unsafe extern "C-unwind" fn see_call(event: FmgrHookEventType::Type, flinfo: *mu
 /// What to call in the place of a function that has not been seen before.
 fn meet(oid: Oid, function: Function) -> Function {
     libraries::watch_cplusplus();
-    let replacement =
-        added_symbol(oid).and_then(|symbol| stand_in_for(function, costs::of_added(&symbol))).unwrap_or(function);
+    let replacement = added_symbol(oid)
+        .and_then(|symbol| stand_in_for(function, costs::of_added(&symbol), false))
+        .unwrap_or(function);
     ADDED.with(|added| added.borrow_mut().extend([function, replacement].map(|seen| (seen as usize, replacement))));
     replacement
 }
