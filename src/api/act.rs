@@ -18,13 +18,14 @@ use crate::model::facts::verbs::Action;
 use crate::model::guards::admins::{self, Verdict};
 use crate::model::guards::ceiling::Ceiling;
 use crate::model::place::tree::Lineage;
-use crate::pg::calls::call::{Call, FromCall};
-use crate::pg::relation::Relation;
+use crate::pg::catalog::relation::Relation;
+use crate::pg::exec::users_rows;
+use crate::pg::fmgr::call::{Call, FromCall};
 use crate::pg::session::settings;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::tables::Tables;
-use crate::pg::store::{batch, sql, users_rows};
+use crate::pg::store::{batch, sql};
 use crate::pg::values::value::ObjectId;
 
 pub fn latest() -> Tables {

@@ -1,8 +1,8 @@
 //! The trigger that records each transaction that writes Ambit's tables.
 
 use crate::model::facts::error::Result;
-use crate::pg::calls::call::export;
-use crate::pg::calls::trigger::Trigger;
+use crate::pg::fmgr::call::export;
+use crate::pg::fmgr::trigger::Trigger;
 use crate::pg::store::changes;
 
 export!(note_change, note_grant);

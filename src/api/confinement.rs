@@ -1,22 +1,22 @@
 //! Confining a database role, and opening single relations and functions to it.
 
 use super::act::{Act, Operator};
+use super::identity::trust;
 use super::log::Entry;
-use crate::api::identity::trust;
 use crate::model::confinement::settings::check_show;
 use crate::model::confinement::terms::Terms;
 use crate::model::facts::error::{Code, Result, invalid, not_found, quoted};
 use crate::model::facts::store::Store;
 use crate::model::facts::time::Span;
-use crate::pg::calls::call::{Call, FromCall, Rest, export};
-use crate::pg::confinement::functions;
+use crate::pg::catalog::relation::Relation;
+use crate::pg::confinement::allow_list::functions;
 use crate::pg::confinement::roles::{self, TERMS_SETTING};
-use crate::pg::quote::literal;
-use crate::pg::relation::Relation;
+use crate::pg::fmgr::call::{Call, FromCall, Rest, export};
 use crate::pg::session::settings;
 use crate::pg::store::{sql, tables};
+use crate::pg::sys::quote::literal;
+use crate::pg::sys::{guc, report};
 use crate::pg::values::value::{self, Json, ObjectId, Printed};
-use crate::pg::{report, variables};
 
 export!(current_setting);
 export!(confine_role, unconfine_role, allow_confined, disallow_confined, unfitness);
@@ -93,7 +93,7 @@ fn unconfine_role(Superuser(act): Superuser, name: String) -> Result<()> {
 /// What a role with no list of its own preloads. A list of its own replaces that, so it must start from it.
 fn inherited_libraries() -> Vec<String> {
     let query = "SELECT to_json(reset_val) FROM pg_settings WHERE name = $1 AND source NOT IN ('user', 'database user', 'client')";
-    variables::split_libraries(&sql::query::<String>(query, &[&PRELOAD]).concat())
+    guc::split_libraries(&sql::query::<String>(query, &[&PRELOAD]).concat())
 }
 
 /// A role's `session_preload_libraries`, for every database or for one.
@@ -117,7 +117,7 @@ impl PreloadList {
         let unstored = stored.iter().all(|(database, _)| database.is_some()).then(|| list(None, inherited.to_vec()));
         stored
             .into_iter()
-            .map(|(database, value)| list(database, variables::split_libraries(&value)))
+            .map(|(database, value)| list(database, guc::split_libraries(&value)))
             .chain(unstored)
             .collect()
     }
@@ -205,5 +205,5 @@ fn unfitness(ObjectId(role): ObjectId) -> Result<Option<&'static str>> {
 /// Stands in for `current_setting` in a confined role's query.
 fn current_setting(name: String, Rest(rest): Rest) -> Result<Option<String>> {
     check_show(&name)?;
-    Ok(variables::shown(&name, rest.first().map_or(Ok(false), |may_be_missing| may_be_missing.get())?))
+    Ok(guc::shown(&name, rest.first().map_or(Ok(false), |may_be_missing| may_be_missing.get())?))
 }

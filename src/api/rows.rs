@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use crate::api::tables::catalogue::open_table;
+use super::tables::catalogue::open_table;
 use crate::model::facts::error::{Result, invalid, not_found, quoted};
 use crate::model::facts::verbs::Action;
-use crate::pg::calls::call::export;
-use crate::pg::protected::ProtectedTable;
-use crate::pg::relation::{Column, Kind, Relation};
+use crate::pg::catalog::relation::{Column, Kind, Relation};
+use crate::pg::catalog::table_settings::ProtectedTable;
+use crate::pg::exec::keyed_row::{self, KeyedRow};
+use crate::pg::fmgr::call::export;
 use crate::pg::session::view::View;
-use crate::pg::store::keyed_row::{self, KeyedRow};
 use crate::pg::store::sql;
 use crate::pg::values::value::{Json, ObjectId, Printed};
 

@@ -1,46 +1,30 @@
 //! Everything that touches PostgreSQL's internals, and so the only unsafe code.
 //!
-//! Each of these uses only the ones after it: `load`, `confinement`, `hooks`, `planner`, `calls`, `session`, `store`,
-//! `values`, and the files beside this one.
+//! Each of these uses only the ones after it: `hooks`, `confinement`, `optimize`, `enforce`, `planner`, `event_triggers`,
+//! `fmgr`, `session`, `exec`, `store`, `values`, `catalog`, `sys`.
 //!
 //! All of it runs on the backend's one thread. pgrx turns a PostgreSQL error into a Rust unwind, so the
 //! guards here release nothing while unwinding: the aborting transaction does that.
 
 #![allow(unsafe_code, reason = "this module is the boundary with C")]
 
-pub mod calls;
+pub mod catalog;
 pub mod confinement;
-mod getters;
+mod enforce;
+pub mod event_triggers;
+pub mod exec;
+pub mod fmgr;
 mod hooks;
-pub mod index_keys;
-mod load;
-mod memory;
-mod nodes;
-pub mod planner;
-pub mod protected;
-pub mod quote;
-mod redaction;
-pub mod relation;
-pub mod report;
-mod reserve;
-mod rethrow;
+pub mod optimize;
+mod planner;
 pub mod session;
 pub mod store;
-mod sweep;
+pub mod sys;
 pub mod values;
-pub mod variables;
 
 use std::ffi::{CStr, c_char};
 
 use pgrx::pg_sys;
-
-use crate::model::facts::time::Instant;
-
-/// The wall clock. A statement's own timestamp would stand still for a whole PL/pgSQL loop.
-pub fn now() -> Instant {
-    // SAFETY: it only reads the system clock.
-    Instant(unsafe { getters::GetCurrentTimestamp() })
-}
 
 pub fn random_bytes() -> [u8; 32] {
     let mut bytes = [0; 32];

@@ -112,16 +112,17 @@ def against(order, uses):
 def test_every_way_to_name_a_file_is_seen():
     code = """
         use crate::model::{facts::{self as words, time::Instant}, place::tree};
-        use super::relation::*;
+        use super::catalog::relation::*;
         pub(in crate::api) fn f() {
             words::path::parse("crate::api::act"); // crate::api::log
-            $crate::pg::quote::literal('"');
+            $crate::pg::sys::quote::literal('"');
             batch::close(std::mem::take(x));
         }
     """
     assert {name(module) for module in modules_named(NOT_CODE.sub(" ", code), ("pg", "store"))} == {
         *["model/facts/mod.rs", "model/facts/time.rs", "model/facts/path.rs"],
-        *["model/place/tree.rs", "pg/relation.rs", "pg/quote.rs", "pg/store/batch.rs"],
+        *["model/place/tree.rs", "pg/catalog/relation.rs", "pg/sys/quote.rs"],
+        *["pg/store/batch.rs"],
     }
 
 

@@ -17,11 +17,11 @@ use crate::model::facts::store::{self, Store};
 use crate::model::facts::time::{MICROS_PER_SECOND, Span};
 use crate::model::place::groups;
 use crate::model::tables::typed_forms;
-use crate::pg::calls::call::export;
-use crate::pg::report;
+use crate::pg::fmgr::call::export;
 use crate::pg::session::view::View;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::sql;
+use crate::pg::sys::report;
 use crate::pg::values::value::Json;
 
 export!(define_capability, define_alias, set_capability_rules, use_preset, define_role, define_elevation);

@@ -17,10 +17,11 @@ use crate::model::facts::names::Reference;
 use crate::model::facts::records::Agent;
 use crate::model::facts::store;
 use crate::model::tables::row_lists::Spelling;
-use crate::pg::calls::call::export;
-use crate::pg::report;
+use crate::pg::exec::users_rows;
+use crate::pg::fmgr::call::export;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::{sql, tables, users_rows};
+use crate::pg::store::{sql, tables};
+use crate::pg::sys::report;
 use crate::pg::values::value::Json;
 
 export!(erase_agent);

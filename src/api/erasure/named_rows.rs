@@ -8,11 +8,11 @@ use crate::model::facts::error::{Result, invalid};
 use crate::model::facts::records::{Agent, ContextId};
 use crate::model::tables::protection::{ListColumns, Place};
 use crate::model::tables::row_lists::Spelling;
-use crate::pg::protected::ProtectedTable;
-use crate::pg::quote::literal;
-use crate::pg::relation::{Column, Generated, Kind, Relation};
+use crate::pg::catalog::relation::{Column, Generated, Kind, Relation};
+use crate::pg::catalog::table_settings::ProtectedTable;
+use crate::pg::exec::users_rows;
 use crate::pg::store::sql::{self, Parameters};
-use crate::pg::store::users_rows;
+use crate::pg::sys::quote::literal;
 use crate::pg::values::value::ObjectId;
 
 /// `texts` are the spellings of the agent's name, and its id. The SQL here has them as `$1`, and the context as `$2`.

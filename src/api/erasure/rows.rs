@@ -1,10 +1,10 @@
 //! SQL conditions that pick rows of users' tables, whoever may see them.
 
 use crate::model::tables::protection::MAX_CHAIN;
-use crate::pg::protected::{Parent, ProtectedTable};
-use crate::pg::relation::{Column, Relation};
+use crate::pg::catalog::relation::{Column, Relation};
+use crate::pg::catalog::table_settings::{Parent, ProtectedTable};
+use crate::pg::exec::users_rows;
 use crate::pg::store::sql::Parameters;
-use crate::pg::store::users_rows;
 
 /// What a condition calls its table.
 pub const ALIAS: &str = "t0";

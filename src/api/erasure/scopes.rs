@@ -20,8 +20,9 @@ use crate::model::place::scope_set::{END_OF_CLAUSE, ScopeSet};
 use crate::model::place::tree::{self, Lineage};
 use crate::model::tables::houses;
 use crate::model::tables::row::RowPlace;
-use crate::pg::calls::call::{Table, export};
-use crate::pg::store::{sql, users_rows};
+use crate::pg::exec::users_rows;
+use crate::pg::fmgr::call::{Table, export};
+use crate::pg::store::sql;
 use crate::pg::values::value::TableId;
 
 export!(purge_scope);

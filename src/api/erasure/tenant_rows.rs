@@ -13,10 +13,10 @@ use crate::model::facts::records::ContextId;
 use crate::model::facts::verbs::Action;
 use crate::model::place::scope_set;
 use crate::model::tables::protection::Place;
-use crate::pg::protected::{ProtectedTable, SyncedTable};
-use crate::pg::relation::{Generated, Relation};
+use crate::pg::catalog::relation::{Generated, Relation};
+use crate::pg::catalog::table_settings::{ProtectedTable, SyncedTable};
+use crate::pg::exec::users_rows;
 use crate::pg::store::sql::Parameters;
-use crate::pg::store::users_rows;
 
 /// A trigger that keeps a history can write the tenant new rows as its old ones go, so there can be several rounds.
 const MAX_ROUNDS: usize = 4;

@@ -3,7 +3,7 @@
 use crate::model::facts::error::{Result, invalid};
 use crate::model::facts::names;
 use crate::model::facts::records::ClaimNames;
-use crate::pg::calls::call::arguments;
+use crate::pg::fmgr::call::arguments;
 
 arguments! {
     /// NULL keeps what is stored, and `''` means none.

@@ -14,12 +14,12 @@ use crate::model::facts::time::Span;
 use crate::model::identity::jwks::KeySet;
 use crate::model::identity::required_claims::RequiredClaims;
 use crate::model::identity::{meaning, secret, token};
-use crate::pg::calls::call::{HandlesSecret, arguments, export};
-use crate::pg::report;
+use crate::pg::fmgr::call::{HandlesSecret, arguments, export};
 use crate::pg::session::view::View;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::sql;
 use crate::pg::store::version::{V0_2, V0_3};
+use crate::pg::sys::report;
 use crate::pg::values::value::Json;
 
 export!(add_issuer, add_issuer_with_claims, set_issuer_keys, remove_issuer);

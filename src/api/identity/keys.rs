@@ -14,7 +14,7 @@ use crate::model::facts::time::Instant;
 use crate::model::facts::verbs::Verbs;
 use crate::model::identity::{proof, secret};
 use crate::model::place::scope_set;
-use crate::pg::calls::call::{HandlesSecret, PolicyView, arguments, export};
+use crate::pg::fmgr::call::{HandlesSecret, PolicyView, arguments, export};
 use crate::pg::random_bytes;
 use crate::pg::session::view::View;
 use crate::pg::store::sql;

@@ -15,13 +15,13 @@ use crate::model::identity::credential;
 use crate::model::identity::proof::{self, Proof, Way};
 use crate::model::identity::token::refused;
 use crate::model::place::groups::find_agent;
-use crate::pg::calls::call::{HandlesSecret, export};
 use crate::pg::confinement::state;
-use crate::pg::report;
+use crate::pg::fmgr::call::{HandlesSecret, export};
 use crate::pg::session::settings::{self, LOGIN, ThisConnection, Until};
 use crate::pg::session::view::{self, View};
 use crate::pg::store::snapshot::{Snapshot, with_own_writes};
 use crate::pg::store::tables::Tables;
+use crate::pg::sys::report;
 
 export!(login, act_as, logout, agent_id, agent_name, require_login, require_key_kind);
 

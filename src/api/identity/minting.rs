@@ -15,10 +15,10 @@ use crate::model::facts::verbs::Verbs;
 use crate::model::identity::minted::{self, Narrowing, NewToken};
 use crate::model::identity::proof::Way;
 use crate::model::identity::secret;
-use crate::pg::calls::call::{HandlesSecret, export};
-use crate::pg::report;
+use crate::pg::fmgr::call::{HandlesSecret, export};
 use crate::pg::session::view::View;
 use crate::pg::store::sql;
+use crate::pg::sys::report;
 
 export!(set_signing_secret, mint_token, mint_narrower_token);
 

@@ -7,7 +7,7 @@ use crate::model::facts::error::Result;
 use crate::model::facts::store::Store;
 use crate::model::identity::meaning::Meaning;
 use crate::model::identity::proof::Way;
-use crate::pg::calls::call::export;
+use crate::pg::fmgr::call::export;
 use crate::pg::session::view::View;
 use crate::pg::values::value::{Json, iso_time};
 

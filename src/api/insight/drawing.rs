@@ -11,7 +11,7 @@ use crate::model::facts::records::Grant;
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Verbs;
 use crate::model::place::tree::Lineage;
-use crate::pg::calls::call::{Table, export};
+use crate::pg::fmgr::call::{Table, export};
 use crate::pg::session::view::View;
 
 export!(tree);

@@ -16,7 +16,7 @@ use crate::model::place::reach::Reach;
 use crate::model::place::standings::Limits;
 use crate::model::place::tree::{self, Lineage};
 use crate::model::place::walk::Walk;
-use crate::pg::calls::call::{Table, export};
+use crate::pg::fmgr::call::{Table, export};
 use crate::pg::session::view::View;
 use crate::pg::values::value::iso_time;
 

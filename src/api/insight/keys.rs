@@ -10,10 +10,10 @@ use crate::api::tables::catalogue::{Opened, open_protected};
 use crate::model::facts::error::Result;
 use crate::model::tables::protection::{MAX_CHAIN, Place};
 use crate::model::tables::template::{Part, Template};
-use crate::pg::calls::call::export;
-use crate::pg::protected::ProtectedTable;
-use crate::pg::quote::literal;
-use crate::pg::relation::{Column, Relation};
+use crate::pg::catalog::relation::{Column, Relation};
+use crate::pg::catalog::table_settings::ProtectedTable;
+use crate::pg::fmgr::call::export;
+use crate::pg::sys::quote::literal;
 use crate::pg::values::value::{Json, ObjectId};
 
 export!(describe_key);

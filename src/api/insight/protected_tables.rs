@@ -5,9 +5,9 @@ use crate::model::facts::error::Result;
 use crate::model::facts::records::ContextId;
 use crate::model::facts::store::Store;
 use crate::model::tables::protection::Place;
-use crate::pg::calls::call::{Table, export};
-use crate::pg::protected::ProtectedTable;
-use crate::pg::relation::Relation;
+use crate::pg::catalog::relation::Relation;
+use crate::pg::catalog::table_settings::ProtectedTable;
+use crate::pg::fmgr::call::{Table, export};
 use crate::pg::session::view::View;
 use crate::pg::values::value::TableId;
 

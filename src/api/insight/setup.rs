@@ -5,8 +5,8 @@ use uuid::Uuid;
 
 use crate::api::act::{Operator, latest};
 use crate::api::tables::catalogue::open_table;
-use crate::api::tables::policies::REVISION;
-use crate::api::tables::sync;
+use crate::api::tables::policy::policies::REVISION;
+use crate::api::tables::sync::links;
 use crate::model::facts::definitions::OWNER_ONLY;
 use crate::model::facts::error::Result;
 use crate::model::facts::records::{ContextId, OnDenied, WhenNull};
@@ -16,12 +16,12 @@ use crate::model::place::tree::Lineage;
 use crate::model::tables::membership::Modes;
 use crate::model::tables::protection::Place;
 use crate::model::tables::{houses, typed_forms};
-use crate::pg::calls::call::export;
-use crate::pg::protected::{Parent, ProtectedTable, SyncedTable};
-use crate::pg::quote::literal;
-use crate::pg::relation::{Column, Kind};
+use crate::pg::catalog::relation::{Column, Kind};
+use crate::pg::catalog::table_settings::{Parent, ProtectedTable, SyncedTable};
+use crate::pg::fmgr::call::export;
 use crate::pg::session::view::View;
 use crate::pg::store::sql;
+use crate::pg::sys::quote::literal;
 use crate::pg::values::value::{Json, ObjectId};
 
 export!(require_operator, describe_protection, unused_indexes, mend_policies, mend_sync, lacks_admin);
@@ -155,7 +155,7 @@ fn mend_sync(ObjectId(oid): ObjectId) -> Result<Option<String>> {
         ("role_column", role),
         ("modes", modes),
     ];
-    Ok((!sync::is_sound(&table))
+    Ok((!links::is_sound(&table))
         .then(|| in_context(Some(membership.context), call("sync_grants", &table.name(), arguments))))
 }
 

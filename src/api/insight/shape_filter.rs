@@ -14,13 +14,13 @@ use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::place::reach::Reach;
 use crate::model::place::scope_set::{END_OF_CLAUSE, ScopeSet};
 use crate::model::tables::protection::Place;
-use crate::pg::calls::call::export;
-use crate::pg::protected::ProtectedTable;
-use crate::pg::quote::literal;
-use crate::pg::relation::{Column, Kind, POLICIES};
+use crate::pg::catalog::relation::{Column, Kind, POLICIES};
+use crate::pg::catalog::table_settings::ProtectedTable;
+use crate::pg::fmgr::call::export;
 use crate::pg::session::settings;
 use crate::pg::session::view::View;
 use crate::pg::store::sql;
+use crate::pg::sys::quote::literal;
 use crate::pg::values::value::ObjectId;
 
 export!(shape_filter);

@@ -5,10 +5,10 @@ use crate::api::act::Operator;
 use crate::api::tables::catalogue::open_table;
 use crate::model::facts::error::{Result, invalid};
 use crate::model::tables::suggestion::{self, Suggestion, TableFacts};
-use crate::pg::calls::call::{Table, export};
-use crate::pg::quote::literal;
-use crate::pg::relation::Relation;
+use crate::pg::catalog::relation::Relation;
+use crate::pg::fmgr::call::{Table, export};
 use crate::pg::store::sql;
+use crate::pg::sys::quote::literal;
 use crate::pg::values::value::{ObjectId, TableId};
 
 export!(suggest_protection);

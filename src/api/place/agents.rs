@@ -15,7 +15,7 @@ use crate::model::guards::ceiling::{Ceiling, Change};
 use crate::model::identity::meaning;
 use crate::model::place::groups;
 use crate::model::tables::membership;
-use crate::pg::calls::call::{PolicyView, export};
+use crate::pg::fmgr::call::{PolicyView, export};
 use crate::pg::session::view::View;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::sql;

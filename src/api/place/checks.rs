@@ -9,8 +9,8 @@ use crate::model::place::groups::find_agent;
 use crate::model::place::reach::Reach;
 use crate::model::place::standings::Limits;
 use crate::model::rows::out_of_scope;
-use crate::pg::calls::call::{PolicyView, export};
-use crate::pg::calls::verdicts::{ForAllRows, Verdict};
+use crate::pg::fmgr::call::{PolicyView, export};
+use crate::pg::fmgr::predicate_results::{ForAllRows, Verdict};
 use crate::pg::session::view::View;
 use crate::pg::values::value::IsStored;
 

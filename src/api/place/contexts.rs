@@ -10,7 +10,7 @@ use crate::model::facts::names;
 use crate::model::facts::records::ContextId;
 use crate::model::facts::store::{self, Store};
 use crate::model::guards::context_rules;
-use crate::pg::calls::call::{PolicyView, export};
+use crate::pg::fmgr::call::{PolicyView, export};
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::sql;
 use crate::pg::values::value::Json;

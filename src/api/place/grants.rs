@@ -12,7 +12,7 @@ use crate::model::facts::time::Instant;
 use crate::model::facts::verbs::{Mode, Verbs};
 use crate::model::guards::admins;
 use crate::model::guards::ceiling::Change;
-use crate::pg::calls::call::export;
+use crate::pg::fmgr::call::export;
 use crate::pg::store::sql;
 use crate::pg::values::value::iso_time;
 

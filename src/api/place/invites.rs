@@ -19,12 +19,13 @@ use crate::model::place::reach::Reach;
 use crate::model::place::standings::Limits;
 use crate::model::place::tree::Lineage;
 use crate::model::place::walk::Walk;
-use crate::pg::calls::call::{HandlesSecret, export};
+use crate::pg::fmgr::call::{HandlesSecret, export};
+use crate::pg::random_bytes;
 use crate::pg::session::view::View;
 use crate::pg::store::sql;
 use crate::pg::store::version::V0_2;
+use crate::pg::sys::report;
 use crate::pg::values::value::{Bytes, Json, iso_time};
-use crate::pg::{random_bytes, report};
 
 export!(create_invite, invite_info, claim_invite, revoke_invite);
 

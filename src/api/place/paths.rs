@@ -8,7 +8,7 @@ use crate::model::facts::path::Path;
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Verbs;
 use crate::model::place::tree;
-use crate::pg::calls::call::{PolicyView, export};
+use crate::pg::fmgr::call::{PolicyView, export};
 use crate::pg::session::view::View;
 use crate::pg::values::value::Json;
 

@@ -18,7 +18,7 @@ use crate::model::facts::verbs::Verbs;
 use crate::model::guards::admins;
 use crate::model::place::tree::{self, Lineage};
 use crate::model::tables::houses;
-use crate::pg::calls::call::export;
+use crate::pg::fmgr::call::export;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;

@@ -10,13 +10,13 @@ use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::place::region::Region;
 use crate::model::place::scope_set::{END_OF_CLAUSE, ScopeSet};
 use crate::model::place::tree;
-use crate::pg::calls::call::export;
-use crate::pg::calls::row_test::RowTest;
-use crate::pg::calls::shortcut::Shortcut;
-use crate::pg::calls::verdicts::RowVerdict;
-use crate::pg::report;
+use crate::pg::fmgr::cached_region::Shortcut;
+use crate::pg::fmgr::cached_test::RowTest;
+use crate::pg::fmgr::call::export;
+use crate::pg::fmgr::predicate_results::RowVerdict;
 use crate::pg::session::settings::{LENS, Until};
 use crate::pg::session::view::View;
+use crate::pg::sys::report;
 use crate::pg::values::jsonb::{self, StoredSet};
 use crate::pg::values::value::Json;
 

@@ -16,7 +16,7 @@ use crate::model::facts::verbs::Verbs;
 use crate::model::guards::context_rules;
 use crate::model::place::tree;
 use crate::model::tables::houses;
-use crate::pg::calls::call::export;
+use crate::pg::fmgr::call::export;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::sql;
 use crate::pg::store::version::V0_2;

@@ -6,8 +6,8 @@ use serde::de::DeserializeOwned;
 
 use crate::model::facts::error::{Result, invalid, not_found};
 use crate::model::facts::records::ContextId;
-use crate::pg::protected::{CatalogueCache, ProtectedTable};
-use crate::pg::relation::Relation;
+use crate::pg::catalog::relation::Relation;
+use crate::pg::catalog::table_settings::{CatalogueCache, ProtectedTable};
 use crate::pg::store::snapshot;
 use crate::pg::store::sql::{self, Parameters};
 

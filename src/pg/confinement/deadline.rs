@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::Relaxed};
 use pgrx::pg_sys::{self, ErrorData, SubTransactionId, SubXactEvent, TimestampTz};
 
 use crate::model::confinement::costs::GRACE_NANOS;
-use crate::pg::getters;
+use crate::pg::sys::getters;
 
 // These run in a signal handler, where pgrx's wrappers must not.
 unsafe extern "C-unwind" {

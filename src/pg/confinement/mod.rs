@@ -7,24 +7,12 @@
 //! whenever a relation or function in it changes, and [`state`] makes it do so when the role's standing does.
 //! Literals and parameters are converted outside of that, so [`conversions`] checks their types as it happens.
 
-mod arguments;
-mod conversions;
+pub mod allow_list;
 mod deadline;
-mod expressions;
-pub mod functions;
-#[cfg(not(any(feature = "pg15", feature = "pg16")))]
-mod json_paths;
 mod limits;
-mod operators;
 mod options;
-mod queries;
-mod relations;
 pub mod roles;
 pub mod state;
-mod statements;
-mod syscache;
-mod types;
-mod views;
 
 use std::ffi::{c_char, c_int, c_void};
 
@@ -35,7 +23,8 @@ use crate::model::confinement::terms::Terms;
 use crate::model::facts::error::Result;
 use crate::pg::session::cascades;
 use crate::pg::store::sql;
-use crate::pg::{getters, report, rethrow};
+use crate::pg::sys::{getters, report, rethrow};
+use allow_list::{conversions, functions, queries, statements};
 
 static mut PREVIOUS_ANALYSIS_HOOK: pg_sys::post_parse_analyze_hook_type = None;
 static mut PREVIOUS_UTILITY_HOOK: pg_sys::ProcessUtility_hook_type = None;

@@ -6,9 +6,9 @@ use super::deadline;
 use crate::model::confinement::settings::{self, Allowed, SettingValue};
 use crate::model::confinement::terms::{Terms, confined, is_within};
 use crate::model::facts::error::{Result, quoted};
-use crate::pg::quote::c_string;
-use crate::pg::report;
-use crate::pg::variables::{self, Variable};
+use crate::pg::sys::guc::{self, Variable};
+use crate::pg::sys::quote::c_string;
+use crate::pg::sys::report;
 
 unsafe extern "C-unwind" {
     fn parse_bool(text: *const std::ffi::c_char, result: *mut bool) -> bool;
@@ -27,24 +27,24 @@ pub(super) fn impose(terms: &Terms) {
         let name = quoted(&option.name().to_string_lossy().to_lowercase());
         report::warning(&format!("the connection option {name} is ignored, because the role is confined"));
     }
-    variables::take_back(&refused);
-    variables::overrule(c"role", "none");
+    guc::take_back(&refused);
+    guc::overrule(c"role", "none");
     for name in [c"statement_timeout", c"idle_in_transaction_session_timeout", c"transaction_timeout"] {
         // A server without the setting gives no number.
-        let (present, limit) = (read(Some(&variables::value_of(name))).number, terms.timeout(&name.to_string_lossy()));
+        let (present, limit) = (read(Some(&guc::value_of(name))).number, terms.timeout(&name.to_string_lossy()));
         if let Some((_, limit)) = present.zip(limit).filter(|(present, limit)| !is_within(*present, *limit)) {
-            variables::overrule(name, &limit.to_string());
+            guc::overrule(name, &limit.to_string());
         }
     }
     if terms.read_only {
-        variables::overrule(c"default_transaction_read_only", "on");
+        guc::overrule(c"default_transaction_read_only", "on");
     }
     // SAFETY: plain reads and writes of globals of this thread.
     unsafe {
         // Where the library was not loaded for the role, its first statement has already begun without these.
         if pg_sys::Mode == pg_sys::ProcessingMode::NormalProcessing {
             if terms.read_only {
-                variables::set_option(c"transaction_read_only", c"on", pg_sys::GucAction::GUC_ACTION_LOCAL);
+                guc::set_option(c"transaction_read_only", c"on", pg_sys::GucAction::GUC_ACTION_LOCAL);
             }
             if pg_sys::StatementTimeout > 0 {
                 deadline::time_statement(pg_sys::StatementTimeout);

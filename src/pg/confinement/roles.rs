@@ -6,13 +6,14 @@ use crate::model::confinement::terms::Terms;
 use crate::model::facts::error::{Result, invalid, quoted};
 use crate::model::facts::records::{RoleId, TrustKind};
 use crate::model::facts::store::Store;
-use crate::pg::relation::POLICIES;
+use crate::pg::catalog::relation::POLICIES;
+use crate::pg::owned_string;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::sql;
 use crate::pg::store::tables::{self, Tables};
+use crate::pg::sys::report;
 use crate::pg::values::tuple::Tuple;
 use crate::pg::values::value::ObjectId;
-use crate::pg::{owned_string, report};
 
 /// The role's setting that holds its terms. Only a superuser can store or remove it.
 pub const TERMS_SETTING: &str = "ambit._confinement";

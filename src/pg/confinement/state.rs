@@ -9,9 +9,9 @@ use super::{deadline, limits, options, roles};
 use crate::model::confinement::terms::{Terms, confined};
 use crate::model::facts::error::Result;
 use crate::model::facts::records::RoleId;
-use crate::pg::getters::message_time;
 use crate::pg::session::view;
 use crate::pg::store::tables;
+use crate::pg::sys::getters::message_time;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -42,7 +42,7 @@ pub(super) fn is_known_to_be_free() -> bool {
 }
 
 /// The role that connected. No `SET ROLE` changes it.
-pub(super) fn role() -> RoleId {
+pub(in crate::pg) fn role() -> RoleId {
     // SAFETY: it only reads the backend's state.
     unsafe { pg_sys::GetAuthenticatedUserId() }.into()
 }

@@ -5,16 +5,17 @@ use std::ffi::CStr;
 use pgrx::pg_sys::{self, Datum, FuncExpr, Node, NodeTag, Oid};
 
 use crate::model::facts::error::needs_update;
-use crate::pg::calls::placed::PLANNERS_MARK;
+use crate::pg::fmgr::placement_results::PLANNERS_MARK;
+use crate::pg::schema;
+use crate::pg::sys::{getters, nodes, report};
 use crate::pg::values::keys::KEY_TYPES;
 use crate::pg::values::value::{TableId, ToValue, Value};
-use crate::pg::{getters, nodes, report, schema};
 
 /// `subject = ANY (values)`.
 ///
 /// # Safety
 /// The operator takes the subject's type and that of the array's elements.
-pub(super) unsafe fn is_any_of(subject: *mut Node, opno: Oid, inputcollid: Oid, values: *mut Node) -> *mut Node {
+pub(in crate::pg) unsafe fn is_any_of(subject: *mut Node, opno: Oid, inputcollid: Oid, values: *mut Node) -> *mut Node {
     // SAFETY: as the caller promises.
     let (opfuncid, args) = unsafe { (pg_sys::get_opcode(opno), nodes::list_of([subject, values])) };
     let xpr = pg_sys::Expr { type_: NodeTag::T_ScalarArrayOpExpr };
@@ -35,7 +36,7 @@ pub(super) unsafe fn is_any_of(subject: *mut Node, opno: Oid, inputcollid: Oid, 
 ///
 /// # Safety
 /// The operator takes their types, and gives a boolean.
-pub(super) unsafe fn compared(left: *mut Node, opno: Oid, inputcollid: Oid, right: *mut Node) -> *mut Node {
+pub(in crate::pg) unsafe fn compared(left: *mut Node, opno: Oid, inputcollid: Oid, right: *mut Node) -> *mut Node {
     // SAFETY: as the caller promises.
     let (opfuncid, args) = unsafe { (pg_sys::get_opcode(opno), nodes::list_of([left, right])) };
     let (xpr, opresulttype) = (pg_sys::Expr { type_: NodeTag::T_OpExpr }, pg_sys::BOOLOID);
@@ -56,7 +57,11 @@ pub(super) unsafe fn compared(left: *mut Node, opno: Oid, inputcollid: Oid, righ
 ///
 /// # Safety
 /// All are boolean expressions.
-pub(super) unsafe fn guarded(guards: *mut pg_sys::List, condition: *mut pg_sys::Expr, otherwise: bool) -> *mut Node {
+pub(in crate::pg) unsafe fn guarded(
+    guards: *mut pg_sys::List,
+    condition: *mut pg_sys::Expr,
+    otherwise: bool,
+) -> *mut Node {
     // SAFETY: as the caller promises.
     unsafe {
         let when = nodes::allocate(pg_sys::CaseWhen {
@@ -81,7 +86,7 @@ pub(super) unsafe fn guarded(guards: *mut pg_sys::List, condition: *mut pg_sys::
 ///
 /// # Safety
 /// The expression's values are values of that type.
-pub(super) unsafe fn as_type(expression: *mut Node, type_oid: Oid) -> *mut Node {
+pub(in crate::pg) unsafe fn as_type(expression: *mut Node, type_oid: Oid) -> *mut Node {
     // SAFETY: as the caller promises.
     unsafe {
         if pg_sys::exprType(expression) == type_oid {
@@ -92,7 +97,7 @@ pub(super) unsafe fn as_type(expression: *mut Node, type_oid: Oid) -> *mut Node 
     }
 }
 
-pub(super) fn constant(value: Value<'static>) -> *mut Node {
+pub(in crate::pg) fn constant(value: Value<'static>) -> *mut Node {
     let (mut length, mut is_by_value) = (0, false);
     // SAFETY: the type exists, and the datum is of it.
     unsafe {
@@ -103,7 +108,7 @@ pub(super) fn constant(value: Value<'static>) -> *mut Node {
     }
 }
 
-pub(super) fn null_of(type_oid: Oid) -> *mut Node {
+pub(in crate::pg) fn null_of(type_oid: Oid) -> *mut Node {
     // SAFETY: it raises for a type that does not exist.
     unsafe { pg_sys::makeNullConst(type_oid, -1, Oid::INVALID).cast() }
 }
@@ -112,7 +117,7 @@ pub(super) fn null_of(type_oid: Oid) -> *mut Node {
 ///
 /// # Safety
 /// `action` is an expression of type text.
-pub(super) unsafe fn placed_values(action: *mut Node, table: Oid, element: Oid) -> Option<*mut Node> {
+pub(in crate::pg) unsafe fn placed_values(action: *mut Node, table: Oid, element: Oid) -> Option<*mut Node> {
     // SAFETY: as the caller promises.
     unsafe { listed_values(c"_placed_values", action, table, element) }
 }
@@ -121,7 +126,12 @@ pub(super) unsafe fn placed_values(action: *mut Node, table: Oid, element: Oid) 
 ///
 /// # Safety
 /// `action` is an expression of type text.
-pub(super) unsafe fn listed_values(name: &CStr, action: *mut Node, table: Oid, element: Oid) -> Option<*mut Node> {
+pub(in crate::pg) unsafe fn listed_values(
+    name: &CStr,
+    action: *mut Node,
+    table: Oid,
+    element: Oid,
+) -> Option<*mut Node> {
     let function = executable(name, &[pg_sys::TEXTOID, pg_sys::REGCLASSOID, pg_sys::ANYELEMENTOID])?;
     // SAFETY: the arguments fit the signature, whose result is an array of the last.
     unsafe {
@@ -135,7 +145,7 @@ pub(super) unsafe fn listed_values(name: &CStr, action: *mut Node, table: Oid, e
 ///
 /// # Safety
 /// The index is the planner's.
-pub(super) unsafe fn key_equality(index: &pg_sys::IndexOptInfo) -> Option<(Oid, Oid)> {
+pub(in crate::pg) unsafe fn key_equality(index: &pg_sys::IndexOptInfo) -> Option<(Oid, Oid)> {
     // SAFETY: each array has an entry for each column.
     unsafe {
         let held =
@@ -164,7 +174,7 @@ pub(in crate::pg) fn function(name: &CStr, signature: &[Oid]) -> Oid {
 
 /// One that only makes a statement faster. `None` if it is not installed or the role may not execute it, so that no plan
 /// needs more privileges than the policies do.
-pub(super) fn executable(name: &CStr, signature: &[Oid]) -> Option<Oid> {
+pub(in crate::pg) fn executable(name: &CStr, signature: &[Oid]) -> Option<Oid> {
     // SAFETY: these only read the catalogue and the backend's state.
     find(name, signature).filter(|function| unsafe {
         let (role, privilege) = (getters::GetUserId(), pg_sys::ACL_EXECUTE as _);
@@ -180,14 +190,14 @@ pub(super) fn executable(name: &CStr, signature: &[Oid]) -> Option<Oid> {
 ///
 /// # Safety
 /// The arguments are expressions that fit the signature.
-pub(super) unsafe fn call_of(name: &CStr, signature: &[Oid], arguments: &[*mut Node]) -> *mut FuncExpr {
+pub(in crate::pg) unsafe fn call_of(name: &CStr, signature: &[Oid], arguments: &[*mut Node]) -> *mut FuncExpr {
     // SAFETY: the function that is found has that signature.
     unsafe { call(function(name, signature), arguments) }
 }
 
 /// # Safety
 /// The arguments are expressions that fit the function's signature.
-pub(super) unsafe fn call(function: Oid, arguments: &[*mut Node]) -> *mut FuncExpr {
+pub(in crate::pg) unsafe fn call(function: Oid, arguments: &[*mut Node]) -> *mut FuncExpr {
     // SAFETY: everything is copied or newly allocated.
     unsafe {
         let arguments = nodes::list_of(arguments.iter().map(|argument| pg_sys::copyObjectImpl(argument.cast())));

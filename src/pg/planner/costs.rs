@@ -2,7 +2,8 @@
 
 use pgrx::pg_sys::{self, IndexOptInfo, IndexPath, NodeTag, PlannerInfo};
 
-use crate::pg::{is_ambits_function, nodes};
+use crate::pg::is_ambits_function;
+use crate::pg::sys::nodes;
 
 pub(super) type Estimator = unsafe extern "C-unwind" fn(
     *mut PlannerInfo,
@@ -17,14 +18,14 @@ pub(super) type Estimator = unsafe extern "C-unwind" fn(
 
 /// # Safety
 /// The index is the planner's.
-pub(super) unsafe fn replace_estimator(index: *mut IndexOptInfo, estimator: Estimator) {
+pub(in crate::pg) unsafe fn replace_estimator(index: *mut IndexOptInfo, estimator: Estimator) {
     // SAFETY: the planner calls the field with this signature, though some versions declare it with none.
     unsafe { (&raw mut (*index).amcostestimate).cast::<Estimator>().write(estimator) }
 }
 
 /// # Safety
 /// The index is the planner's.
-pub(super) unsafe fn own_estimator(index: *mut IndexOptInfo) -> Estimator {
+pub(in crate::pg) unsafe fn own_estimator(index: *mut IndexOptInfo) -> Estimator {
     // SAFETY: the index's method exists.
     unsafe { (*pg_sys::GetIndexAmRoutineByAmId((*index).relam, false)).amcostestimate }
         .expect("every index method estimates its cost")
@@ -34,7 +35,7 @@ pub(super) unsafe fn own_estimator(index: *mut IndexOptInfo) -> Estimator {
 ///
 /// # Safety
 /// The clause is the planner's.
-pub(super) unsafe fn is_derived(clause: *mut pg_sys::IndexClause) -> bool {
+pub(in crate::pg) unsafe fn is_derived(clause: *mut pg_sys::IndexClause) -> bool {
     // SAFETY: as the caller promises; the tag is checked.
     unsafe {
         nodes::downcast::<pg_sys::FuncExpr>((*(*clause).rinfo).clause.cast(), NodeTag::T_FuncExpr)

@@ -3,13 +3,14 @@
 use pgrx::pg_sys::{self, List, Node, NodeTag, Oid, PlannerInfo, RelOptInfo};
 
 use crate::model::facts::verbs::{Action, Verbs};
+use crate::pg::sys::nodes;
 use crate::pg::values::value::{ObjectId, Value};
-use crate::pg::{is_ambits_function, nodes, owned_string};
+use crate::pg::{is_ambits_function, owned_string};
 
 /// What a predicate tests.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(C, u8)]
-pub(super) enum Test {
+pub(in crate::pg) enum Test {
     /// `(need, scope)`, for a btree on the scope.
     Scope(Verbs),
     /// `(action, flat scope set)`, for a GIN index on the flat set.
@@ -23,14 +24,14 @@ pub(super) enum Test {
 /// A predicate, apart from any query.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(C)]
-pub(super) struct Predicate {
+pub(in crate::pg) struct Predicate {
     pub test: Test,
     /// At the top of its family, or invalid if the subject is no table's.
     pub table: Oid,
 }
 
 /// A predicate in a query.
-pub(super) struct Called {
+pub(in crate::pg) struct Called {
     pub predicate: Predicate,
     /// The first argument, which is a constant.
     pub constant: *mut Node,
@@ -137,7 +138,7 @@ impl Called {
 
 /// # Safety
 /// It is an expression.
-pub(super) unsafe fn without_relabelling(expression: *mut Node) -> *mut Node {
+pub(in crate::pg) unsafe fn without_relabelling(expression: *mut Node) -> *mut Node {
     // SAFETY: the tag is checked.
     unsafe { nodes::downcast::<pg_sys::RelabelType>(expression, NodeTag::T_RelabelType) }
         .map_or(expression, |relabelled| relabelled.arg.cast())

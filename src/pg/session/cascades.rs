@@ -14,9 +14,9 @@ use pgrx::{PgLogLevel, PgSqlErrorCode};
 
 use super::view;
 use crate::model::facts::error::{Code, Error};
-use crate::pg::relation::Relation;
-use crate::pg::variables::set_option;
-use crate::pg::{getters, redaction};
+use crate::pg::catalog::relation::Relation;
+use crate::pg::sys::guc::set_option;
+use crate::pg::sys::{getters, redaction};
 
 /// When an action last began on a table that binds the client.
 #[derive(Clone, Copy)]

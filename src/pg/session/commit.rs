@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use pgrx::pg_sys::{self, XactEvent};
 
 use crate::model::facts::error::Result;
-use crate::pg::{report, rethrow};
+use crate::pg::sys::{report, rethrow};
 
 type Task = fn() -> Result<()>;
 

@@ -1,9 +1,9 @@
 //! What a connection presents, and the caller that is worked out from it.
 
+mod caller_cache;
 pub(super) mod cascades;
 pub mod commit;
-mod kept;
-pub mod parent_answers;
+pub(super) mod parent_answers;
 mod questions;
 pub mod restore;
 pub mod settings;

@@ -8,9 +8,9 @@ use std::rc::Rc;
 
 use foldhash::HashMap;
 
-use crate::pg::memory;
 use crate::pg::store::pages::{MarkedPage, PageId, RowMark, Version};
 use crate::pg::store::snapshot::{Horizon, Snapshot};
+use crate::pg::sys::memory;
 use crate::pg::values::answers::{Answers, Key};
 use crate::pg::values::value::Value;
 

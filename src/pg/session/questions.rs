@@ -6,8 +6,8 @@ use std::rc::Rc;
 use pgrx::pg_sys::Oid;
 
 use crate::model::facts::verbs::Action;
-use crate::pg::protected::edition_of;
-use crate::pg::relation::Relation;
+use crate::pg::catalog::relation::Relation;
+use crate::pg::catalog::table_settings::edition_of;
 use crate::pg::values::value::Value;
 
 const MAX_QUESTIONS: usize = 16;

@@ -8,8 +8,9 @@ use std::cell::Cell;
 use pgrx::pg_sys;
 
 use super::{commit, settings};
+use crate::pg::owned_string;
 use crate::pg::store::{snapshot, sql, tables};
-use crate::pg::{getters, owned_string};
+use crate::pg::sys::getters;
 
 fn has_empty_search_path() -> bool {
     // SAFETY: the search path is a C string.

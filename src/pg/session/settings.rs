@@ -14,11 +14,12 @@ use crate::model::facts::names::Reference;
 use crate::model::facts::records::{Issuer, RoleId};
 use crate::model::identity::connection::Connection;
 use crate::model::identity::credential::{self, Entrance};
+use crate::pg::owned_string;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;
-use crate::pg::variables::{self, Variable, set_option};
-use crate::pg::{getters, owned_string, report};
+use crate::pg::sys::guc::{self, Variable, set_option};
+use crate::pg::sys::{getters, report};
 
 pub struct Setting {
     name: &'static CStr,
@@ -154,7 +155,7 @@ pub(in crate::pg) fn epoch() -> u64 {
 }
 
 pub fn context() -> String {
-    if define_public() { CONTEXT.get() } else { variables::value_of(CONTEXT.name) }
+    if define_public() { CONTEXT.get() } else { guc::value_of(CONTEXT.name) }
 }
 
 /// This connection, as the place where a credential is presented.
@@ -248,7 +249,7 @@ pub fn connection() -> Connection {
     let login = LOGIN.get();
     let by_key = login.is_empty().then(connection_key_proof).flatten();
     let (by_connection_key, login) = (by_key.is_some(), by_key.unwrap_or(login));
-    let from_gateway = |name| if login.is_empty() { variables::value_of(name) } else { String::new() };
+    let from_gateway = |name| if login.is_empty() { guc::value_of(name) } else { String::new() };
     let (session_role, outer_role) = roles();
     Connection {
         claims: from_gateway(c"request.jwt.claims"),

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, XactEvent};
 
-use super::kept::{self, Moment, Session};
+use super::caller_cache::{self, Moment, Session};
 use super::parent_answers::ParentAnswers;
 use super::settings;
 use crate::model::caller::Caller;
@@ -14,13 +14,14 @@ use crate::model::facts::time::Clock;
 use crate::model::facts::verbs::Action;
 use crate::model::identity::proof::Identity;
 use crate::model::tables::parent_keys::ParentKeys;
-use crate::pg::protected::ProtectedTable;
-use crate::pg::relation::Relation;
+use crate::pg::catalog::relation::Relation;
+use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::tables::{self, Tables};
+use crate::pg::sys::now;
+use crate::pg::sys::report;
 use crate::pg::values::answers::{self, Answers};
 use crate::pg::values::value::Value;
-use crate::pg::{now, report};
 
 thread_local! {
     static CAUGHT_UP: Cell<Option<CaughtUp>> = const { Cell::new(None) };
@@ -103,7 +104,7 @@ impl View {
     /// Raises if the connection's key does not hold, since nobody would otherwise learn why its tables are empty.
     pub fn for_row(origin: RowOrigin) -> Self {
         let snapshot = origin.snapshot();
-        let (session, moment) = kept::session(&snapshot, transaction(), now());
+        let (session, moment) = caller_cache::session(&snapshot, transaction(), now());
         if let (Err(refusal), true) = (&session.caller, session.by_connection_key) {
             report::raise(refusal.clone());
         }
@@ -174,7 +175,7 @@ impl View {
 /// Ambit's tables under the running statement's snapshot, whoever is calling.
 pub fn store() -> Tables {
     let (snapshot, now) = (Snapshot::active(), now());
-    let facts = kept::facts(&snapshot, transaction(), now);
+    let facts = caller_cache::facts(&snapshot, transaction(), now);
     Tables::with_facts(snapshot, facts, Rc::new(Clock::new(now)))
 }
 
@@ -230,7 +231,7 @@ extern "C-unwind" fn end_transaction(event: XactEvent::Type, _argument: *mut std
         // A backend that is exiting aborts from wherever it was, perhaps in the middle of a change to the session.
         // SAFETY: a plain read of a global of this thread.
         if !unsafe { pg_sys::proc_exit_inprogress } {
-            kept::shrink();
+            caller_cache::shrink();
         }
     }
 }

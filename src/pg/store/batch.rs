@@ -12,7 +12,7 @@ use pgrx::pg_sys::{self, SubTransactionId, SubXactEvent, XactEvent};
 use uuid::Uuid;
 
 use crate::model::facts::records::Grant;
-use crate::pg::getters;
+use crate::pg::sys::getters;
 
 thread_local! {
     static CHANGES: RefCell<Vec<Change>> = const { RefCell::new(Vec::new()) };

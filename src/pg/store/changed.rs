@@ -28,7 +28,7 @@ impl Changed {
     pub const ALL: Self = Self(u32::MAX);
 
     /// A table that is not one of them stands for all.
-    pub(super) fn of(table: &[u8]) -> Self {
+    pub(in crate::pg) fn of(table: &[u8]) -> Self {
         FACTS.iter().position(|name| name.to_bytes() == table).map_or(Self::ALL, |place| Self(1 << place))
     }
 

@@ -10,11 +10,11 @@ use uuid::Uuid;
 
 use super::changed::{Changed, Difference, FACTS};
 use super::locks::ContextLock;
-use super::relations::{self, find_relation, relation_oid};
 use super::scan::{Equals, Index, Row, Scans};
 use super::snapshot::{self, Horizon, Snapshot};
-use crate::pg::getters;
-use crate::pg::relation::Relation;
+use crate::pg::catalog::own_relations::{self, find_relation, relation_oid};
+use crate::pg::catalog::relation::Relation;
+use crate::pg::sys::getters;
 use crate::pg::values::value::{ToValue, split_nulls};
 
 const CHANGES: Index = Index { table: c"_changes", name: c"_changes_by_transaction", index_only: false };
@@ -193,7 +193,7 @@ fn last_changer() -> Option<u64> {
 /// The catalogue tells only how things stand now, and a snapshot may be older than the last change to it. So this is
 /// true only of snapshots that were taken after the triggers were found in place.
 pub(in crate::pg) fn is_tracked(snapshot: &Snapshot, transaction: u64) -> bool {
-    let generation = relations::generation();
+    let generation = own_relations::generation();
     match TRACKED.get().filter(|found| found.generation == generation) {
         Some(found) => found.has_triggers && (found.transaction != transaction || snapshot.end() > found.next_id),
         None => {

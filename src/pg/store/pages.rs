@@ -8,7 +8,7 @@ use pgrx::itemptr::item_pointer_get_both;
 use pgrx::pg_sys::{self, BlockNumber, Buffer, ForkNumber, HeapTupleHeaderData, OffsetNumber, XLogRecPtr};
 
 use super::snapshot::Snapshot;
-use crate::pg::relation::Relation;
+use crate::pg::catalog::relation::Relation;
 
 #[cfg(feature = "pg15")]
 type File = pg_sys::RelFileNode;
@@ -52,7 +52,11 @@ impl RowMark {
     ///
     /// # Safety
     /// The slot is of a scan of the table, which is a heap, and holds a row that the snapshot sees.
-    pub(super) unsafe fn of(table: &Relation, slot: *mut pg_sys::TupleTableSlot, snapshot: &Snapshot) -> Option<Self> {
+    pub(in crate::pg) unsafe fn of(
+        table: &Relation,
+        slot: *mut pg_sys::TupleTableSlot,
+        snapshot: &Snapshot,
+    ) -> Option<Self> {
         // SAFETY: as the caller promises. The slot keeps its page pinned, and the row's header is read under its lock.
         unsafe {
             let (entry, slot) = (&*table.0, &*slot.cast::<pg_sys::BufferHeapTupleTableSlot>());

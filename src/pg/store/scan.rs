@@ -8,10 +8,10 @@ use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, Datum, Oid};
 use uuid::Uuid;
 
-use super::relations::relation_oid;
 use super::snapshot::{Snapshot, is_serializable};
+use crate::pg::catalog::own_relations::relation_oid;
+use crate::pg::sys::{memory, report};
 use crate::pg::values::value::{Bytes, FromValue, ToValue, Value};
-use crate::pg::{memory, report};
 
 const MAX_KEYS: usize = 3;
 const NO_BUFFER: pg_sys::Buffer = pg_sys::InvalidBuffer as _;
@@ -61,7 +61,7 @@ struct IndexEntry {
 ///
 /// # Safety
 /// The table and its index are open, and they and the snapshot outlast the scan.
-pub(super) unsafe fn begin(
+pub(in crate::pg) unsafe fn begin(
     table: pg_sys::Relation,
     index: pg_sys::Relation,
     snapshot: &Snapshot,

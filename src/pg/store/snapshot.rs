@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::{self, TransactionId};
 
-use crate::pg::getters;
+use crate::pg::sys::getters;
 
 thread_local! {
     static HORIZONS_NOTED: Cell<u64> = const { Cell::new(0) };
@@ -128,7 +128,7 @@ impl Snapshot {
     }
 
     /// It sees no transaction from this id on, and the one before has ended.
-    pub(super) fn end(&self) -> u64 {
+    pub(in crate::pg) fn end(&self) -> u64 {
         widened(self.bounds().range.1, next_id())
     }
 
@@ -245,7 +245,7 @@ pub(in crate::pg) fn is_serializable() -> bool {
 }
 
 /// The transaction's own snapshot if it keeps one throughout, and otherwise null.
-pub(super) fn crosscheck() -> pg_sys::Snapshot {
+pub(in crate::pg) fn crosscheck() -> pg_sys::Snapshot {
     if isolation() < pg_sys::XACT_REPEATABLE_READ {
         return std::ptr::null_mut();
     }

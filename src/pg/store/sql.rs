@@ -7,17 +7,17 @@ use std::ffi::{CStr, c_char};
 use pgrx::pg_sys::{self, Datum, GucAction, Oid};
 use serde::de::DeserializeOwned;
 
-use super::relations::relation_oid;
 use super::snapshot::{self, Snapshot};
 use super::tables::Tables;
-use crate::pg::quote::c_string;
-use crate::pg::relation::Relation;
+use crate::pg::catalog::own_relations::relation_oid;
+use crate::pg::catalog::relation::Relation;
+use crate::pg::sys::guc::set_option;
+use crate::pg::sys::quote::c_string;
+use crate::pg::sys::{getters, rethrow};
 use crate::pg::values::value::{ToValue, Value, split_nulls};
-use crate::pg::variables::set_option;
-use crate::pg::{getters, rethrow};
 
 const MAX_KEPT_PLANS: usize = 512;
-pub(super) const PINNED_PATH: &CStr = c"pg_catalog, pg_temp";
+pub(in crate::pg) const PINNED_PATH: &CStr = c"pg_catalog, pg_temp";
 
 pub type Parameters<'a> = &'a [&'a dyn ToValue];
 
@@ -208,7 +208,7 @@ impl Drop for Spi {
 }
 
 /// What `SECURITY DEFINER` with a pinned `search_path` does, for as long as it lives.
-pub(super) struct Role {
+pub(in crate::pg) struct Role {
     user: Oid,
     flags: i32,
     settings_level: i32,
@@ -216,12 +216,12 @@ pub(super) struct Role {
 }
 
 impl Role {
-    pub(super) fn ambit() -> Self {
+    pub(in crate::pg) fn ambit() -> Self {
         let table = Relation::open(relation_oid(c"_scopes").into()).expect("the table was just found");
         Self::switch(table.owner(), 0, PINNED_PATH, RunsAs::Ambit)
     }
 
-    pub(super) fn owner(table: &Relation, search_path: &CStr, changes: bool) -> Self {
+    pub(in crate::pg) fn owner(table: &Relation, search_path: &CStr, changes: bool) -> Self {
         let runs_as = if is_foreign_action() {
             RunsAs::Caller
         } else {

@@ -7,8 +7,7 @@ use std::rc::Rc;
 use uuid::Uuid;
 
 use super::batch::{self, EarlierRows};
-use super::facts::{Child, Edition, Facts};
-use super::relations::{find_relation, relation_oid};
+use super::row_cache::{Child, Edition, Facts};
 use super::scan::Equals::{self, Bytes, Id, Number, Oid, Text};
 use super::scan::{self, Index, Row, Scans};
 use super::snapshot::Snapshot;
@@ -20,7 +19,8 @@ use crate::model::facts::records::{
 use crate::model::facts::store::{Rows, Store};
 use crate::model::facts::time::{Clock, Instant};
 use crate::model::facts::verbs::{Mode, Verbs};
-use crate::pg::now;
+use crate::pg::catalog::own_relations::{find_relation, relation_oid};
+use crate::pg::sys::now;
 use crate::pg::values::value::{Json, ObjectId};
 
 const fn index(table: &'static CStr, name: &'static CStr) -> Index {

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Oid};
 
 use crate::model::facts::error::{Result, needs_update};
-use crate::pg::protected::CatalogueCache;
+use crate::pg::catalog::table_settings::CatalogueCache;
 use crate::pg::values::tuple::Tuple;
 
 /// A major and a minor version.

@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use pgrx::pg_sys::{self, Oid};
 
 use super::value::Value;
-use crate::pg::sweep::Sweep;
+use crate::pg::sys::cpu_cache::Sweep;
 
 /// About 13 MB of plain answers.
 pub const MAX_KEPT: usize = 400_000;

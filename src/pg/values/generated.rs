@@ -6,9 +6,9 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Datum};
 
 use super::tuple::Tuple;
-use crate::pg::protected::CatalogueCache;
-use crate::pg::relation::{Column, Generated, Relation};
-use crate::pg::rethrow;
+use crate::pg::catalog::relation::{Column, Generated, Relation};
+use crate::pg::catalog::table_settings::CatalogueCache;
+use crate::pg::sys::rethrow;
 
 unsafe extern "C-unwind" {
     fn datum_image_eq(left: Datum, right: Datum, by_value: bool, length: c_int) -> bool;

@@ -5,5 +5,6 @@ mod generated;
 mod inline;
 pub mod jsonb;
 pub(super) mod keys;
+pub(super) mod syscache;
 pub mod tuple;
 pub mod value;

@@ -7,7 +7,7 @@ use super::value::{Value, from_text};
 
 pub struct Tuple {
     pub(in crate::pg) raw: HeapTuple,
-    pub(super) descriptor: pg_sys::TupleDesc,
+    pub(in crate::pg) descriptor: pg_sys::TupleDesc,
 }
 
 impl Tuple {

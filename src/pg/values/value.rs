@@ -13,7 +13,8 @@ use crate::model::facts::records::{AgentKind, KeyKind, OnDenied, TrustKind, When
 use crate::model::facts::time::{Instant, MICROS_PER_SECOND, Span};
 use crate::model::facts::verbs::{Action, Mode, Verbs};
 use crate::model::tables::row_lists::{Principals, Spelling};
-use crate::pg::{memory, nodes, owned_string, rethrow};
+use crate::pg::owned_string;
+use crate::pg::sys::{memory, nodes, rethrow};
 
 /// Rust checks no interrupts while it works on one value, so nothing huge is copied in.
 const MAX_BYTES: usize = 16 << 20;

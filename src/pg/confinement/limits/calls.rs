@@ -20,7 +20,8 @@ use super::libraries;
 use crate::model::confinement::costs::{self, Cost, GRACE_NANOS, Measure};
 use crate::model::facts::error::Result;
 use crate::pg::confinement::deadline;
-use crate::pg::{is_ambits_function, owned_string, report, rethrow};
+use crate::pg::sys::{report, rethrow};
+use crate::pg::{is_ambits_function, owned_string};
 
 type Function = unsafe extern "C-unwind" fn(FunctionCallInfo) -> Datum;
 

@@ -5,7 +5,7 @@
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 
-use crate::pg::report;
+use crate::pg::sys::report;
 
 /// `None` if no library that is loaded has it.
 fn find(symbol: &CStr) -> Option<*mut c_void> {

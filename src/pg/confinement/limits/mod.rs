@@ -23,10 +23,10 @@ use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::Relaxed};
 
 use pgrx::pg_sys::{self, GucContext, Query, QueryDesc, ScanDirection};
 
-use super::deadline;
 use crate::model::confinement::terms::{self, Terms};
 use crate::model::facts::error::Result;
-use crate::pg::{getters, report, rethrow, variables};
+use crate::pg::confinement::deadline;
+use crate::pg::sys::{getters, guc, report, rethrow};
 
 const MEMORY_LIMIT: &CStr = c"ambit.memory_limit";
 /// Workers get their leader's settings. This one tells them that it is confined, and for how long a transaction may run.
@@ -99,13 +99,13 @@ pub(super) fn impose(terms: &Terms) {
     define_settings();
     // SAFETY: a plain read of a global of this thread.
     let kilobytes = terms::memory_limit_kb(MEMORY_LIMIT_KB.load(Relaxed), unsafe { pg_sys::work_mem });
-    variables::overrule(MEMORY_LIMIT, &kilobytes.to_string());
-    variables::overrule(LEADERS_TIMEOUT, &terms.transaction_timeout_ms.to_string());
+    guc::overrule(MEMORY_LIMIT, &kilobytes.to_string());
+    guc::overrule(LEADERS_TIMEOUT, &terms.transaction_timeout_ms.to_string());
     // LLVM checks no interrupts, and does not survive a failed allocation. Drivers set `jit` itself, so that stays open.
-    variables::overrule(c"jit_above_cost", "-1");
+    guc::overrule(c"jit_above_cost", "-1");
     if kilobytes > 0 {
         // Its table is in shared memory, and outgrows `work_mem` without bound where many rows have one key.
-        variables::overrule(c"enable_parallel_hash", "off");
+        guc::overrule(c"enable_parallel_hash", "off");
     }
     if limit_process() {
         // SAFETY: hooks are chained like this on the only thread.

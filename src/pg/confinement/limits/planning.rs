@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Node, NodeTag, Query};
 use crate::model::confinement::costs;
 use crate::model::facts::error::Result;
 use crate::pg::confinement::deadline;
-use crate::pg::{nodes, rethrow};
+use crate::pg::sys::{nodes, rethrow};
 
 type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
 

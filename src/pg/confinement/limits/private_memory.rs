@@ -8,7 +8,7 @@ use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, SubTransactionId, SubXactEvent, XactEvent};
 
-use crate::pg::{getters, memory, report, reserve};
+use crate::pg::sys::{getters, memory, report, reserve};
 
 /// What a connection may have beyond its limit after an error, so that it can still roll back and deallocate.
 const AFTER_ERROR: libc::rlim_t = 16 << 20;

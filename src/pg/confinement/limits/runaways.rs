@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use pgrx::{PgSqlErrorCode, pg_sys};
 
 use crate::model::confinement::costs::GRACE_NANOS;
-use crate::pg::report;
+use crate::pg::sys::report;
 
 const TICK_MICROS: u32 = 20_000;
 const SPARE_STACK: usize = 512 << 10;

@@ -1,0 +1,168 @@
+//! Keeping tables protected through other people's DDL and TRUNCATE.
+
+use super::repair;
+use crate::api::act::{latest, operators_only};
+use crate::api::log::Entry;
+use crate::api::tables::audit::log_write;
+use crate::api::tables::catalogue::{self, open_protected, open_table};
+use crate::api::tables::install::{former_names, installation, lifted_protections};
+use crate::api::tables::placement::tree_table::{catch_up, rows_to_scopes};
+use crate::model::facts::error::{Code, Result};
+use crate::model::identity::proof::is_operator;
+use crate::pg::catalog::relation::{POLICIES, SETTINGS_TRIGGER};
+use crate::pg::catalog::table_settings::ProtectedTable;
+use crate::pg::event_triggers::command_end::Command;
+use crate::pg::fmgr::call::export;
+use crate::pg::fmgr::trigger::Trigger;
+use crate::pg::session::view::View;
+use crate::pg::session::{restore, settings};
+use crate::pg::store::sql;
+use crate::pg::store::version::V0_2;
+
+export!(cover_children, guard_triggers, keep_triggers_on, close_undone, guard_truncate, refuse_write, settings_marker);
+
+/// pg_restore brings each table's protection with it, and Ambit's own DDL needs no follow-up.
+fn needs_no_care() -> bool {
+    sql::is_internal() || restore::is_pg_restore()
+}
+
+/// Gives a new partition or child the protection of its parent.
+///
+/// A plain dump needs no exception: it attaches partitions before it creates any table's settings.
+fn cover_children(command: Command) -> Result<()> {
+    if needs_no_care() || !command.adopts {
+        return Ok(());
+    }
+    installation::cover_new_children()
+}
+
+/// `GRANT ALL` includes TRIGGER, with which a role could replace Ambit's triggers or watch other agents' writes.
+fn guard_triggers(command: Command) -> Result<()> {
+    let Some(name) = command.created_trigger.filter(|_| !sql::is_internal()) else { return Ok(()) };
+    restore::act_as_session_role();
+    if name == SETTINGS_TRIGGER {
+        restore::note_replayed_protection();
+    }
+    // A table is known by its policies too, in case this very command has replaced its last trigger.
+    let tables: Vec<u32> = catalogue::written_here(
+        "SELECT tgrelid::bigint, xmin FROM pg_trigger
+         WHERE tgname = $1
+           AND (tgrelid IN (SELECT oid FROM ambit._protected_tables)
+                OR tgrelid IN (SELECT tgrelid FROM pg_trigger JOIN pg_proc f ON f.oid = tgfoid
+                               WHERE pronamespace = 'ambit'::regnamespace AND starts_with(proname, '_sync'))
+                OR tgrelid IN (SELECT polrelid FROM pg_policy WHERE polname = ANY ($2)))",
+        &[&name, &POLICIES.map(String::from).to_vec()],
+    );
+    for oid in tables {
+        let table = open_table(oid)?;
+        if !table.caller_owns() && !is_operator(&latest(), settings::connection().outer_role) {
+            let refusal =
+                format!("only its owner or an operator can put a trigger on {}, which is protected", table.name());
+            return Err(Code::Forbidden.error(refusal));
+        }
+    }
+    Ok(())
+}
+
+/// Loaders disable all of a table's triggers, and enable them afterwards in a way that replica mode skips.
+///
+/// While the row triggers are off, the policies refuse writes. No policy covers TRUNCATE, so its trigger stays on.
+fn keep_triggers_on(command: Command) -> Result<()> {
+    if !command.switches_triggers || sql::is_internal() {
+        return Ok(());
+    }
+    let weakened: Vec<String> = catalogue::written_here(
+        "SELECT format('ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', tgrelid::regclass, tgname), t.xmin
+         FROM pg_trigger t JOIN pg_proc f ON f.oid = tgfoid
+         WHERE pronamespace = 'ambit'::regnamespace AND tgtype & 64 = 0 -- not INSTEAD OF
+           AND (tgenabled = 'O' OR (tgenabled <> 'A' AND proname IN ('_guard_truncate', '_sync_truncate')))",
+        &[],
+    );
+    weakened.iter().for_each(|statement| sql::run_ddl(statement));
+    Ok(())
+}
+
+/// A CASCADE that drops a deciding column drops the settings and the policies. What remains must let nobody in.
+fn close_undone() -> Result<()> {
+    if needs_no_care() {
+        return Ok(());
+    }
+    // Any role with the TRIGGER privilege can create and drop a trigger named like the settings trigger. That must not
+    // close a table, so the table must also have had Ambit's policy, which only an owner can make. A dump with --clean
+    // drops the policies in earlier commands, so its tables do not match.
+    let [policy, ..] = POLICIES;
+    let lifted = lifted_protections::protected_tables();
+    former_names::record_dropped(policy, &lifted);
+    if V0_2.is_installed() && !restore::may_replay_ddl() {
+        look_after_cascades();
+    }
+    let undone: Vec<(u32, bool)> = sql::query(
+        "WITH dropped AS (
+             SELECT object_type, address_names[3] AS name, original,
+                    to_regclass(format('%I.%I', address_names[1], address_names[2])) AS tbl
+             FROM pg_event_trigger_dropped_objects() WHERE object_type IN ('trigger', 'policy'))
+         SELECT json_build_array(tbl::bigint, original) FROM dropped
+         WHERE object_type = 'trigger' AND name = $1
+           AND (tbl IN (SELECT tbl FROM dropped WHERE object_type = 'policy' AND name = $2)
+                OR tbl IN (SELECT polrelid FROM pg_policy WHERE polname = $2)
+                OR (NOT original AND tbl IN (SELECT oid FROM ambit._protected_tables)))",
+        &[&SETTINGS_TRIGGER, &policy],
+    );
+    // A command that names the trigger itself only lifts the settings, until the transaction ends.
+    let is_lifted = |(oid, is_named): &(u32, bool)| *is_named && lifted.contains(oid);
+    undone.into_iter().filter(|table| !is_lifted(table)).try_for_each(|(oid, _)| installation::close(oid))
+}
+
+/// A CASCADE can also take a policy and leave the settings, as when it drops the type of a membership's role.
+fn look_after_cascades() {
+    let policies: Vec<(Option<u32>, String)> = sql::query(
+        "SELECT json_build_array(to_regclass(format('%I.%I', address_names[1], address_names[2]))::bigint, address_names[3])
+         FROM pg_event_trigger_dropped_objects() WHERE object_type = 'policy' AND address_names[3] = ANY ($1)",
+        &[&POLICIES.map(String::from).to_vec()],
+    );
+    for (oid, policy) in policies {
+        if let Some((table, _)) = oid.and_then(open_protected) {
+            repair::look_after(&table);
+            lifted_protections::note_lost_policy(table.oid(), &policy);
+        }
+    }
+}
+
+fn guard_truncate(trigger: Trigger) -> Result<Trigger> {
+    if !trigger.is_truncate {
+        return Ok(trigger);
+    }
+    if restore::is_subscriber() {
+        if let Some(table) = trigger.table.protected().filter(|_| !catch_up::scopes_are_replicated()) {
+            rows_to_scopes::purge_all(&trigger.table, &table);
+        }
+        return Ok(trigger);
+    }
+    if View::current().any_caller().is_none_or(|caller| caller.identity.is_some()) {
+        let mut refusal = operators_only();
+        refusal.message = format!("only an operator can truncate {}, which is protected", trigger.table.name());
+        return Err(refusal);
+    }
+    if let Ok(table) = ProtectedTable::of(&trigger.table) {
+        if table.protection.is_tree() {
+            rows_to_scopes::purge_all(&trigger.table, &table);
+        }
+        if table.protection.logs_writes() {
+            log_write(&trigger.table, &table.protection, Entry::new(trigger.operation()), None)?;
+        }
+    }
+    Ok(trigger)
+}
+
+/// `pg_write_all_data` gives its members privileges on Ambit's own tables and views, which no REVOKE takes away.
+fn refuse_write(trigger: Trigger) -> Result<Trigger> {
+    if trigger.table.holds_rows() && (trigger.table.caller_owns() || restore::is_subscriber()) {
+        return Ok(trigger);
+    }
+    Err(Code::Forbidden.error(format!("{} cannot be written", trigger.table.name())).hint("Use Ambit's functions."))
+}
+
+/// The function of the trigger that carries a table's settings. That trigger's condition is `false`.
+fn settings_marker(trigger: Trigger) -> Result<Trigger> {
+    Ok(trigger)
+}

@@ -1,0 +1,5 @@
+//! Keeping tables protected through other people's DDL.
+
+mod event_triggers;
+mod repair;
+mod set_expression;

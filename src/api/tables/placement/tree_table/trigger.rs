@@ -1,0 +1,36 @@
+//! The trigger by which a tree table's scopes follow its rows.
+
+use super::catch_up;
+use super::columns::TreeColumns;
+use super::rows_to_scopes::{insert, purge, update};
+use crate::api::log::Entry;
+use crate::api::tables::audit::log_write;
+use crate::model::facts::error::Result;
+use crate::pg::catalog::table_settings::ProtectedTable;
+use crate::pg::fmgr::call::export;
+use crate::pg::fmgr::trigger::Trigger;
+use crate::pg::session::restore;
+
+export!(after_tree_row);
+
+/// Scopes change only here, after the row has, so a row that ON CONFLICT skips changes nothing.
+fn after_tree_row(trigger: Trigger) -> Result<Trigger> {
+    let table = ProtectedTable::of(&trigger.table)?;
+    let is_replayed = trigger.old.is_none() && !restore::is_subscriber() && restore::replays_row();
+    let Some(columns) = TreeColumns::of(&table).filter(|_| !is_replayed) else { return Ok(trigger) };
+    let [old, new] =
+        [&trigger.old, &trigger.new].map(|tuple| tuple.as_ref().map(|tuple| columns.read(tuple)).transpose());
+    match (old?, new?) {
+        (old, new) if restore::is_subscriber() => {
+            catch_up::at_commit(trigger.table.oid(), old.map(|row| row.id), new.map(|row| row.id));
+        }
+        (None, Some(new)) => insert(&trigger.table, &columns, new, &mut Vec::new())?,
+        (Some(old), Some(new)) => update(&trigger.table, &columns, old, new)?,
+        // The policy has allowed this, or a foreign key cascades from a delete that it allowed.
+        (Some(old), None) if purge(vec![old.id]) > 0 => {
+            log_write(&trigger.table, &table.protection, Entry::new("delete_scope").on(old.id), Some(old.id))?;
+        }
+        _ => {}
+    }
+    Ok(trigger)
+}

@@ -1,0 +1,188 @@
+//! The table and the key that the columns of `via` refer to.
+
+use serde::Deserialize;
+use uuid::Uuid;
+
+use crate::api::tables::catalogue::{self, Opened, open_table};
+use crate::api::tables::policy::catalog_objects::Part;
+use crate::model::facts::error::{Result, invalid, not_found, quoted};
+use crate::model::tables::protection::{MAX_CHAIN, Place};
+use crate::pg::catalog::relation::{Column, Generated, Relation};
+use crate::pg::catalog::table_settings::{self, Parent};
+use crate::pg::store::sql;
+use crate::pg::values::value::{Json, ObjectId};
+
+#[derive(Deserialize)]
+pub struct DeclaredKey {
+    pub parent: Parent,
+    /// It holds for every row, at the end of every statement.
+    pub is_firm: bool,
+}
+
+/// The foreign keys on exactly these columns, each with the parent's columns in the same order.
+pub fn on(table: &Relation, columns: &[Column]) -> Vec<DeclaredKey> {
+    let numbers: Vec<String> = columns.iter().map(|column| column.number.to_string()).collect();
+    sql::query(
+        "SELECT json_build_object('is_firm', convalidated AND NOT condeferrable, 'parent', json_build_object(
+                    'oid', confrelid::bigint,
+                    'key', ARRAY(SELECT confkey[array_position(conkey, number)]
+                                 FROM unnest($2::smallint[]) WITH ORDINALITY AS given (number, place) ORDER BY place)))
+         FROM pg_constraint
+         WHERE contype = 'f' AND conrelid = $1 AND conparentid = 0 AND conkey <@ $2::smallint[] AND conkey @> $2::smallint[]
+         ORDER BY oid",
+        &[&ObjectId(table.oid()), &numbers],
+    )
+}
+
+/// Whether the action of some foreign key can point these columns at another row of the parent: by `SET DEFAULT`, or by
+/// following another table's key. The table may be a partition.
+pub fn can_change_parent(table: &Relation, columns: &[Column], parent: &Parent) -> bool {
+    let numbers: Vec<String> = columns.iter().map(|column| column.number.to_string()).collect();
+    let keys: Vec<bool> = sql::query(
+        "SELECT to_json(true) FROM pg_constraint
+         WHERE contype = 'f' AND conrelid = $1 AND conkey && $2::smallint[]
+           AND ('d' IN (confdeltype, confupdtype) OR confupdtype = 'c' AND conkey @> $2::smallint[]
+                AND coalesce(pg_partition_root(confrelid), confrelid) <> coalesce(pg_partition_root($3), $3))",
+        &[&ObjectId(table.oid()), &numbers, &ObjectId(parent.oid)],
+    );
+    !keys.is_empty()
+}
+
+/// The tables that can follow rows of this one by `via`, whichever level of partitions they refer to.
+pub fn followers(oid: u32) -> impl Iterator<Item = Opened> {
+    let family: Vec<u32> = sql::query(
+        "SELECT to_json(oid::bigint) FROM (SELECT $1 UNION SELECT relid::oid FROM pg_partition_ancestors($1)
+                                           UNION SELECT relid::oid FROM pg_partition_tree($1)) t (oid)",
+        &[&ObjectId(oid)],
+    );
+    family.into_iter().flat_map(catalogue::followers)
+}
+
+/// A declared key decides. Without one, the columns refer to the primary key of `via_table`.
+pub fn parent_of(table: &Relation, columns: &[Column], via_table: Option<u32>) -> Result<Parent> {
+    let named = columns.iter().map(|column| column.name.as_str()).collect::<Vec<_>>().join(", ");
+    let mut declared: Vec<Parent> = on(table, columns).into_iter().map(|key| key.parent).collect();
+    declared.retain(|parent| via_table.is_none_or(|oid| parent.oid == oid));
+    declared.dedup();
+    let parent = match (declared.as_slice(), via_table) {
+        ([only], _) | ([only, ..], Some(_)) => only.clone(),
+        (_, Some(oid)) => {
+            Parent { oid, key: open_table(oid)?.primary_key().iter().map(|column| column.number).collect() }
+        }
+        ([], None) => {
+            let fault = invalid(format!("{} has no foreign key on {}", table.name(), quoted(&named)));
+            return Err(
+                fault.hint("Name all columns of one foreign key, or add via_table => the table that they refer to.")
+            );
+        }
+        _ => {
+            return Err(
+                invalid(format!("{} has several foreign keys", quoted(&named))).hint("Choose one with via_table.")
+            );
+        }
+    };
+    check_key(columns, &parent)?;
+    check_chain(table, &parent).map(|()| parent)
+}
+
+fn check_key(columns: &[Column], parent: &Parent) -> Result<()> {
+    let (table, key) = parent.open().ok_or_else(|| not_found("table", &parent.oid.to_string()))?;
+    if key.len() != columns.len() {
+        let fault =
+            format!("via names {} column(s), and the primary key of {} has {}", columns.len(), table.name(), key.len());
+        return Err(invalid(fault).hint("Name one column for each of that key's, or declare a foreign key."));
+    }
+    let deferred: Vec<bool> = sql::query(
+        "SELECT to_json(true) FROM pg_index WHERE indrelid = $1 AND indisprimary AND NOT indimmediate",
+        &[&ObjectId(parent.oid)],
+    );
+    if !deferred.is_empty() && table.primary_key().iter().all(|column| parent.key.contains(&column.number)) {
+        return Err(invalid(format!(
+            "the primary key of {} is deferrable, so two rows can share it for a while",
+            table.name()
+        )));
+    }
+    match columns
+        .iter()
+        .zip(&key)
+        .find(|(own, other)| !own.matches_exactly(other) || other.generated == Generated::Virtual)
+    {
+        Some((own, other)) => Err(invalid(format!(
+            "the column {} of type {} cannot follow {} of type {}",
+            quoted(&own.name),
+            own.type_name(),
+            quoted(&other.name),
+            other.type_name()
+        ))
+        .hint("Both must be integers, uuids, or text with a deterministic collation. Or use scope_path.")),
+        None => Ok(()),
+    }
+}
+
+fn check_chain(table: &Relation, parent: &Parent) -> Result<()> {
+    let followed = open_table(parent.oid)?;
+    let follows_itself = || {
+        invalid(format!("{} would follow itself", table.name()))
+            .hint("Use scope_path, or ambit.protect_tree() for a tree.")
+    };
+    if parent.oid == table.oid() {
+        return Err(follows_itself());
+    }
+    let unprotected = || {
+        invalid(format!("{} is not protected, so no table can follow it", followed.name())).hint("Protect it first.")
+    };
+    let above: Vec<_> = followed.protected().ok_or_else(unprotected)?.chain().collect();
+    if above.iter().any(|other| other.name == table.name()) {
+        return Err(follows_itself());
+    }
+    if above.len() + longest_chain_to(table.oid(), MAX_CHAIN) > MAX_CHAIN {
+        let fault = invalid(format!("this would make a chain of more than {MAX_CHAIN} tables"));
+        return Err(fault.hint("Follow a table nearer to the tenant, or use scope_path."));
+    }
+    Ok(())
+}
+
+/// Counting the table itself, and no further than `limit`.
+fn longest_chain_to(oid: u32, limit: usize) -> usize {
+    let followers = catalogue::followers(oid).filter(|_| limit > 1);
+    1 + followers.map(|(table, _)| longest_chain_to(table.oid(), limit - 1)).max().unwrap_or(0)
+}
+
+/// Lists the columns of the parent's key, under the name that its follower's settings have.
+pub fn mark(parent: &Parent, key: Uuid) {
+    if catalogue::followers(parent.oid).any(|follower| key_of(follower) == Some(key)) {
+        return;
+    }
+    let Some((table, columns)) = parent.open().map(|(table, columns)| (table.name(), columns)) else { return };
+    key_marker(key, &columns).create(&table);
+}
+
+pub fn key_marker(key: Uuid, columns: &[Column]) -> Part {
+    Part::marker(&table_settings::key_trigger(key), "_key_marker", &[Json::of(key)], columns, None)
+}
+
+fn key_of((_, table): Opened) -> Option<Uuid> {
+    if let Place::Via { key, .. } = table.protection.place { Some(key) } else { None }
+}
+
+pub fn drop_unused_marks(oid: u32) -> Result<()> {
+    let name = open_table(oid)?.name();
+    let unused: Vec<String> = sql::query(
+        "SELECT to_json(quote_ident(tgname)) FROM pg_trigger
+         WHERE tgrelid = $1 AND tgfoid = to_regproc('ambit._key_marker') AND tgname <> ALL ($2)",
+        &[
+            &ObjectId(oid),
+            &catalogue::followers(oid).filter_map(key_of).map(table_settings::key_trigger).collect::<Vec<_>>(),
+        ],
+    );
+    unused.iter().for_each(|trigger| sql::run_ddl(&format!("DROP TRIGGER {trigger} ON {name}")));
+    Ok(())
+}
+
+/// The tables that a table's foreign keys refer to.
+pub fn targets(oid: u32) -> Vec<u32> {
+    sql::query(
+        "SELECT to_json(confrelid::bigint) FROM pg_constraint WHERE contype = 'f' AND conrelid = $1",
+        &[&ObjectId(oid)],
+    )
+}

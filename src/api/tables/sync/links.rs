@@ -1,0 +1,210 @@
+//! `sync_grants` and `unsync_grants`: making a membership table the source of grants, and ending that.
+
+use std::collections::BTreeSet;
+
+use uuid::Uuid;
+
+use super::synced_grants;
+use crate::api::act::{Act, Operator, latest};
+use crate::api::log::Entry;
+use crate::api::place::contexts;
+use crate::api::tables::catalogue::{self, open_table};
+use crate::api::tables::install::{installation, lifted_protections};
+use crate::api::tables::placement::path::reserved_houses;
+use crate::api::tables::placement::protect_arguments;
+use crate::api::tables::policy::catalog_objects::{Each, Part, State, Stored};
+use crate::model::facts::definitions::Section;
+use crate::model::facts::error::{Error, Result, invalid};
+use crate::model::facts::records::ContextId;
+use crate::model::facts::verbs::Mode;
+use crate::model::tables::membership::{self, MEMBER_NAMES, Member, Membership, Modes};
+use crate::model::tables::template::{self, Template};
+use crate::pg::catalog::relation::{Column, Kind, Relation};
+use crate::pg::catalog::table_settings::{SYNC_END_TRIGGER, SYNC_TRIGGER, SyncedTable};
+use crate::pg::event_triggers::command_end::Command;
+use crate::pg::fmgr::call::{arguments, export};
+use crate::pg::session::restore;
+use crate::pg::store::locks::ContextLock;
+use crate::pg::store::sql;
+use crate::pg::store::version::V0_2;
+use crate::pg::values::value::{Json, ObjectId};
+
+export!(sync_grants, unsync_grants, follow_members);
+
+/// Each name, when it fires, how often, and its function.
+const TRIGGERS: [(&str, &str, Each, &str); 3] = [
+    ("_ambit_sync", "AFTER INSERT OR UPDATE OR DELETE", Each::Row, "_sync_row"),
+    (SYNC_END_TRIGGER, "AFTER INSERT OR UPDATE OR DELETE", Each::Statement, "_sync_end"),
+    ("_ambit_sync_truncate", "BEFORE TRUNCATE", Each::Statement, "_sync_truncate"),
+];
+
+arguments! {
+    struct SyncOptions {
+        agent: String,
+        scope: String,
+        mode: Option<Mode>,
+        role_column: Option<String>,
+        modes: Option<Json>,
+    }
+}
+
+/// Whether each of the triggers that follow the table will fire.
+pub fn is_followed(table: &Relation) -> bool {
+    TRIGGERS.iter().all(|(name, ..)| table.fires(name))
+}
+
+pub fn triggers(SyncedTable { membership, columns }: &SyncedTable) -> Vec<Part> {
+    let marker = Part::marker(SYNC_TRIGGER, "_sync_end", &[Json::of(membership)], columns, None);
+    let source = [Json::of(membership.source)];
+    let following = TRIGGERS.map(|(name, when, each, function)| Part::trigger(name, when, each, function, &source));
+    [marker].into_iter().chain(following).collect()
+}
+
+/// Whether each trigger of a synced table is as Ambit would make it.
+pub fn is_sound(table: &Relation) -> bool {
+    let stored = Stored::on(table.oid());
+    table.synced().is_some_and(|synced| triggers(&synced).iter().all(|part| part.state(table, &stored) == State::Sound))
+}
+
+fn sync_grants(Operator(mut act): Operator, ObjectId(oid): ObjectId, options: SyncOptions) -> Result<()> {
+    let name = lock(oid)?;
+    let entry =
+        Entry::new("sync_grants").with("table", &name).with("agent", &options.agent).with("scope", &options.scope);
+    let (membership, columns) = membership_of(&open_table(oid)?, act.context(), options)?;
+    if membership.names_scope_by_id() {
+        act.lock_context(ContextLock::Admins)?;
+    } else {
+        reserved_houses::reserve(&mut act, &membership.scope)?;
+    }
+    let mut names = membership::member_names(&act.store, act.context());
+    if !names.contains(&membership.agent) {
+        names.push(membership.agent.clone());
+        contexts::store_definition(act.context(), Section::Settings, MEMBER_NAMES, Some(&Json::of(names).0));
+    }
+    drop_triggers(oid, &name);
+    let columns = columns.iter().filter_map(|name| Relation::open(oid)?.column(name)).collect();
+    triggers(&SyncedTable { membership, columns }).iter().for_each(|trigger| trigger.create(&name));
+    installation::renew_guards(oid)?;
+    let protected = open_table(oid)?.protected();
+    protected.iter().for_each(|table| _ = table.make_indexes(oid));
+
+    let rows = adopt(&mut act, &open_table(oid)?)?;
+    act.log(entry.with("rows", rows));
+    Ok(())
+}
+
+/// Makes the grants match the rows as they are, and returns how many of those name a member.
+fn adopt(act: &mut Act, table: &Relation) -> Result<usize> {
+    let synced = SyncedTable::of(table)?;
+    let columns: Vec<String> = synced.columns.iter().map(Column::quoted).collect();
+    let query = format!("SELECT {} FROM ONLY {}", columns.join(", "), table.name());
+    let members = sql::scan_as_owner(table, &latest(), &query, &[], |row| synced.member_of(row));
+    let members: Vec<Member> = members.into_iter().filter_map(Result::transpose).collect::<Result<_>>()?;
+    synced_grants::replace_all(act, &synced.membership, &members).map(|()| members.len())
+}
+
+/// After DDL that can change what a membership table's rows mean, or that ends a time in which nothing followed them.
+fn follow_members(command: Command) -> Result<()> {
+    if sql::is_internal() || restore::has_dump_settings() {
+        return Ok(());
+    }
+    let changes: Vec<(u32, String)> = catalogue::written_here(
+        "SELECT json_build_array(t.tgrelid::bigint, cause), made_by FROM pg_trigger t, LATERAL (
+             SELECT 'family', i.xmin FROM pg_inherits i WHERE t.tgrelid IN (inhrelid, inhparent)
+             UNION ALL
+             SELECT 'rows', r.xmin FROM pg_trigger r
+             WHERE r.tgrelid = t.tgrelid AND r.tgname = $2 AND r.tgenabled <> 'D' AND $3
+             UNION ALL
+             SELECT 'rows', e.xmin FROM pg_attribute JOIN pg_type y ON y.oid = atttypid
+             JOIN pg_enum e ON enumtypid IN (atttypid, typbasetype)
+             WHERE attrelid = t.tgrelid AND attnum = ANY (t.tgattr) AND NOT $3) changed (cause, made_by)
+         WHERE t.tgname = $1 AND t.tgfoid = 'ambit._sync_end'::regproc",
+        &[&SYNC_TRIGGER, &TRIGGERS[0].0, &command.switches_triggers],
+    );
+    for (oid, cause) in BTreeSet::from_iter(changes) {
+        let table = open_table(oid)?;
+        if cause == "family" {
+            return Err(has_relatives(&table));
+        }
+        catch_up(&table)?;
+    }
+    Ok(())
+}
+
+/// Makes the grants match rows that the table's owner may have changed unseen.
+pub fn catch_up(table: &Relation) -> Result<()> {
+    let mut act = Act::by_owner(SyncedTable::of(table)?.membership.context)?;
+    act.lock_context(ContextLock::Admins)?;
+    adopt(&mut act, table).map(|_| ())
+}
+
+fn has_relatives(table: &Relation) -> Error {
+    invalid(format!("rows of {} could come and go unseen, with partitions or inheritance", table.name()))
+        .hint("Only a plain table can be the source of grants.")
+}
+
+/// The grants stay, as ordinary ones.
+fn unsync_grants(Operator(act): Operator, ObjectId(oid): ObjectId) -> Result<()> {
+    let (name, source) = (lock(oid)?, open_table(oid)?.sync_source());
+    lifted_protections::forget_sync(oid);
+    if drop_triggers(oid, &name) {
+        sql::run("DELETE FROM ambit._synced_grants WHERE source = $1", &[&source]);
+        installation::renew_guards(oid)?;
+        act.log(Entry::new("unsync_grants").with("table", name));
+    }
+    Ok(())
+}
+
+fn lock(oid: u32) -> Result<String> {
+    V0_2.require()?;
+    let name = open_table(oid)?.name();
+    sql::run_ddl(&format!("LOCK TABLE {name} IN ACCESS EXCLUSIVE MODE"));
+    Ok(name)
+}
+
+/// False if there were none.
+fn drop_triggers(oid: u32, table: &str) -> bool {
+    let triggers: Vec<Stored> = Stored::on(oid).into_iter().filter(Stored::is_of_sync).collect();
+    triggers.iter().for_each(|trigger| trigger.drop_from(table));
+    !triggers.is_empty()
+}
+
+/// With the columns that it names.
+fn membership_of(table: &Relation, context: ContextId, options: SyncOptions) -> Result<(Membership, Vec<String>)> {
+    let relatives: Vec<bool> = sql::query(
+        "SELECT to_json(true) FROM pg_inherits WHERE $1 IN (inhrelid, inhparent)",
+        &[&ObjectId(table.oid())],
+    );
+    if !table.holds_rows() || !relatives.is_empty() {
+        return Err(has_relatives(table));
+    }
+    let mut columns = Vec::new();
+    let agent = Template::parse_name(&options.agent, &mut columns)?;
+    if agent.placeholders().next().is_none() || agent.placeholders().any(|value| value.split.is_some()) {
+        return Err(
+            invalid("agent needs a placeholder, and none that splits").hint("Write a name such as user:{user_id}.")
+        );
+    }
+    let as_name = Template::parse_name(&options.scope, &mut columns)?;
+    let is_id = |column: usize| {
+        columns.get(column).and_then(|name| table.column(name)).is_some_and(|column| column.kind() == Kind::Id)
+    };
+    let scope = match as_name.0.as_slice() {
+        [template::Part::Value(only)] if is_id(only.column) => as_name,
+        _ => Template::parse_path(&options.scope, &mut columns)?,
+    };
+    [&agent, &scope]
+        .iter()
+        .try_for_each(|template| protect_arguments::check_placeholders(table, template, &columns))?;
+    let modes = match (options.mode, options.role_column, options.modes) {
+        (Some(mode), None, None) => Modes::Fixed(mode.number()),
+        (None, Some(name), Some(Json(modes))) => {
+            let kinds = [Kind::Text, Kind::Integer, Kind::Flag, Kind::Id, Kind::Other];
+            let role = protect_arguments::column(table, &name, &kinds, "text, integer, boolean, uuid or an enum")?;
+            Modes::by_role(template::place_of(role.name, &mut columns), &modes)?
+        }
+        _ => return Err(invalid("give either mode, or both role_column and modes")),
+    };
+    let source = table.sync_source().unwrap_or_else(Uuid::new_v4);
+    Ok((Membership { source, context, agent, scope, modes }, columns))
+}

@@ -1,0 +1,77 @@
+//! An agent's own rows in a membership table, which it may read and delete even where their role gives nothing.
+
+use crate::api::tables::catalogue;
+use crate::api::tables::sync::synced_grants::{can_be_member, nearest_scope};
+use crate::model::facts::error::Result;
+use crate::model::facts::records::Agent;
+use crate::model::facts::verbs::Action;
+use crate::model::place::groups;
+use crate::model::place::tree::Lineage;
+use crate::model::tables::membership::Member;
+use crate::pg::catalog::table_settings::{ProtectedTable, SyncedTable};
+use crate::pg::fmgr::call::{PolicyView, Rest, export};
+use crate::pg::fmgr::placement_results::{ForPlanner, IndexValues};
+use crate::pg::session::view::View;
+use crate::pg::sys::quote::literal;
+use crate::pg::values::value::ObjectId;
+
+export!(is_own_membership, own_member_values);
+
+/// The names by which a row can mean the caller.
+fn own_names(view: &View, synced: &SyncedTable) -> Vec<String> {
+    let is_eligible = |agent: &&Agent| agent.context == synced.membership.context && can_be_member(agent);
+    let agent = view.identity().map(|identity| &identity.agent).filter(is_eligible);
+    let names =
+        |agent: &Agent| [groups::spellings(&view.store, agent.context, &agent.name), vec![agent.id.to_string()]];
+    agent.map(|agent| names(agent).concat()).unwrap_or_default()
+}
+
+impl SyncedTable {
+    /// Whether a row is the caller's own, and its key one that may delete rows there.
+    pub fn is_callers_own(&self, view: &View, member: Option<Member>) -> bool {
+        self.is_own_for(view, Action::Delete, member)
+    }
+
+    fn is_own_for(&self, view: &View, action: Action, member: Option<Member>) -> bool {
+        let own = member.filter(|member| own_names(view, self).contains(&member.agent));
+        let scope = own.and_then(|member| nearest_scope(&view.store, &self.membership, &member));
+        view.logged_in().zip(scope).is_some_and(|(caller, scope)| {
+            // A lens narrows reads to scopes that the caller may read, and a deleted scope hides all its rows.
+            let is_shown =
+                || caller.reach(&view.store).lens().is_none() && Lineage::of(&view.store, scope.id).is_live();
+            caller.key_allows(&view.store, action.verb(), scope.id) && (action != Action::Read || is_shown())
+        })
+    }
+}
+
+impl ProtectedTable {
+    /// A policy's test of a row, widened in a membership table to the caller's own.
+    pub fn or_own_membership(&self, action: Action, test: String) -> String {
+        let Some(synced) = &self.synced else { return test };
+        let columns: String = synced.columns.iter().map(|column| format!(", {}", column.quoted())).collect();
+        format!("({test} OR ambit._is_own_membership('{}', {}::regclass{columns}))", action.name(), literal(&self.name))
+    }
+}
+
+fn is_own_membership(
+    PolicyView(view): PolicyView,
+    action: Action,
+    ObjectId(oid): ObjectId,
+    Rest(values): Rest,
+) -> Result<bool> {
+    let opened = catalogue::open_protected(oid);
+    let synced = opened.as_ref().and_then(|(_, table)| table.synced.as_ref());
+    // The row may be a hidden one, so a fault in it must not raise.
+    Ok(synced
+        .is_some_and(|synced| synced.member_of(&values).is_ok_and(|member| synced.is_own_for(&view, action, member))))
+}
+
+/// Every value that the column of the agent's name can have in a row of the caller's.
+fn own_member_values(_: ForPlanner, view: View, _: Action, ObjectId(oid): ObjectId) -> Result<IndexValues> {
+    let opened = catalogue::open_protected(oid);
+    let values = opened
+        .as_ref()
+        .and_then(|(_, table)| table.synced.as_ref())
+        .map(|synced| own_names(&view, synced).iter().filter_map(|name| synced.membership.value_in(name)).collect());
+    Ok(IndexValues(values.unwrap_or_default()))
+}

@@ -1,0 +1,248 @@
+//! The grants that membership tables give. `ambit._synced_grants` counts the rows behind each.
+//!
+//! A count is filed under the path that its rows spell, and names the scope that this was. So a row takes back
+//! what it gave, whatever has become of the path since.
+
+mod departures;
+mod overtaken;
+mod tenants;
+
+use std::collections::BTreeSet;
+
+use uuid::Uuid;
+
+use crate::api::act::{Act, Purpose, latest};
+use crate::api::log::Entry;
+use crate::api::place::{agents, grants, scopes};
+use crate::api::tables::placement::tree_table::rows_to_scopes;
+use crate::model::caller::lacks;
+use crate::model::facts::error::{Result, invalid, quoted};
+use crate::model::facts::names::{self, Reference};
+use crate::model::facts::path::Path;
+use crate::model::facts::records::{Agent, AgentKind, Grant, Scope};
+use crate::model::facts::store::Store;
+use crate::model::facts::verbs::{Mode, Verbs};
+use crate::model::guards::admins;
+use crate::model::guards::ceiling::Change;
+use crate::model::identity::secret;
+use crate::model::place::groups;
+use crate::model::place::tree::{self, Lineage};
+use crate::model::tables::membership::{Member, Membership};
+use crate::pg::store::{batch, sql};
+use crate::pg::values::value::ToValue;
+use tenants::Tenant;
+
+/// An agent and a scope.
+type Pair = (Uuid, Uuid);
+
+pub fn agent_of(store: &dyn Store, membership: &Membership, member: &Member) -> Option<Agent> {
+    groups::find_agent(store, membership.context, &Reference::Text(member.agent.clone()))
+}
+
+/// The member's scope or, if that is missing, the deepest on its path.
+pub fn nearest_scope(store: &dyn Store, membership: &Membership, member: &Member) -> Option<Scope> {
+    match membership.names_scope_by_id() {
+        true => store.scope(names::as_id(&member.scope)?).filter(|scope| scope.context == membership.context),
+        false => Some(tree::descend(store, membership.context, &Path::parse(&member.scope).ok()?).0),
+    }
+}
+
+/// Follows one row's change, as the caller's act.
+pub fn change(
+    act: &mut Act,
+    table: u32,
+    membership: &Membership,
+    old: Option<&Member>,
+    new: Option<&Member>,
+) -> Result<()> {
+    let store = latest();
+    let near: Vec<Uuid> = old
+        .into_iter()
+        .chain(new)
+        .filter_map(|member| nearest_scope(&store, membership, member))
+        .map(|scope| scope.id)
+        .collect();
+    act.lock_houses(Purpose::Change, &near)?;
+    let id_of = |member| agent_of(&store, membership, member).map(|agent| agent.id);
+    let new = new.filter(|new| !overtaken::take(membership.source, new, || id_of(*new)));
+    let removed = old.and_then(|old| count_out(membership, old));
+    if let Some(old) = old.filter(|old| old.mode.is_some() && removed.is_none()) {
+        overtaken::note(membership.source, old, id_of(old));
+    }
+    let added = new.map(|new| count_in(act, membership, new)).transpose()?.unwrap_or_default();
+    let pairs: BTreeSet<Pair> = removed.iter().chain(&added).copied().collect();
+    if act.caller.identity.is_none() {
+        pairs.into_iter().for_each(|pair| write(act, summed(membership, pair)));
+        return Ok(());
+    }
+    act.lock_houses(Purpose::Change, &pairs.iter().map(|(_, scope)| *scope).collect::<Vec<_>>())?;
+    let mut departing = None;
+    if let Some(pair @ (_, scope)) = removed.filter(|(_, scope)| new.is_none() && tenants::may_delete(act, *scope)) {
+        match Tenant::of(scope, table) {
+            Some(tenant) if tenant.has_lost_row() => tenant.delete(act)?,
+            tenant => departing = tenant.filter(Tenant::has_row).map(|_| pair),
+        }
+    }
+    let (before, changes) = (latest(), pairs.iter().map(|pair| summed(membership, *pair)).collect::<Vec<_>>());
+    act.ceiling().check_grants(&before, &changes)?;
+    // The member's other rows may give as much today, but this one stays when they go.
+    if let Some(&(agent, scope)) = added.last() {
+        let replaced = verbs_of(old.filter(|_| removed == Some((agent, scope))));
+        act.ceiling().check_share(&before, agent, scope, replaced, verbs_of(new))?;
+    }
+    // A row that gives nothing today may be trusted by the application, or by a later list of modes.
+    let idle = |member: Option<&Member>| {
+        member.filter(|member| member.mode.is_none()).map(|member| {
+            (
+                agent_of(&store, membership, member).filter(can_be_member).map_or(Uuid::nil(), |agent| agent.id),
+                nearest_scope(&store, membership, member).map_or(act.context(), |scope| scope.id),
+            )
+        })
+    };
+    removed.into_iter().chain(idle(old)).try_for_each(|pair| require_may_remove(act, pair))?;
+    added.iter().chain(&idle(new)).try_for_each(|(_, scope)| act.caller.require_manages(&act.store, *scope))?;
+
+    for change in changes {
+        batch::add(change.agent, change.scope, before.grant(change.agent, change.scope));
+        write(act, change);
+    }
+    if let Some((agent, scope)) = departing {
+        let is_needed =
+            act.caller.agent_id() == Some(agent) || admins::check_grant(&before, &latest(), agent, scope).is_err();
+        departures::begin(act, membership.source, (agent, scope), verbs_of(old.filter(|_| is_needed)));
+    }
+    Ok(())
+}
+
+fn verbs_of(member: Option<&Member>) -> Verbs {
+    member.and_then(|member| Mode::from_number(member.mode?.into()).ok()).map_or(Verbs::NONE, Mode::verbs)
+}
+
+/// Any agent can give a bot the name that a future member will have.
+pub fn can_be_member(agent: &Agent) -> bool {
+    agent.id != agent.context && agent.author.is_none()
+}
+
+/// An operator's act, under a lock on the whole context.
+pub fn replace_all(act: &mut Act, membership: &Membership, members: &[Member]) -> Result<()> {
+    let before: Vec<Pair> = sql::change(
+        "DELETE FROM ambit._synced_grants WHERE source = $1 RETURNING json_build_array(agent_id, scope_id)",
+        &[&membership.source],
+    );
+    let mut pairs = BTreeSet::from_iter(before);
+    for member in members {
+        pairs.extend(count_in(act, membership, member)?);
+    }
+    pairs.into_iter().for_each(|pair| write(act, summed(membership, pair)));
+    Ok(())
+}
+
+fn require_may_remove(act: &Act, (agent, scope): Pair) -> Result<()> {
+    let is_leaving =
+        act.caller.agent_id() == Some(agent) && act.caller.key_allows(&act.store, Verbs::MEMORY_FORGET, scope);
+    if is_leaving || tenants::may_clear_deleted(act, scope) {
+        Ok(())
+    } else {
+        act.caller.require_manages(&act.store, scope)
+    }
+}
+
+fn place_of(member: &Member) -> String {
+    secret::fingerprint(&member.scope)
+}
+
+fn count_out(membership: &Membership, member: &Member) -> Option<Pair> {
+    let (agent, mode) = (agent_of(&latest(), membership, member)?.id, member.mode?);
+    let entry: [&dyn ToValue; 4] = [&membership.source, &agent, &place_of(member), &mode];
+    let (scope, rows_left): (Uuid, i64) = sql::change(
+        "UPDATE ambit._synced_grants SET row_count = row_count - 1 WHERE (source, agent_id, place, mode) = ($1, $2, $3, $4)
+         RETURNING json_build_array(scope_id, row_count)",
+        &entry,
+    )
+    .pop()?;
+    if rows_left == 0 {
+        sql::run("DELETE FROM ambit._synced_grants WHERE (source, agent_id, place, mode) = ($1, $2, $3, $4)", &entry);
+    }
+    Some((agent, scope))
+}
+
+/// Makes the agent and the scope if they are missing. Returns the grants that it may have changed, the row's own last.
+fn count_in(act: &mut Act, membership: &Membership, member: &Member) -> Result<Vec<Pair>> {
+    let Some(mode) = member.mode else { return Ok(Vec::new()) };
+    let (Some(scope), Some(agent)) = (make_scope(act, membership, member)?, make_agent(act, membership, member)?)
+    else {
+        return Ok(Vec::new());
+    };
+    let entry: [&dyn ToValue; 5] = [&membership.source, &agent, &place_of(member), &mode, &scope];
+    let former: Vec<Option<Uuid>> = sql::change(
+        "INSERT INTO ambit._synced_grants AS counted VALUES ($1, $2, $3, $4, $5, 1)
+         ON CONFLICT (source, agent_id, place, mode) DO UPDATE SET row_count = counted.row_count + 1, scope_id = $5
+         RETURNING (SELECT to_json(scope_id) FROM ambit._synced_grants WHERE (source, agent_id, place, mode) = ($1, $2, $3, $4))",
+        &entry,
+    );
+    Ok(former.into_iter().flatten().chain([scope]).map(|scope| (agent, scope)).collect())
+}
+
+/// `None` where a deleted scope is in the way, which only a manager may pass over.
+fn make_scope(act: &mut Act, membership: &Membership, member: &Member) -> Result<Option<Uuid>> {
+    let scope = match names::as_id(&member.scope).filter(|_| membership.names_scope_by_id()) {
+        Some(id) => {
+            if latest().scope(id).is_none() {
+                rows_to_scopes::make_early(id, &mut Vec::new())?;
+            }
+            nearest_scope(&latest(), membership, member).filter(|scope| !scope.is_root())
+        }
+        None => {
+            let path = Path::parse(&member.scope)?;
+            let scope = scopes::make_path(act, &path, |act, above| act.caller.require_manages(&act.store, above))?;
+            Some(scope).filter(|scope| Lineage::of(&latest(), scope.id).levels() == path.segments().len())
+        }
+    };
+    scope
+        .map(|scope| Some(scope.id))
+        .or(act.caller.is_manager().then_some(None))
+        .ok_or_else(|| lacks(Verbs::GRANT_MANAGE))
+}
+
+/// `None` for an agent that has been deleted.
+fn make_agent(act: &Act, membership: &Membership, member: &Member) -> Result<Option<Uuid>> {
+    let Some(agent) = agent_of(&latest(), membership, member) else {
+        let (id, is_new) =
+            agents::insert(&agents::new_agent(membership.context, member.agent.clone(), AgentKind::Human, None))?;
+        if is_new {
+            act.log(Entry::new("create_agent").about(id).with("kind", AgentKind::Human));
+        }
+        return Ok(Some(id));
+    };
+    if !agent.deleted && !can_be_member(&agent) {
+        let fault = format!(
+            "{} is everybody or a bot that an agent made, and no row can make it a member",
+            quoted(&member.agent)
+        );
+        return Err(invalid(fault).hint("Grant to it with ambit.grant_mode(), or give members other names."));
+    }
+    Ok((!agent.deleted).then_some(agent.id))
+}
+
+/// What all rows for an agent and a scope add up to.
+fn summed(membership: &Membership, (agent, scope): Pair) -> Change {
+    let sources: Vec<(Uuid, i32)> = sql::change(
+        "SELECT json_build_array(source, mode) FROM ambit._synced_grants WHERE (agent_id, scope_id) = ($1, $2) AND row_count > 0",
+        &[&agent, &scope],
+    );
+    let modes = sources
+        .into_iter()
+        .filter(|(source, _)| *source == membership.source || grants::synced_table(*source).is_some());
+    let mode =
+        modes.map(|(_, mode)| mode).reduce(|all, mode| all | mode).and_then(|mode| Mode::from_number(mode.into()).ok());
+    Change { agent, scope, grant: mode.map(|mode| Grant::of_mode(agent, scope, mode)) }
+}
+
+/// The log follows the rows, and leaves out what a departure keeps.
+fn write(act: &Act, change: Change) {
+    let kept = departures::kept_verbs(change.agent, change.scope);
+    if grants::store(change, act.caller.agent_id()) {
+        grants::log(act, change);
+    }
+    departures::keep(act, (change.agent, change.scope), kept);
+}

@@ -1,0 +1,119 @@
+//! Which functions a confined role may call.
+
+use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
+
+use crate::model::confinement::built_ins::{self, Class};
+use crate::model::confinement::extensions;
+use crate::model::confinement::terms::confined;
+use crate::model::facts::error::Result;
+use crate::pg::confinement::state;
+use crate::pg::store::tables;
+use crate::pg::values::syscache::CachedRow;
+use crate::pg::{is_ambits_function, is_built_in, owned_string};
+
+const READABLE: &str = "readable";
+const INTERNAL_LANGUAGE: u32 = 12;
+const C_LANGUAGE: u32 = 13;
+/// PostgreSQL declares these again for each range type.
+const RANGE_CONSTRUCTORS: [&str; 5] = [
+    "range_constructor2",
+    "range_constructor3",
+    "multirange_constructor0",
+    "multirange_constructor1",
+    "multirange_constructor2",
+];
+
+fn name_of(function: Oid) -> String {
+    // SAFETY: it returns null or a C string.
+    unsafe { owned_string(pg_sys::get_func_name(function)) }
+}
+
+/// `ambit.readable` queries whichever table it is given.
+pub(super) fn is_readable(function: Oid) -> bool {
+    is_ambits_function(function) && name_of(function) == READABLE && extension_of(function) == "ambit"
+}
+
+pub(in crate::pg) fn check(function: Oid) -> Result<()> {
+    let name = name_of(function);
+    let class = if is_built_in(function) {
+        built_ins::function(&name, || argument_types(function))
+    } else {
+        class_of_added(function, &name)
+    };
+    class.or_else(|reason| {
+        if is_allowed(function) {
+            return Ok(());
+        }
+        Err(confined("function", &signature_of(function.into()), reason)
+            .hint("A superuser can open it with ambit.allow_confined()."))
+    })
+}
+
+pub(super) fn is_allowed(function: Oid) -> bool {
+    let signature = Some(signature_of(function.into()));
+    tables::allowances(state::role()).iter().any(|allowance| allowance.function == signature)
+}
+
+/// With its schema and argument types, as `ambit.allow_confined` stores it.
+pub fn signature_of(function: u32) -> String {
+    // SAFETY: it returns a C string, for an unknown function too.
+    unsafe { owned_string(pg_sys::format_procedure_qualified(function.into())) }
+}
+
+/// For the functions that a type or an operator brings along. PostgreSQL's own are safe where it calls them itself.
+pub(super) fn check_support(functions: impl IntoIterator<Item = Oid>) -> Result<()> {
+    functions.into_iter().filter(|function| !is_built_in(*function)).try_for_each(check)
+}
+
+pub(super) fn compares_elements(function: Oid) -> bool {
+    is_built_in(function) && built_ins::compares_elements(&name_of(function))
+}
+
+fn class_of_added(function: Oid, name: &str) -> Class {
+    let extension = extension_of(function);
+    if extension == "ambit" {
+        return match name {
+            READABLE => Err("its table must be given as a constant"),
+            _ if name.starts_with('_') => Err("it is private"),
+            _ => Ok(()),
+        };
+    }
+    let row = CachedRow::of(SysCacheIdentifier::PROCOID, function);
+    // SAFETY: that cache holds rows of `pg_proc`.
+    let form = unsafe { row.form::<pg_sys::FormData_pg_proc>() };
+    let language = u32::from(form.prolang);
+    if language == INTERNAL_LANGUAGE && RANGE_CONSTRUCTORS.contains(&row.column::<String>(c"prosrc").as_str()) {
+        return Ok(());
+    }
+    // Whoever installs a trusted extension can add functions of its own to it, though none in C. The real members
+    // belong to a superuser.
+    let is_superusers =
+        [INTERNAL_LANGUAGE, C_LANGUAGE].contains(&language) || tables::is_superuser(form.proowner.into());
+    if extension.is_empty() || !is_superusers || form.prosecdef {
+        return Err("it is not known to compute only on its arguments");
+    }
+    extensions::function(&extension, name, &argument_types(function))
+}
+
+/// Empty for a function of the user's own.
+fn extension_of(function: Oid) -> String {
+    // SAFETY: both only read the catalogue, and an invalid OID has no name.
+    unsafe {
+        owned_string(pg_sys::get_extension_name(pg_sys::getExtensionOfObject(pg_sys::ProcedureRelationId, function)))
+    }
+}
+
+/// As `pg_type` names them, whatever the `search_path`.
+fn argument_types(function: Oid) -> Vec<String> {
+    let (mut types, mut count) = (std::ptr::null_mut(), 0);
+    let name_of = |type_oid| {
+        let row = CachedRow::of(SysCacheIdentifier::TYPEOID, type_oid);
+        // SAFETY: that cache holds rows of `pg_type`, and a catalogue name is a C string.
+        unsafe { owned_string(row.form::<pg_sys::FormData_pg_type>().typname.data.as_ptr()) }
+    };
+    // SAFETY: the array that comes back has that many types.
+    unsafe {
+        pg_sys::get_func_signature(function, &mut types, &mut count);
+        (0..count as usize).map(|index| name_of(*types.add(index))).collect()
+    }
+}

@@ -1,0 +1,207 @@
+//! The code that a type runs on its values, and whether an owner has attached that type to something that is open.
+
+use std::cell::RefCell;
+use std::ffi::c_int;
+
+use foldhash::HashSet;
+use pgrx::PgTupleDesc;
+use pgrx::pg_sys::{self, Datum, Node, Oid, SysCacheIdentifier};
+
+use super::{functions, relations};
+use crate::pg::catalog::relation::POLICIES;
+use crate::pg::catalog::table_settings::CatalogueCache;
+use crate::pg::confinement::state;
+use crate::pg::store::{sql, tables};
+use crate::pg::values::syscache::CachedRow;
+use crate::pg::values::tuple::Tuple;
+use crate::pg::values::value::ObjectId;
+
+const CONSTRAINTS: Oid = Oid::from_u32(2606);
+const CONSTRAINTS_BY_DOMAIN: Oid = Oid::from_u32(2666);
+/// The support function by which a btree operator class compares.
+pub(super) const BTORDER_PROC: i16 = 1;
+
+/// What has a type as that of a column, an argument or a result, or as a part of such a type.
+#[derive(Clone, Copy, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum User {
+    Protected(u32),
+    Relation(u32),
+    Function(u32),
+}
+
+thread_local! {
+    /// `allow_confined` empties it too, so it knows of any function that has been opened.
+    static USERS: CatalogueCache<Oid, Vec<User>> = CatalogueCache::default();
+    static SUPPORTED: CatalogueCache<Oid, Vec<u32>> = CatalogueCache::default();
+    /// The system cache's hashes of the domains whose checks have been read.
+    static DOMAINS_READ: RefCell<HashSet<u32>> = RefCell::default();
+}
+
+fn kind_of(type_oid: Oid) -> u8 {
+    // SAFETY: it only reads the catalogue, and gives zero for an unknown type.
+    unsafe { pg_sys::get_typtype(type_oid) as u8 }
+}
+
+/// The types of what a value of this type holds.
+pub(super) fn parts(type_oid: Oid) -> Vec<Oid> {
+    // SAFETY: each call only reads the catalogue, for a type of the kind that it expects. The descriptor is a copy.
+    unsafe {
+        match kind_of(type_oid) {
+            pg_sys::TYPTYPE_DOMAIN => {
+                vec![
+                    CachedRow::of(SysCacheIdentifier::TYPEOID, type_oid).form::<pg_sys::FormData_pg_type>().typbasetype,
+                ]
+            }
+            pg_sys::TYPTYPE_COMPOSITE => {
+                let fields = PgTupleDesc::from_pg_is_copy(pg_sys::lookup_rowtype_tupdesc_copy(type_oid, -1));
+                fields.iter().filter(|field| !field.attisdropped).map(|field| field.atttypid).collect()
+            }
+            pg_sys::TYPTYPE_RANGE => vec![pg_sys::get_range_subtype(type_oid)],
+            pg_sys::TYPTYPE_MULTIRANGE => vec![pg_sys::get_multirange_range(type_oid)],
+            _ => Vec::from_iter(Some(pg_sys::get_element_type(type_oid)).filter(|element| *element != Oid::INVALID)),
+        }
+    }
+}
+
+/// The functions that make and show its values. Those for the binary format stand or fall with them.
+pub(super) fn support_functions(type_oid: Oid) -> Vec<Oid> {
+    let (row, mut to_json) = (CachedRow::of(SysCacheIdentifier::TYPEOID, type_oid), Oid::INVALID);
+    // SAFETY: that cache holds rows of `pg_type`, and the other call only reads the catalogue.
+    let mut found = unsafe {
+        let form = row.form::<pg_sys::FormData_pg_type>();
+        // `to_json` and its like look this cast up as they run.
+        pg_sys::find_coercion_pathway(
+            pg_sys::JSONOID,
+            type_oid,
+            pg_sys::CoercionContext::COERCION_EXPLICIT,
+            &mut to_json,
+        );
+        vec![form.typinput, form.typoutput]
+    };
+    // A domain has those of its base type, which is judged by itself.
+    match kind_of(type_oid) {
+        pg_sys::TYPTYPE_DOMAIN => return Vec::new(),
+        pg_sys::TYPTYPE_RANGE => {
+            let range = CachedRow::of(SysCacheIdentifier::RANGETYPE, type_oid);
+            let [class, canonical, difference] =
+                [c"rngsubopc", c"rngcanonical", c"rngsubdiff"].map(|name| Oid::from(range.column::<ObjectId>(name).0));
+            // SAFETY: each only reads the catalogue, and the range depends on its operator class.
+            let comparison = unsafe {
+                let subtype = pg_sys::get_opclass_input_type(class);
+                pg_sys::get_opfamily_proc(pg_sys::get_opclass_family(class), subtype, subtype, BTORDER_PROC)
+            };
+            found.extend([comparison, canonical, difference]);
+        }
+        _ => {}
+    }
+    found.push(to_json);
+    found
+}
+
+/// The types for which PostgreSQL calls this function as it reads a type's name or a literal.
+pub(super) fn supported_by(function: Oid) -> Vec<Oid> {
+    // SAFETY: it only reads the catalogue.
+    let result = unsafe { pg_sys::get_func_rettype(function) };
+    let row = CachedRow::of(SysCacheIdentifier::TYPEOID, result);
+    // SAFETY: that cache holds rows of `pg_type`.
+    let form = unsafe { row.form::<pg_sys::FormData_pg_type>() };
+    if [form.typinput, form.typreceive].contains(&function) {
+        return vec![result];
+    }
+    if tables::announcer().is_none() {
+        return Vec::new();
+    }
+    let query = "SELECT to_json(oid::bigint) FROM pg_type WHERE typmodin::oid = $1
+                 UNION ALL
+                 SELECT to_json(rngtypid::bigint) FROM pg_range JOIN pg_opclass c ON c.oid = rngsubopc
+                 JOIN pg_amproc ON (amprocfamily, amproclefttype, amprocnum) = (opcfamily, opcintype, 1)
+                 WHERE $1 IN (amproc::oid, rngcanonical::oid)";
+    let read = || sql::query(query, &[&ObjectId(function.into())]);
+    SUPPORTED.with(|known| known.get_or_read(function, read)).into_iter().map(Oid::from).collect()
+}
+
+/// The expressions of a domain's own CHECK constraints, as they were written. The type cache has run parts of them.
+pub(super) fn checks(type_oid: Oid) -> Vec<*mut Node> {
+    let mut found = Vec::new();
+    if kind_of(type_oid) != pg_sys::TYPTYPE_DOMAIN {
+        return found;
+    }
+    watch(type_oid);
+    // SAFETY: the catalogue is scanned under a lock and its own snapshot, by an index on that column. `conbin` is
+    // NULL or the text of an expression.
+    unsafe {
+        let [domain, expression] = [c"contypid", c"conbin"].map(|name| pg_sys::get_attnum(CONSTRAINTS, name.as_ptr()));
+        let (table, mut key) = (pg_sys::table_open(CONSTRAINTS, pg_sys::AccessShareLock as _), Default::default());
+        pg_sys::ScanKeyInit(
+            &mut key,
+            domain,
+            pg_sys::BTEqualStrategyNumber as _,
+            pg_sys::F_OIDEQ.into(),
+            type_oid.into(),
+        );
+        let scan = pg_sys::systable_beginscan(table, CONSTRAINTS_BY_DOMAIN, true, std::ptr::null_mut(), 1, &mut key);
+        while let Some(raw) = pg_sys::systable_getnext(scan).as_mut() {
+            let text = Tuple::new(raw, (*table).rd_att).column(expression).datum;
+            found.extend(text.map(|text| pg_sys::stringToNode(pg_sys::text_to_cstring(text.cast_mut_ptr())).cast()));
+        }
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(table, pg_sys::AccessShareLock as _);
+    }
+    found
+}
+
+/// A prepared statement runs a domain's new constraint without being analysed again, unless Ambit asks for that.
+fn watch(domain: Oid) {
+    let (cache, unused) = (SysCacheIdentifier::TYPEOID as c_int, Datum::null());
+    // SAFETY: that cache's only key is an OID. The callback is static, and takes no argument.
+    unsafe {
+        let hash = pg_sys::GetSysCacheHashValue(cache, domain.into(), unused, unused, unused);
+        if DOMAINS_READ.with_borrow_mut(|hashes| hashes.insert(hash) && hashes.len() == 1) {
+            pg_sys::CacheRegisterSyscacheCallback(cache, Some(type_changed), unused);
+        }
+    }
+}
+
+/// Zero stands for every type.
+#[pgrx::pg_guard]
+extern "C-unwind" fn type_changed(_argument: Datum, _cache: c_int, hash: u32) {
+    if hash == 0 || DOMAINS_READ.with_borrow(|hashes| hashes.contains(&hash)) {
+        state::doubt_fitness();
+    }
+}
+
+/// Whether the role cannot use an open table or an allowed function without values of this type.
+pub(super) fn is_attached(type_oid: Oid) -> bool {
+    let query = "
+        WITH RECURSIVE users (catalogue, id) AS (
+            SELECT 'pg_type'::regclass::oid, $1::oid
+            UNION
+            SELECT classid, objid FROM users LEFT JOIN pg_class c ON (catalogue, id) = ('pg_class'::regclass, c.oid)
+            JOIN pg_depend ON (refclassid, refobjid) = ('pg_type'::regclass, coalesce(reltype, id))
+            WHERE catalogue <> 'pg_proc'::regclass
+              AND (classid IN ('pg_type'::regclass, 'pg_proc'::regclass) OR classid = 'pg_class'::regclass AND objsubid > 0))
+        SELECT json_build_object(
+            CASE WHEN catalogue = 'pg_proc'::regclass THEN 'function'
+                 WHEN EXISTS (SELECT FROM pg_policy WHERE polrelid = id AND polname = $2) THEN 'protected'
+                 ELSE 'relation' END, id::bigint)
+        FROM users WHERE catalogue <> 'pg_type'::regclass ORDER BY catalogue DESC";
+    let read = || sql::query(query, &[&ObjectId(type_oid.into()), &POLICIES[0]]);
+    tables::announcer().is_some()
+        && USERS.with(|known| known.get_or_read(type_oid, read)).into_iter().any(|user| match user {
+            User::Protected(table) => is_granted(table.into()),
+            User::Relation(relation) => relations::is_allowed(relation.into()) && is_granted(relation.into()),
+            User::Function(function) => functions::is_allowed(function.into()),
+        })
+}
+
+fn is_granted(relation: Oid) -> bool {
+    state::depend_on(relation);
+    let (role, uses) = (state::role().into(), (pg_sys::ACL_SELECT | pg_sys::ACL_INSERT | pg_sys::ACL_UPDATE) as _);
+    // SAFETY: both only read the catalogue. Each is content with any one of the privileges.
+    unsafe {
+        pg_sys::pg_class_aclcheck(relation, role, uses) == pg_sys::AclResult::ACLCHECK_OK
+            || pg_sys::pg_attribute_aclcheck_all(relation, role, uses, pg_sys::AclMaskHow::ACLMASK_ANY)
+                == pg_sys::AclResult::ACLCHECK_OK
+    }
+}

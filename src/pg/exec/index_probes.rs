@@ -1,0 +1,146 @@
+//! Finding a few rows of a user's table by a key, past its policies, without the cost of running a query.
+
+use std::rc::Rc;
+
+use pgrx::pg_sys::ScanDirection::ForwardScanDirection;
+use pgrx::pg_sys::{self, Oid};
+
+use crate::pg::catalog::relation::{Column, Generated, Relation, is_exact};
+use crate::pg::catalog::table_settings::CatalogueCache;
+use crate::pg::store::pages::RowMark;
+use crate::pg::store::scan;
+use crate::pg::store::tables::Tables;
+use crate::pg::values::keys;
+use crate::pg::values::tuple::Tuple;
+use crate::pg::values::value::Value;
+
+/// A B-tree that begins with some columns.
+struct Way {
+    index: Oid,
+    columns: Vec<KeyColumn>,
+    /// A second row cannot get a key while the first stays as it is.
+    is_unique: bool,
+}
+
+struct KeyColumn {
+    type_oid: Oid,
+    collation: Oid,
+    equals: Oid,
+}
+
+thread_local! {
+    static WAYS: CatalogueCache<(u32, Vec<i16>), Option<Rc<Way>>> = CatalogueCache::default();
+}
+
+pub struct Probe<'a> {
+    table: &'a Relation,
+    way: Rc<Way>,
+    wanted: Vec<i16>,
+}
+
+impl<'a> Probe<'a> {
+    /// `None` where that takes a query: no index serves, the table is partitioned, or a wanted column is not stored.
+    pub fn of<'c>(table: &'a Relation, key: &[Column], wanted: impl Iterator<Item = &'c Column>) -> Option<Self> {
+        let wanted = wanted
+            .map(|column| (column.generated != Generated::Virtual).then_some(column.number))
+            .collect::<Option<_>>()?;
+        let numbers: Vec<i16> = key.iter().map(|column| column.number).collect();
+        let find = || {
+            let ways =
+                table.indexes().filter(|_| table.holds_rows()).filter_map(|index| Way::by(table, &index, &numbers));
+            ways.min_by_key(|way| !way.is_unique).map(Rc::new)
+        };
+        Some(Self { table, way: WAYS.with(|known| known.get_or_read((table.oid(), numbers.clone()), find))?, wanted })
+    }
+
+    /// Reads the wanted columns of the one row that has the key, under the snapshot of `store`. It comes with a mark if
+    /// the key will find just that row for as long as the row stands.
+    pub fn only_row<T>(
+        &self,
+        store: &Tables,
+        key: &[String],
+        read: impl Fn(&[Value]) -> T,
+    ) -> Option<(T, Option<RowMark>)> {
+        // SAFETY: the slot holds the row that has just been found.
+        let mark = |slot| self.way.is_unique.then(|| unsafe { RowMark::of(self.table, slot, store.snapshot()) })?;
+        let mut rows = self.scan(store, [key], 2, |row, slot| (read(row), mark(slot)));
+        rows.pop().filter(|_| rows.is_empty())
+    }
+
+    /// The same for at most `limit` rows that have any of the keys.
+    pub fn rows<'k, T>(
+        &self,
+        store: &Tables,
+        keys: impl IntoIterator<Item = &'k [String]>,
+        limit: usize,
+        read: impl Fn(&[Value]) -> T,
+    ) -> Vec<T> {
+        self.scan(store, keys, limit, |row, _| read(row))
+    }
+
+    fn scan<'k, T>(
+        &self,
+        store: &Tables,
+        keys: impl IntoIterator<Item = &'k [String]>,
+        limit: usize,
+        read: impl Fn(&[Value], *mut pg_sys::TupleTableSlot) -> T,
+    ) -> Vec<T> {
+        let (table, count, mut rows) = (self.table.0, self.way.columns.len() as i32, Vec::new());
+        // SAFETY: the table is open and is a heap, and each key has an entry for the index's first columns. A row lasts
+        // until the next is fetched, and an abort ends the scan.
+        unsafe {
+            let index = pg_sys::index_open(self.way.index, pg_sys::AccessShareLock as _);
+            let (scan, slot) = scan::begin(table, index, store.snapshot(), count);
+            for mut entries in keys.into_iter().filter_map(|key| self.way.scan_keys(key)) {
+                pg_sys::index_rescan(scan, entries.as_mut_ptr(), count, std::ptr::null_mut(), 0);
+                while rows.len() < limit && pg_sys::index_getnext_slot(scan, ForwardScanDirection, slot) {
+                    let row =
+                        Tuple::new(pg_sys::ExecFetchSlotHeapTuple(slot, false, std::ptr::null_mut()), (*table).rd_att);
+                    rows.push(read(&self.wanted.iter().map(|number| row.column(*number)).collect::<Vec<_>>(), slot));
+                }
+            }
+            pg_sys::ExecDropSingleTupleTableSlot(slot);
+            pg_sys::index_endscan(scan);
+            pg_sys::index_close(index, pg_sys::AccessShareLock as _);
+        }
+        rows
+    }
+}
+
+impl Way {
+    /// `None` for a key that no row can have.
+    fn scan_keys(&self, key: &[String]) -> Option<Vec<pg_sys::ScanKeyData>> {
+        let entry = |(place, (column, text)): (i16, (&KeyColumn, &String))| {
+            let (mut entry, datum) = (pg_sys::ScanKeyData::default(), keys::datum_of(text, column.type_oid)?);
+            // SAFETY: the datum has the function's type.
+            unsafe { pg_sys::ScanKeyInit(&mut entry, place, pg_sys::BTEqualStrategyNumber as _, column.equals, datum) };
+            Some(pg_sys::ScanKeyData { sk_collation: column.collation, ..entry })
+        };
+        (key.len() == self.columns.len()).then(|| (1..).zip(self.columns.iter().zip(key)).map(entry).collect())?
+    }
+
+    fn by(table: &Relation, index: &Relation, numbers: &[i16]) -> Option<Self> {
+        // SAFETY: both are open, and each of an index's arrays has an entry for each key column.
+        unsafe {
+            let (entry, row) = (&*index.0, &*(*index.0).rd_index);
+            // One that must check its snapshot's age may lack rows.
+            let is_whole = row.indisvalid && !row.indcheckxmin && pg_sys::RelationGetIndexPredicate(index.0).is_null();
+            let is_heap = (*(*table.0).rd_rel).relam == pg_sys::HEAP_TABLE_AM_OID;
+            let starts_with_key = row.indkey.values.as_slice(row.indnkeyatts as usize).starts_with(numbers);
+            if !(is_whole && is_heap && starts_with_key && (*entry.rd_rel).relam == pg_sys::BTREE_AM_OID) {
+                return None;
+            }
+            let column = |(place, number): (usize, &i16)| {
+                let (type_oid, operator) = keys::key_type(pg_sys::SPI_gettypeid((*table.0).rd_att, (*number).into()))?;
+                let (collation, family) = (*entry.rd_indcollation.add(place), *entry.rd_opfamily.add(place));
+                let suits = *entry.rd_opcintype.add(place) == type_oid
+                    && pg_sys::op_in_opfamily(operator, family)
+                    && is_exact(collation);
+                suits.then(|| KeyColumn { type_oid, collation, equals: pg_sys::get_opcode(operator) })
+            };
+            let is_unique = row.indisunique && row.indimmediate && row.indnkeyatts as usize == numbers.len();
+            let columns = numbers.iter().enumerate().map(column).collect::<Option<_>>()?;
+            Some(Self { index: entry.rd_id, columns, is_unique })
+        }
+    }
+}

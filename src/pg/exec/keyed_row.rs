@@ -1,0 +1,176 @@
+//! One row of a user's table, found by its key and changed with the caller's own rights.
+//!
+//! PostgreSQL counts a WHERE clause as reading the row, and so adds the SELECT policies. The clause here compares
+//! the key and nothing else, so that is struck out. The privileges and policies for the change itself all apply.
+//! Every name is qualified, so that nothing on the caller's search path gets to see the row.
+
+use std::ffi::c_int;
+
+use pgrx::PgSqlErrorCode as State;
+use pgrx::pg_sys::{self, ErrorData, GucAction, Oid};
+
+use super::statement::{self, Analysed, Authority, Statement};
+use crate::model::facts::error::{Code, Error, Result};
+use crate::pg::catalog::relation::{Column, POLICIES, Relation, type_name};
+use crate::pg::owned_string;
+use crate::pg::store::sql;
+use crate::pg::sys::guc::set_option;
+use crate::pg::sys::{getters, report, rethrow};
+use crate::pg::values::value::{Json, NO_MODIFIER, ObjectId, ToValue, Value, from_text};
+
+/// Whether the running statement is this module's, and not one that it has set off.
+pub fn is_running() -> bool {
+    statement::is_running(Authority::Callers)
+}
+
+/// It is the same for a missing row, a refused one, and any fault that a hidden one causes.
+pub fn refusal() -> Error {
+    Code::Forbidden
+        .error("there is no such row, or the caller cannot make this change to it")
+        .hint("For a row that the caller cannot read, a broken constraint or a failing trigger looks like this too.")
+}
+
+pub struct KeyedRow<'a> {
+    table: &'a Relation,
+    columns: Vec<Column>,
+    values: Vec<Value<'static>>,
+}
+
+impl<'a> KeyedRow<'a> {
+    /// Raises if a text is no value of its column's type.
+    pub fn new(table: &'a Relation, key: Vec<(Column, String)>) -> Self {
+        let values = key.iter().map(|(column, text)| from_text(text, base_type(table, column), NO_MODIFIER)).collect();
+        Self { table, columns: key.into_iter().map(|(column, _)| column).collect(), values }
+    }
+
+    /// Whether the caller's own SELECT by this key would find the row.
+    pub fn is_selectable(&self) -> bool {
+        let query = format!("SELECT FROM {} AS target WHERE {}", self.table.name(), self.condition());
+        self.columns.iter().all(|column| self.caller_may_select(column))
+            && Statement::analyse(&query, &self.values).rewrite().plan().run(Authority::Callers, |execute| execute())
+                > 0
+    }
+
+    /// `changes` is an object with a member for each of the columns.
+    pub fn update(&self, columns: &[Column], changes: &Json, is_visible: bool) -> Result<()> {
+        let values = [&self.values[..], &[changes.to_value()]].concat();
+        let list = |item: &dyn Fn(&Column) -> String| columns.iter().map(item).collect::<Vec<_>>().join(", ");
+        let definitions = list(&|column| format!("{} {}", column.quoted(), declared_type(self.table, column)));
+        let given = format!("pg_catalog.jsonb_to_record(${}) AS given ({definitions})", values.len());
+        // A value that does not fit its column is reported as that, whatever the row.
+        Statement::analyse(&format!("SELECT FROM {given}"), &values)
+            .rewrite()
+            .plan()
+            .run(Authority::Callers, |execute| execute());
+
+        let (name, assignments) = (self.table.name(), list(&|column| format!("{0} = given.{0}", column.quoted())));
+        let update = format!("UPDATE {name} AS target SET {assignments} FROM {given} WHERE {}", self.condition());
+        self.change(Statement::analyse(&update, &values), is_visible)
+    }
+
+    pub fn delete(&self, is_visible: bool) -> Result<()> {
+        let delete = format!("DELETE FROM {} AS target WHERE {}", self.table.name(), self.condition());
+        self.change(Statement::analyse(&delete, &self.values), is_visible)
+    }
+
+    fn change(&self, mut statement: Statement<Analysed>, is_visible: bool) -> Result<()> {
+        if self.table.binds_caller() {
+            for check in statement.privilege_checks() {
+                check.requiredPerms &= !(pg_sys::ACL_SELECT as pg_sys::AclMode);
+                check.selectedCols = std::ptr::null_mut();
+            }
+            // Another transaction may have hidden the row since, and errors would then tell of its new values.
+            let [select, ..] = POLICIES;
+            if let Some(still_visible) = self.table.policy_condition(select).filter(|_| is_visible) {
+                // SAFETY: a stored policy calls its table number 1, and Ambit's has no subquery.
+                unsafe { statement.add_condition(still_visible) }
+            }
+        }
+        let planned = statement.rewrite().plan();
+        // Children by inheritance can each have a row with the key.
+        match planned.run(Authority::Callers, |execute| if is_visible { execute() } else { discreetly(execute) }) {
+            1 => Ok(()),
+            _ => Err(refusal()),
+        }
+    }
+
+    fn condition(&self) -> String {
+        let test = |(column, number): (&Column, usize)| {
+            let base = base_type(self.table, column);
+            format!("target.{}::{} {} ${number}", column.quoted(), type_name(base, NO_MODIFIER), equality(base))
+        };
+        self.columns.iter().zip(1..).map(test).collect::<Vec<_>>().join(" AND ")
+    }
+
+    fn caller_may_select(&self, column: &Column) -> bool {
+        let (table, select) = (self.table.oid().into(), pg_sys::ACL_SELECT as _);
+        // SAFETY: both only read the catalogue, and the column exists.
+        let by_column = || unsafe { pg_sys::pg_attribute_aclcheck(table, column.number, getters::GetUserId(), select) };
+        self.table.caller_may_select() || by_column() == pg_sys::AclResult::ACLCHECK_OK
+    }
+}
+
+fn type_and_modifier(table: &Relation, column: &Column) -> (Oid, i32) {
+    let (mut type_oid, mut modifier, mut collation) = (Oid::INVALID, NO_MODIFIER, Oid::INVALID);
+    // SAFETY: the column is one of the table's, which is open.
+    unsafe {
+        pg_sys::get_atttypetypmodcoll(table.oid().into(), column.number, &mut type_oid, &mut modifier, &mut collation)
+    };
+    (type_oid, modifier)
+}
+
+fn base_type(table: &Relation, column: &Column) -> Oid {
+    // SAFETY: a column's type exists.
+    unsafe { pg_sys::getBaseType(type_and_modifier(table, column).0) }
+}
+
+fn declared_type(table: &Relation, column: &Column) -> String {
+    let (type_oid, modifier) = type_and_modifier(table, column);
+    type_name(type_oid, modifier)
+}
+
+/// The operator by which an index compares values of the type, which for `citext` is not `pg_catalog`'s.
+fn equality(type_oid: Oid) -> String {
+    // SAFETY: the type exists, and its entry in the cache is never freed.
+    let operator = unsafe { (*pg_sys::lookup_type_cache(type_oid, pg_sys::TYPECACHE_EQ_OPR as c_int)).eq_opr };
+    let query = "SELECT to_json(format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname)) FROM pg_operator WHERE oid = $1";
+    sql::query(query, &[&ObjectId(operator.into())]).pop().unwrap_or_else(|| "OPERATOR(pg_catalog.=)".into())
+}
+
+/// Runs a change to a hidden row. What its triggers, constraints and generated columns say can quote the row, so
+/// their messages are dropped, and an error goes to the server's log alone.
+fn discreetly(change: &dyn Fn() -> u64) -> u64 {
+    // SAFETY: the level is ended here or by an abort.
+    let level = unsafe { pg_sys::NewGUCNestLevel() };
+    set_option(c"client_min_messages", c"error", GucAction::GUC_ACTION_SAVE);
+    let rows = rethrow::inspecting_errors(change, |error| {
+        if !is_about_the_server(error) {
+            // SAFETY: an error's message is null or a C string.
+            let message = unsafe { owned_string(error.message) };
+            pgrx::ereport!(
+                pgrx::PgLogLevel::LOG_SERVER_ONLY,
+                State::ERRCODE_SUCCESSFUL_COMPLETION,
+                format!("a change to a hidden row failed: {message}")
+            );
+            report::raise(refusal());
+        }
+        let nothing = std::ptr::null_mut();
+        (error.detail, error.hint, error.context, error.internalquery) = (nothing, nothing, nothing, nothing);
+    });
+    // SAFETY: as above. Committing keeps what the table's triggers have set.
+    unsafe { pg_sys::AtEOXact_GUC(true, level) };
+    rows
+}
+
+/// A client must be able to tell these from a refusal, so that it can try again.
+fn is_about_the_server(error: &ErrorData) -> bool {
+    let passing = [
+        State::ERRCODE_T_R_SERIALIZATION_FAILURE,
+        State::ERRCODE_T_R_DEADLOCK_DETECTED,
+        State::ERRCODE_LOCK_NOT_AVAILABLE,
+        State::ERRCODE_QUERY_CANCELED,
+        State::ERRCODE_DISK_FULL,
+        State::ERRCODE_OUT_OF_MEMORY,
+    ];
+    passing.into_iter().any(|state| state as c_int == error.sqlerrcode)
+}

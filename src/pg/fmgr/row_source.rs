@@ -1,0 +1,199 @@
+//! Tells a function in a policy where the row that it judges has come from.
+//!
+//! A scan's rows are those of the statement's snapshot, but a policy meets two other sorts. WITH CHECK sees rows that
+//! are about to be written. And under READ COMMITTED, `ON CONFLICT` and the recheck of a locked row (EvalPlanQual) see
+//! versions that were committed after the snapshot was taken.
+//!
+//! PostgreSQL passes a function none of that. But it evaluates each expression in the per-tuple memory of an
+//! `ExprContext`, which holds the row. So each statement that writes or locks is noted as it starts, and the first
+//! call from each place in it looks for the `ExprContext` whose memory is current.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::{c_int, c_void};
+use std::iter::successors;
+
+use pgrx::pg_sys::{self, ExprContext, MemoryContext, Node, NodeTag, PlanState, QueryDesc};
+
+use crate::pg::session::view::RowOrigin;
+use crate::pg::sys::{getters, nodes, rethrow};
+
+thread_local! {
+    static PREVIOUS_HOOK: Cell<pg_sys::ExecutorStart_hook_type> = const { Cell::new(None) };
+    /// The statements that write or lock: each one's memory and top node. It is not dropped when the backend exits.
+    static WRITERS: &'static RefCell<Vec<(MemoryContext, *mut PlanState)>> = Box::leak(Box::default());
+}
+
+unsafe extern "C-unwind" {
+    /// Without pgrx's wrapper, so that a statement's errors pass through untouched.
+    fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
+}
+
+/// It is in place for a connection's first statement, because planning a policy loads the library.
+pub(in crate::pg) fn install_hook() {
+    // SAFETY: hooks are chained like this when a library loads, on the only thread.
+    PREVIOUS_HOOK.set(unsafe { (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start)) });
+}
+
+unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
+    struct Noted(MemoryContext);
+    impl Drop for Noted {
+        fn drop(&mut self) {
+            WRITERS.with(|all| all.borrow_mut().retain(|(memory, _)| *memory != self.0));
+        }
+    }
+
+    // SAFETY: the arguments are the executor's, and the previous hook takes the same. This frame has nothing to drop.
+    // A query that has started has its plan and its state, whose memory holds all the nodes.
+    unsafe {
+        PREVIOUS_HOOK.get().unwrap_or(standard_ExecutorStart)(query, flags);
+        let plan = &*(*query).plannedstmt;
+        if plan.commandType != pg_sys::CmdType::CMD_SELECT || plan.hasModifyingCTE || !plan.rowMarks.is_null() {
+            rethrow::guard(|| {
+                let memory = (*(*query).estate).es_query_cxt;
+                pgrx::PgMemoryContexts::For(memory).leak_and_drop_on_delete(Noted(memory));
+                WRITERS.with(|all| all.borrow_mut().push((memory, (*query).planstate)));
+            });
+        }
+    }
+}
+
+/// Where one place in an expression gets rows that the statement's snapshot may not see.
+pub(super) struct RowSource {
+    context: *mut ExprContext,
+    /// The node that evaluates the expression. It is null for a check option.
+    plan: *mut pg_sys::Plan,
+    is_recheck: bool,
+}
+
+struct Search {
+    /// Those that the call lives in and runs in.
+    memories: (MemoryContext, MemoryContext),
+    is_recheck: bool,
+    found: Option<RowSource>,
+}
+
+impl Search {
+    /// # Safety
+    /// The context is null or belongs to a running statement.
+    unsafe fn tries(&mut self, context: *mut ExprContext, plan: *mut pg_sys::Plan) -> bool {
+        // SAFETY: a running statement's contexts are valid.
+        let memories = unsafe { context.as_ref() }.map(|of| (of.ecxt_per_query_memory, of.ecxt_per_tuple_memory));
+        self.found =
+            (memories == Some(self.memories)).then_some(RowSource { context, plan, is_recheck: self.is_recheck });
+        self.found.is_some()
+    }
+}
+
+/// A recheck runs a second copy of the plan below the node that has locked the row.
+unsafe extern "C-unwind" fn search_nodes(node: *mut PlanState, search: *mut c_void) -> bool {
+    // SAFETY: the node is a running statement's, its tag is checked before each cast, and the context is a `Search`.
+    // This frame has nothing to drop.
+    unsafe {
+        let recheck = match (*node).type_ {
+            NodeTag::T_ModifyTableState => (*node.cast::<pg_sys::ModifyTableState>()).mt_epqstate.recheckplanstate,
+            NodeTag::T_LockRowsState => (*node.cast::<pg_sys::LockRowsState>()).lr_epqstate.recheckplanstate,
+            _ => std::ptr::null_mut(),
+        };
+        (*search.cast::<Search>()).tries((*node).ps_ExprContext, (*node).plan)
+            || (!recheck.is_null() && search_nodes(recheck, search))
+            || rethrow::guard(|| pg_sys::planstate_tree_walker(node, Some(search_nodes), search))
+    }
+}
+
+impl RowSource {
+    /// `None` for an ordinary scan, and for a call outside a plan.
+    ///
+    /// # Safety
+    /// A call is in progress whose `fn_mcxt` this is, and the result lasts no longer than that memory.
+    pub unsafe fn find(memory: MemoryContext) -> Option<Self> {
+        // SAFETY: a live context's parents are live, and so is a noted statement until its memory goes. A recheck's
+        // memory is made by the same function as its statement's, right below that.
+        unsafe {
+            let above = |inner: &MemoryContext| {
+                Some((**inner).parent).filter(|outer| !outer.is_null() && (**outer).name == (**inner).name)
+            };
+            let noted = |own| WRITERS.with(|all| all.borrow().iter().rfind(|(memory, _)| *memory == own).copied());
+            let (statements, top) = successors(Some(memory), above).find_map(noted)?;
+            let is_recheck = memory != statements;
+            let mut search = Search { memories: (memory, pg_sys::CurrentMemoryContext), is_recheck, found: None };
+            let state = &*(*top).state;
+            if is_recheck {
+                pg_sys::ffi::pg_guard_ffi_boundary(|| search_nodes(top, (&raw mut search).cast()));
+            } else if !search.tries(state.es_per_tuple_exprcontext, std::ptr::null_mut()) {
+                let others = nodes::items::<PlanState>(state.es_auxmodifytables);
+                let mut writing = others.chain([top]).filter(|node| (**node).type_ == NodeTag::T_ModifyTableState);
+                writing.any(|node| search.tries((*node).ps_ExprContext, (*node).plan));
+            }
+            search.found
+        }
+    }
+
+    /// `None` unless the row is on a page of its table.
+    #[inline]
+    fn stored_row(&self) -> Option<pg_sys::HeapTupleHeader> {
+        // SAFETY: the context outlasts this value, and its slots last as long. The slot's kind is checked before the cast.
+        unsafe {
+            let slot = (*self.context).ecxt_scantuple;
+            let is_heaps = slot.as_ref().is_some_and(|slot| slot.tts_ops == &raw const pg_sys::TTSOpsBufferHeapTuple);
+            let slot = is_heaps.then(|| &*slot.cast::<pg_sys::BufferHeapTupleTableSlot>())?;
+            slot.base.tuple.as_ref().filter(|_| slot.buffer != 0).map(|row| row.t_data)
+        }
+    }
+
+    /// Above its scans, all that a recheck computes is about the row that has set it off.
+    fn is_above_rechecked_row(&self) -> bool {
+        // SAFETY: the context outlasts this value.
+        self.is_recheck && unsafe { (*self.context).ecxt_scantuple }.is_null()
+    }
+
+    /// False if the row is certainly not [`RowOrigin::Concurrent`]. It cannot raise.
+    pub fn may_be_concurrent(&self) -> bool {
+        // SAFETY: the slot keeps the row's page pinned, and a running statement has a snapshot.
+        self.stored_row().map_or(self.is_above_rechecked_row(), |row| unsafe {
+            let (writer, first_running) =
+                (pg_sys::htup::HeapTupleHeaderGetXmin(row), (*getters::GetActiveSnapshot()).xmin);
+            writer != pg_sys::FrozenTransactionId && u32::from(writer).wrapping_sub(first_running.into()) as i32 >= 0
+        })
+    }
+
+    pub fn origin(&self) -> RowOrigin {
+        match self.stored_row() {
+            // SAFETY: the slot keeps the row's page pinned.
+            Some(row) => RowOrigin::of_writer(unsafe { pg_sys::htup::HeapTupleHeaderGetXmin(row) }.into()),
+            None if self.plan.is_null() => RowOrigin::New,
+            None if self.is_above_rechecked_row() => RowOrigin::Concurrent,
+            None => RowOrigin::Snapshot,
+        }
+    }
+
+    /// The row's value of `subject`, where the scan has a condition `subject = call` or `subject IN (call, …)`.
+    ///
+    /// # Safety
+    /// The call is in progress, from the place for which this was found.
+    pub unsafe fn value_compared_with(&self, call: *mut Node) -> Option<Option<pg_sys::Datum>> {
+        // SAFETY: tags are checked before each cast. The conditions are over the row that the context holds.
+        unsafe {
+            let plan = self.plan.as_ref()?;
+            let of_index = match plan.type_ {
+                NodeTag::T_IndexScan => (*self.plan.cast::<pg_sys::IndexScan>()).indexqualorig,
+                NodeTag::T_BitmapHeapScan => (*self.plan.cast::<pg_sys::BitmapHeapScan>()).bitmapqualorig,
+                _ => std::ptr::null_mut(),
+            };
+            let other_side = |condition: *mut Node| {
+                let of_one = nodes::downcast::<pg_sys::OpExpr>(condition, NodeTag::T_OpExpr).map(|test| test.args);
+                let of_any = nodes::downcast::<pg_sys::ScalarArrayOpExpr>(condition, NodeTag::T_ScalarArrayOpExpr);
+                let sides: Vec<*mut Node> = nodes::items(of_one.or(of_any.map(|test| test.args))?).collect();
+                let [left, right] = sides[..] else { return None };
+                let array = nodes::downcast::<pg_sys::ArrayExpr>(right, NodeTag::T_ArrayExpr);
+                let is_listed = array.is_some_and(|array| nodes::items(array.elements).any(|item| item == call));
+                (right == call || is_listed).then_some(left)
+            };
+            let subject = nodes::items(plan.qual).chain(nodes::items(of_index)).find_map(other_side)?;
+            let (state, mut is_null) = (pg_sys::ExecInitExpr(subject.cast(), std::ptr::null_mut()), false);
+            let datum = pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                (*state).evalfunc.expect("it is ready to run")(state, self.context, &mut is_null)
+            });
+            Some((!is_null).then_some(datum))
+        }
+    }
+}

@@ -1,0 +1,14 @@
+//! Makes protected queries faster. The policies decide with or without it.
+
+mod cursors;
+pub(super) mod fusing;
+pub(super) mod limit_costs;
+mod memberships;
+pub(super) mod merge_append;
+pub(super) mod plain_index_scans;
+pub(super) mod plan_cache;
+pub(super) mod searchable;
+pub mod selectivity;
+mod statistics;
+mod support;
+pub(super) mod tenant_conditions;

@@ -1,0 +1,92 @@
+//! What a plan takes for granted about its caller, and whether that holds for another.
+
+use sha2::{Digest, Sha256};
+
+use crate::pg::optimize::selectivity::Sight;
+use crate::pg::planner::predicates::Predicate;
+use crate::pg::session::view::View;
+
+/// A plan suits a caller that sees up to this many times more, or less, than the one that it was made for.
+const TOLERANCE: f64 = 2.0;
+
+/// What a plan takes for granted about one predicate.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub(super) struct Assumption {
+    pub predicate: Predicate,
+    pub share: f64,
+    pub count: f64,
+    /// The most values that the plan would have taken one by one, and how many it does take.
+    pub most_slots: usize,
+    pub slots: usize,
+    /// A digest of the values, if the plan names them.
+    fixed: Option<[u8; 32]>,
+}
+
+impl Assumption {
+    pub fn of(predicate: Predicate, most_slots: usize, view: &View) -> (Self, Vec<String>) {
+        let Sight { share, count, values } = predicate.sight(view, most_slots);
+        let values = values.unwrap_or_default();
+        let slots = if values.is_empty() { 0 } else { values.len().next_power_of_two() };
+        (Self { predicate, share, count, most_slots, slots, fixed: None }, values)
+    }
+
+    pub fn fix(&mut self, values: &[String]) {
+        self.fixed = Some(digest(values));
+    }
+
+    fn admits(&self, values: &[String]) -> bool {
+        self.fixed.is_none_or(|fixed| fixed == digest(values))
+    }
+
+    fn suits(&self, present: &Self) -> bool {
+        self.slots == present.slots && (1.0 / TOLERANCE..=TOLERANCE).contains(&(self.share / present.share))
+    }
+}
+
+/// Of the values in any order. No text has a NUL.
+fn digest(values: &[String]) -> [u8; 32] {
+    let mut sorted: Vec<&str> = values.iter().map(String::as_str).collect();
+    sorted.sort_unstable();
+    Sha256::digest(sorted.join("\0")).into()
+}
+
+/// What the present caller makes of a plan's assumptions.
+pub(super) struct Present {
+    assumptions: Vec<Assumption>,
+    pub values: Vec<Vec<String>>,
+}
+
+impl Present {
+    pub fn of(assumed: &[Assumption]) -> Self {
+        let view = View::current();
+        let present = assumed.iter().map(|assumed| Assumption::of(assumed.predicate, assumed.most_slots, &view));
+        let (assumptions, values) = present.unzip();
+        Self { assumptions, values }
+    }
+
+    /// For a plan that can no longer be exchanged for another. `None` if the values do not fit its slots.
+    pub fn values_for(assumed: &[Assumption]) -> Option<Vec<Vec<String>>> {
+        let view = View::current();
+        let values = |assumed: &Assumption| match assumed.slots {
+            0 => Some(Vec::new()),
+            slots => assumed.predicate.few_values(&view, slots),
+        };
+        assumed.iter().map(values).collect()
+    }
+
+    /// Whether the plan is about as quick as one that is made for this caller.
+    pub fn is_suited_by(&self, assumed: &[Assumption]) -> bool {
+        self.is_served_by(assumed)
+            && assumed.iter().zip(&self.assumptions).all(|(assumed, present)| assumed.suits(present))
+    }
+
+    /// Whether the plan finds all of this caller's rows.
+    pub fn is_served_by(&self, assumed: &[Assumption]) -> bool {
+        let serves = |(assumed, present): (&Assumption, &Assumption)| {
+            assumed.slots == 0 || (1..=assumed.slots).contains(&present.slots)
+        };
+        assumed.iter().zip(&self.assumptions).all(serves)
+            && assumed.iter().zip(&self.values).all(|(assumed, values)| assumed.admits(values))
+    }
+}

@@ -1,0 +1,11 @@
+//! Plans that are made for one size of caller, and choosing among them when a statement starts.
+
+mod assumptions;
+pub(in crate::pg) mod execution;
+mod logins;
+pub(in crate::pg) mod one_off;
+mod plan_notes;
+pub(in crate::pg) mod planning;
+pub(super) mod slots;
+mod variants;
+mod workers;

@@ -1,0 +1,147 @@
+//! Gives each caller a plan that suits it, whoever ran the prepared statement first.
+//!
+//! As a statement starts, its plan's assumptions are compared with the caller. If they do not suit, another plan of
+//! the same query runs in its place. Those are kept, so a pool whose callers differ plans once for each size.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::c_int;
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, MemoryContext, PlannedStmt, QueryDesc};
+
+use super::assumptions::Present;
+use super::plan_notes::Steered;
+use crate::pg::catalog::table_settings;
+use crate::pg::sys::{nodes, rethrow};
+
+const MAX_BYTES: usize = 2 << 20;
+
+pub(super) struct Variant {
+    /// The number of the plan that it stands in for.
+    of: u64,
+    options: c_int,
+    generation: u64,
+    pub statement: *mut PlannedStmt,
+    memory: MemoryContext,
+    bytes: usize,
+}
+
+impl Drop for Variant {
+    fn drop(&mut self) {
+        // Another extension's hook may still look at the plan when its executor has ended, so it goes with the next.
+        if let Some(earlier) = LAST_DROPPED.replace(Some(self.memory)) {
+            // SAFETY: the context was a variant's own, and each run of the plan has held that variant.
+            unsafe { pg_sys::MemoryContextDelete(earlier) }
+        }
+    }
+}
+
+thread_local! {
+    static LAST_DROPPED: Cell<Option<MemoryContext>> = const { Cell::new(None) };
+    /// The one used last is at the end. It is not dropped when the backend exits.
+    static KEPT: &'static RefCell<Vec<Rc<Variant>>> = Box::leak(Box::default());
+}
+
+unsafe extern "C-unwind" {
+    /// Without pgrx's wrapper, so that a statement's errors pass through untouched.
+    fn planner(
+        query: *mut pg_sys::Query,
+        text: *const std::ffi::c_char,
+        options: c_int,
+        bound: pg_sys::ParamListInfo,
+    ) -> *mut PlannedStmt;
+}
+
+/// The plan to run, unless that is the statement's own, and the caller's values for it.
+///
+/// # Safety
+/// The query is about to start, under the active snapshot, and `own` is of its plan.
+pub(super) unsafe fn choose(query: &QueryDesc, own: &Steered, flags: c_int) -> (Option<Rc<Variant>>, Vec<Vec<String>>) {
+    // SAFETY: as the caller promises. A variant's plan lasts as long as the variant.
+    unsafe {
+        let assumed_by = |statement| Steered::of(statement).map(|steered| steered.assumptions).unwrap_or_default();
+        let present = Present::of(&own.assumptions);
+        if own.fits_its_place() && present.is_suited_by(&own.assumptions) {
+            return (None, present.values);
+        }
+
+        // A cursor that did not ask for SCROLL has it if its own plan can go backwards, and its variant must then too.
+        let scrolls = flags & pg_sys::EXEC_FLAG_BACKWARD as c_int != 0;
+        let options = own.options | if scrolls { pg_sys::CURSOR_OPT_SCROLL as c_int } else { 0 };
+        let is_candidate = |variant: &&Rc<Variant>| (variant.of, variant.options) == (own.number, options);
+        let candidates: Vec<_> = KEPT.with(|kept| kept.borrow().iter().rev().filter(is_candidate).cloned().collect());
+        for variant in candidates {
+            let assumed = assumed_by(variant.statement);
+            let present = Present::of(&assumed);
+            let fits = Steered::of(variant.statement).is_none_or(|steered| steered.fits_its_place());
+            if fits && present.is_suited_by(&assumed) && variant.lock() {
+                keep(&variant);
+                return (Some(variant), present.values);
+            }
+        }
+        loop {
+            let variant = Rc::new(Variant::plan(query, own, options));
+            let assumed = assumed_by(variant.statement);
+            let present = Present::of(&assumed);
+            if present.is_served_by(&assumed) {
+                // A transient plan leaves out an index that later snapshots may use.
+                if !(*variant.statement).transientPlan {
+                    keep(&variant);
+                }
+                return (Some(variant), present.values);
+            }
+        }
+    }
+}
+
+fn keep(variant: &Rc<Variant>) {
+    KEPT.with(|kept| {
+        let (mut kept, now) = (kept.borrow_mut(), table_settings::generation());
+        kept.retain(|other| other.generation == now && !Rc::ptr_eq(other, variant));
+        let mut bytes = variant.bytes + kept.iter().map(|other| other.bytes).sum::<usize>();
+        while bytes > MAX_BYTES && !kept.is_empty() {
+            bytes -= kept.remove(0).bytes;
+        }
+        kept.push(Rc::clone(variant));
+    });
+}
+
+impl Variant {
+    /// # Safety
+    /// `own` is of the query's plan, whose locks are held.
+    unsafe fn plan(query: &QueryDesc, own: &Steered, options: c_int) -> Self {
+        let generation = table_settings::generation();
+        // SAFETY: as the caller promises. After an error, both contexts go with the one that was current.
+        unsafe {
+            let outer = pg_sys::CurrentMemoryContext;
+            let context = |name: &'static std::ffi::CStr| {
+                let (first, largest) = (pg_sys::ALLOCSET_SMALL_INITSIZE, pg_sys::ALLOCSET_DEFAULT_MAXSIZE);
+                pg_sys::AllocSetContextCreateInternal(outer, name.as_ptr(), 0, first as usize, largest as usize)
+            };
+            let (scratch, memory) = (context(c"Ambit's planning"), context(c"Ambit's plan"));
+            pg_sys::CurrentMemoryContext = scratch;
+            let copy = pg_sys::copyObjectImpl(own.query.cast()).cast();
+            let planned = rethrow::faithfully(|| planner(copy, query.sourceText, options, std::ptr::null_mut()));
+            pg_sys::CurrentMemoryContext = memory;
+            let statement = pg_sys::copyObjectImpl(planned.cast()).cast();
+            pg_sys::CurrentMemoryContext = outer;
+            pg_sys::MemoryContextDelete(scratch);
+            pg_sys::MemoryContextSetParent(memory, pg_sys::TopMemoryContext);
+            let bytes = pg_sys::MemoryContextMemAllocated(memory, false);
+            Self { of: own.number, options, generation, statement, memory, bytes }
+        }
+    }
+
+    /// Takes the locks that the plan needs, as PostgreSQL does for a cached one. False if it is out of date.
+    fn lock(&self) -> bool {
+        // SAFETY: the list holds range table entries. A table that is gone can still be locked.
+        unsafe {
+            for entry in nodes::items::<pg_sys::RangeTblEntry>((*self.statement).rtable) {
+                if (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION {
+                    pg_sys::LockRelationOid((*entry).relid, (*entry).rellockmode);
+                }
+            }
+        }
+        self.generation == table_settings::generation()
+    }
+}

@@ -1,0 +1,20 @@
+//! PostgreSQL's basic services: lists and nodes, errors, memory, settings and quoting.
+
+pub(super) mod cpu_cache;
+pub(super) mod getters;
+pub mod guc;
+pub(super) mod memory;
+pub(super) mod nodes;
+pub mod quote;
+pub(super) mod redaction;
+pub mod report;
+pub(super) mod reserve;
+pub(super) mod rethrow;
+
+use crate::model::facts::time::Instant;
+
+/// The wall clock. A statement's own timestamp would stand still for a whole PL/pgSQL loop.
+pub fn now() -> Instant {
+    // SAFETY: it only reads the system clock.
+    Instant(unsafe { getters::GetCurrentTimestamp() })
+}
