@@ -5,7 +5,7 @@ import pytest
 from harness import refused, unique_name
 from harness.attempts import Actor
 from harness.damage import damage
-from schemas.synced_teams import (
+from sync.synced_teams import (
     AT_FIRST,
     MEMBER,
     OWNER,

@@ -4,7 +4,7 @@ import pytest
 
 from harness import refused
 from harness.attempts import Actor
-from schemas.synced_teams import AT_FIRST, MEMBER, OWNER, TEAM_NAMES, Teams, add, remove, set_role
+from sync.synced_teams import AT_FIRST, MEMBER, OWNER, TEAM_NAMES, Teams, add, remove, set_role
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 
 from harness import refused
 from harness.attempts import Actor
-from schemas.synced_teams import (
+from sync.synced_teams import (
     AT_FIRST,
     MEMBER,
     NEWCOMER,

@@ -3,7 +3,7 @@
 import pytest
 
 from harness.attempts import Actor
-from schemas.synced_teams import OWNER, RIVAL, TEAM_NAMES, Teams, add, remove, set_role
+from sync.synced_teams import OWNER, RIVAL, TEAM_NAMES, Teams, add, remove, set_role
 
 ROWS = "SELECT team_id, user_id FROM members ORDER BY 1, 2"
 

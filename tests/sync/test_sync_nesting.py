@@ -2,7 +2,7 @@
 
 import pytest
 
-from schemas.synced_teams import AT_FIRST, OWNER, Teams, add, remove, set_role
+from sync.synced_teams import AT_FIRST, OWNER, Teams, add, remove, set_role
 
 RUN = """
     CREATE FUNCTION run(statement text, is_undone boolean = false) RETURNS void

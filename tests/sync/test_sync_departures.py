@@ -8,7 +8,7 @@ import pytest
 
 from harness import programs, refused
 from harness.attempts import Actor
-from schemas.synced_teams import (
+from sync.synced_teams import (
     AT_FIRST,
     MEMBER,
     OWNER,

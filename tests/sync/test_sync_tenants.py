@@ -5,7 +5,7 @@ from uuid import uuid4
 import pytest
 
 from harness import refused
-from schemas.synced_teams import (
+from sync.synced_teams import (
     AT_FIRST,
     MEMBER,
     NEWCOMER,
