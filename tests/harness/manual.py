@@ -6,7 +6,7 @@ from pathlib import Path
 from harness.locations import REPO
 from harness.stock import StockCluster
 
-PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
+PAGES = [REPO / "README.md", REPO / "CHANGELOG.md", *sorted((REPO / "docs").glob("*.md"))]
 
 
 def blocks(page: Path, language: str) -> list[str]:

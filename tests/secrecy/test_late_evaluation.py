@@ -400,3 +400,12 @@ def test_a_views_condition_meets_no_row_that_may_only_be_written(connect, make_a
         rows, notices = heard(app, statement)
         assert (rows, set(notices)) == (1, {"told 100"}), statement
     assert app.run("UPDATE whole SET grade = 1") == 6000
+
+
+def test_the_owners_view_still_picks_rows_that_may_only_be_written(op, connect, make_agent):
+    writer = make_agent("writer", {"acme": "rwx", "globex": "-wx"})
+    op.run("""CREATE VIEW first WITH (security_invoker) AS SELECT * FROM found.staff WHERE id = 0;
+              GRANT UPDATE ON first TO app""")
+    app = connect(options=f"-c ambit.key={writer.key}")
+    assert app.rows("SELECT FROM found.staff WHERE id = 0") == []
+    assert app.run("UPDATE first SET grade = 1") == 1

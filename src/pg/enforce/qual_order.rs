@@ -63,7 +63,7 @@ pub(in crate::pg) unsafe fn put_policies_first(root: &mut PlannerInfo, index: u3
             _ => nodes::list_of(ours.into_iter().flat_map(|level| nodes::items::<Node>(level))),
         };
         if query.resultRelation as u32 == index
-            && writes_through_condition(query)
+            && writes_through_condition(query, &table)
             && let Some(reads) = table.policy_condition(select)
         {
             first = pg_sys::list_union(prepared(root, reads, index), first);
@@ -73,17 +73,18 @@ pub(in crate::pg) unsafe fn put_policies_first(root: &mut PlannerInfo, index: u3
 }
 
 /// Whether the query writes through a view that has a WHERE. PostgreSQL does not count that clause as reading the rows,
-/// so a view of the caller's could show it those that it may write and not read.
+/// so a view of the caller's could show it those that it may write and not read. One of the table's owner is trusted.
 ///
 /// # Safety
 /// The query has been rewritten.
-unsafe fn writes_through_condition(query: &pg_sys::Query) -> bool {
+unsafe fn writes_through_condition(query: &pg_sys::Query, table: &Relation) -> bool {
     // SAFETY: a view that is written through stays in the range table, locked, and has a query with a join tree.
     unsafe {
         nodes::items::<pg_sys::RangeTblEntry>(query.rtable)
             .filter(|entry| (**entry).relkind as u8 == pg_sys::RELKIND_VIEW)
             .filter(|entry| (**entry).rellockmode == pg_sys::RowExclusiveLock as i32)
             .filter_map(|entry| Relation::of_statement((*entry).relid))
+            .filter(|view| !pg_sys::has_privs_of_role(view.owner(), table.owner()))
             .any(|view| !(*(*pg_sys::get_view_query(view.0)).jointree).quals.is_null())
     }
 }
