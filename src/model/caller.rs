@@ -21,8 +21,8 @@ use crate::model::place::reach::Reach;
 use crate::model::place::scope_set::ScopeSet;
 use crate::model::place::standings::{Limits, Standings};
 use crate::model::place::tree::{self, Lineage};
-use crate::model::tables::houses;
-use crate::model::tables::path_rows::Finder;
+use crate::model::placement::houses;
+use crate::model::placement::path_rows::Finder;
 use crate::model::tables::row_lists::Memberships;
 
 const MAX_REMEMBERED_PATHS: usize = 1_000;

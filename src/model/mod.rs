@@ -5,8 +5,8 @@
 //! to one row. A change of access must also pass the [`guards`]. [`confinement`] says which SQL a
 //! confined role may send at all.
 //!
-//! Each of these uses only the ones after it: `rows`, `caller`, `tables`, `capabilities`, `identity`,
-//! `guards`, `confinement`, `place`, `facts`.
+//! Each of these uses only the ones after it: `rows`, `caller`, `tables`, `placement`, `capabilities`,
+//! `identity`, `guards`, `confinement`, `place`, `facts`.
 
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing))]
 
@@ -17,6 +17,7 @@ pub mod facts;
 pub mod guards;
 pub mod identity;
 pub mod place;
+pub mod placement;
 pub mod rows;
 pub mod tables;
 

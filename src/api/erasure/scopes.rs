@@ -18,7 +18,7 @@ use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Verbs;
 use crate::model::place::scope_set::{END_OF_CLAUSE, ScopeSet};
 use crate::model::place::tree::{self, Lineage};
-use crate::model::tables::houses;
+use crate::model::placement::houses;
 use crate::model::tables::row::RowPlace;
 use crate::pg::exec::users_rows;
 use crate::pg::fmgr::call::{Table, export};

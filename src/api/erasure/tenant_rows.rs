@@ -12,7 +12,7 @@ use crate::model::facts::error::{Error, Result, invalid};
 use crate::model::facts::records::ContextId;
 use crate::model::facts::verbs::Action;
 use crate::model::place::scope_set;
-use crate::model::tables::protection::Place;
+use crate::model::placement::Place;
 use crate::pg::catalog::relation::{Generated, Relation};
 use crate::pg::catalog::table_settings::{ProtectedTable, SyncedTable};
 use crate::pg::exec::users_rows;

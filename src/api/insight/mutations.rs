@@ -12,7 +12,7 @@ use crate::model::facts::error::Result;
 use crate::model::facts::records::Logged;
 use crate::model::facts::store::Store;
 use crate::model::facts::time::Instant;
-use crate::model::tables::protection::Place;
+use crate::model::placement::Place;
 use crate::model::tables::row::{Readership, RowPlace};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::fmgr::call::{PolicyView, export};

@@ -4,7 +4,7 @@ use crate::api::tables::catalogue;
 use crate::model::facts::error::Result;
 use crate::model::facts::records::ContextId;
 use crate::model::facts::store::Store;
-use crate::model::tables::protection::Place;
+use crate::model::placement::Place;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::{Table, export};

@@ -13,7 +13,7 @@ use crate::model::facts::store::Store;
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::place::reach::Reach;
 use crate::model::place::scope_set::{END_OF_CLAUSE, ScopeSet};
-use crate::model::tables::protection::Place;
+use crate::model::placement::Place;
 use crate::pg::catalog::relation::{Column, Kind, POLICIES};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::export;

@@ -17,7 +17,7 @@ use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Verbs;
 use crate::model::guards::admins;
 use crate::model::place::tree::{self, Lineage};
-use crate::model::tables::houses;
+use crate::model::placement::houses;
 use crate::pg::fmgr::call::export;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::sql;

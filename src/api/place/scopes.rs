@@ -15,7 +15,7 @@ use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::Verbs;
 use crate::model::guards::context_rules;
 use crate::model::place::tree;
-use crate::model::tables::houses;
+use crate::model::placement::houses;
 use crate::pg::fmgr::call::export;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::sql;

@@ -11,7 +11,7 @@ use crate::model::caller::addressed_context;
 use crate::model::facts::error::{Result, unauthenticated};
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Action;
-use crate::model::tables::path_rows::Finder;
+use crate::model::placement::path_rows::Finder;
 use crate::model::tables::protection::Protection;
 use crate::model::tables::row::{Readership, RowPlace};
 use crate::pg::catalog::relation::{Column, Relation};

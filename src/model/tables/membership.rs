@@ -7,13 +7,13 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::template::{Part, Template};
 use crate::model::facts::definitions::Section;
 use crate::model::facts::error::{Code, Result, quoted};
 use crate::model::facts::json;
 use crate::model::facts::records::ContextId;
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::Mode;
+use crate::model::placement::template::{Part, Template};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Membership {

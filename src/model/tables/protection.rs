@@ -1,83 +1,15 @@
 //! How a table is protected. The JSON of [`Protection`] is stored with the table, so its form is fixed.
 
-use serde::{Deserialize, Serialize};
-use uuid::Uuid;
+use std::ops::Not;
 
-use super::template::Template;
-use crate::model::facts::records::{ContextId, OnDenied, WhenNull};
+use serde::{Deserialize, Serialize};
+
+use crate::model::facts::records::OnDenied;
 use crate::model::facts::verbs::Mode;
+use crate::model::placement::Place;
 
 /// The most tables in a chain of `via`, the last one included.
 pub const MAX_CHAIN: usize = 8;
-
-/// Where a table's rows are.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Place {
-    /// No scope column: the whole table is in one context.
-    Context(ContextId),
-    Scope,
-    ScopeSet,
-    /// Each row is a scope.
-    Tree {
-        soft_delete: bool,
-        /// It has no parent column.
-        #[serde(default, skip_serializing_if = "is_false")]
-        flat: bool,
-        /// Where the rows with no parent go, if not to the root.
-        #[serde(default, skip_serializing_if = "Option::is_none")]
-        under: Option<PathPlace>,
-    },
-    Path {
-        path: PathPlace,
-        when_null: WhenNull,
-        /// The mode for whoever inserts the first row at a new path.
-        creator: Option<i32>,
-    },
-    /// Each row is where the row that it refers to is.
-    Via {
-        columns: usize,
-        /// Names the list of the parent's columns that they refer to.
-        key: Uuid,
-        /// The context whose general knowledge a row with a NULL key is. Without one, such a row denies.
-        general_in: Option<ContextId>,
-    },
-}
-
-/// Any context can have a house of the template's name, so the table says which one it means.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct PathPlace {
-    pub context: ContextId,
-    pub template: Template,
-}
-
-fn is_false(flag: &bool) -> bool {
-    !flag
-}
-
-impl Place {
-    pub fn path(&self) -> Option<&PathPlace> {
-        match self {
-            Self::Path { path, .. } => Some(path),
-            Self::Tree { under, .. } => under.as_ref(),
-            _ => None,
-        }
-    }
-
-    /// The one context that it is tied to, if any.
-    pub fn context(&self) -> Option<ContextId> {
-        match self {
-            Self::Context(context) => Some(*context),
-            Self::Via { general_in, .. } => *general_in,
-            _ => self.path().map(|path| path.context),
-        }
-    }
-
-    fn named_columns(&self) -> usize {
-        let in_template = self.path().and_then(|path| path.template.placeholders().map(|value| value.column + 1).max());
-        if let Self::Via { columns, .. } = self { *columns } else { in_template.unwrap_or(0) }
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Protection {
@@ -88,7 +20,7 @@ pub struct Protection {
     pub on_denied: OnDenied,
     pub audit: bool,
     /// Another table follows this one by `via`.
-    #[serde(default, skip_serializing_if = "is_false")]
+    #[serde(default, skip_serializing_if = "Not::not")]
     pub is_followed: bool,
     /// By name, so that they can still be dropped, or given another type. An event trigger follows a rename.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]

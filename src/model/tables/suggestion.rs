@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 use super::protection::MAX_CHAIN;
-use super::segment;
 use crate::model::facts::error::{Result, invalid};
+use crate::model::placement::segment;
 
 const CHOICES: [&str; 5] = ["current", "default", "active", "selected", "last"];
 

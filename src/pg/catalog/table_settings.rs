@@ -14,8 +14,9 @@ use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
 use super::relation::{Column, Relation, SETTINGS_TRIGGER};
+use crate::model::placement::Place;
 use crate::model::tables::membership::Membership;
-use crate::model::tables::protection::{Columns, MAX_CHAIN, Place, Protection};
+use crate::model::tables::protection::{Columns, MAX_CHAIN, Protection};
 use crate::pg::owned_string;
 use crate::pg::sys::nodes;
 use crate::pg::sys::quote::c_string;

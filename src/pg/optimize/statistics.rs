@@ -5,7 +5,7 @@ use std::rc::Rc;
 use foldhash::HashMap;
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid, SysCacheIdentifier};
 
-use crate::model::tables::protection::Place;
+use crate::model::placement::Place;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::CatalogueCache;
 use crate::pg::sys::nodes;

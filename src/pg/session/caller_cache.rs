@@ -17,7 +17,7 @@ use crate::model::caller::Caller;
 use crate::model::facts::error::Result;
 use crate::model::facts::time::{Clock, Instant, Span};
 use crate::model::identity::connection::Connection;
-use crate::model::tables::parent_keys::ParentKeys;
+use crate::model::placement::parent_keys::ParentKeys;
 use crate::pg::catalog::own_relations;
 use crate::pg::store::changed::{Changed, Difference};
 use crate::pg::store::changes;

@@ -13,7 +13,7 @@ use crate::model::facts::error::{Result, unauthenticated};
 use crate::model::facts::time::Clock;
 use crate::model::facts::verbs::Action;
 use crate::model::identity::proof::Identity;
-use crate::model::tables::parent_keys::ParentKeys;
+use crate::model::placement::parent_keys::ParentKeys;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::store::snapshot::Snapshot;

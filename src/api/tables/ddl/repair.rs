@@ -15,7 +15,7 @@ use crate::api::tables::policy::catalog_objects::{Part, State, Stored};
 use crate::api::tables::policy::policies::REVISION;
 use crate::api::tables::sync::links;
 use crate::model::facts::error::{Result, not_found};
-use crate::model::tables::protection::Place;
+use crate::model::placement::Place;
 use crate::pg::catalog::relation::{Column, Generated, POLICIES, Relation};
 use crate::pg::catalog::table_settings::{self, ProtectedTable, SyncedTable};
 use crate::pg::event_triggers::command_start::{ComingCommand, Effect};

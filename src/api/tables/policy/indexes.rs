@@ -2,7 +2,7 @@
 
 use crate::api::tables::protected_table::placeholder_sql;
 use crate::model::facts::verbs::Action;
-use crate::model::tables::protection::Place;
+use crate::model::placement::Place;
 use crate::pg::catalog::relation::Column;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::store::sql;

@@ -4,7 +4,7 @@ use super::catalog_objects::{Each, Part, Policy, Stored};
 use crate::api::tables::protected_table::placeholder_sql;
 use crate::model::facts::records::{OnDenied, WhenNull};
 use crate::model::facts::verbs::Action;
-use crate::model::tables::protection::Place;
+use crate::model::placement::Place;
 use crate::pg::catalog::relation::{Column, POLICIES, Relation, SETTINGS_TRIGGER};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::sys::quote::literal;

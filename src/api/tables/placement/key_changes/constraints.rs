@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use crate::api::act::latest;
 use crate::api::tables::protected_table::has_key;
-use crate::model::tables::template::{Placeholder, Template};
+use crate::model::placement::template::{Placeholder, Template};
 use crate::pg::catalog::relation::{Column, Relation};
 use crate::pg::catalog::table_settings::{CatalogueCache, Parent};
 use crate::pg::session::view::{self, Statement};

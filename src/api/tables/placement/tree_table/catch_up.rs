@@ -19,7 +19,7 @@ use crate::model::facts::error::{Code, Result};
 use crate::model::facts::records::{ContextId, Scope};
 use crate::model::facts::store::Store;
 use crate::model::place::tree::{self, Lineage};
-use crate::model::tables::adoption::TreeRow;
+use crate::model::placement::adoption::TreeRow;
 use crate::pg::session::{commit, restore, settings};
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::sql;

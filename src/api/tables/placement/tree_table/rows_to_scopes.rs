@@ -19,7 +19,7 @@ use crate::model::facts::records::{ContextId, Scope, WhenNull};
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::Verbs;
 use crate::model::place::tree::{self, Lineage};
-use crate::model::tables::adoption::{self, ROW_SEGMENT_BYTES, TreeRow};
+use crate::model::placement::adoption::{self, ROW_SEGMENT_BYTES, TreeRow};
 use crate::model::tables::row::{RowAccess, RowPlace};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;

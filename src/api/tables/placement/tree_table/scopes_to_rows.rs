@@ -12,7 +12,7 @@ use crate::model::facts::names::Reference;
 use crate::model::facts::path::Path;
 use crate::model::facts::verbs::Action;
 use crate::model::place::tree;
-use crate::model::tables::adoption::TreeRow;
+use crate::model::placement::adoption::TreeRow;
 use crate::pg::catalog::relation::{Column, Kind, Relation};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::exec::users_rows;

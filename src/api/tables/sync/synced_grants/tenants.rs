@@ -13,7 +13,7 @@ use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Verbs;
 use crate::model::place::reach::Reach;
 use crate::model::place::tree::Lineage;
-use crate::model::tables::protection::Place;
+use crate::model::placement::Place;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::store::snapshot::Snapshot;

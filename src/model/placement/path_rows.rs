@@ -6,7 +6,7 @@ use std::rc::Rc;
 use foldhash::HashMap;
 use uuid::Uuid;
 
-use super::protection::PathPlace;
+use super::PathPlace;
 use super::segment::{self, Decoded};
 use super::template::{Placeholder, Template};
 use crate::model::facts::records::{ContextId, Scope, WhenNull};

@@ -1,0 +1,81 @@
+//! Where a table's rows are. The JSON of [`Place`] is stored with the table, so its form is fixed.
+
+pub mod adoption;
+pub mod houses;
+pub mod parent_keys;
+pub mod path_rows;
+pub mod segment;
+pub mod template;
+
+use std::ops::Not;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use self::template::Template;
+use crate::model::facts::records::{ContextId, WhenNull};
+
+/// Where a table's rows are.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Place {
+    /// No scope column: the whole table is in one context.
+    Context(ContextId),
+    Scope,
+    ScopeSet,
+    /// Each row is a scope.
+    Tree {
+        soft_delete: bool,
+        /// It has no parent column.
+        #[serde(default, skip_serializing_if = "Not::not")]
+        flat: bool,
+        /// Where the rows with no parent go, if not to the root.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        under: Option<PathPlace>,
+    },
+    Path {
+        path: PathPlace,
+        when_null: WhenNull,
+        /// The mode for whoever inserts the first row at a new path.
+        creator: Option<i32>,
+    },
+    /// Each row is where the row that it refers to is.
+    Via {
+        columns: usize,
+        /// Names the list of the parent's columns that they refer to.
+        key: Uuid,
+        /// The context whose general knowledge a row with a NULL key is. Without one, such a row denies.
+        general_in: Option<ContextId>,
+    },
+}
+
+/// Any context can have a house of the template's name, so the table says which one it means.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PathPlace {
+    pub context: ContextId,
+    pub template: Template,
+}
+
+impl Place {
+    pub fn path(&self) -> Option<&PathPlace> {
+        match self {
+            Self::Path { path, .. } => Some(path),
+            Self::Tree { under, .. } => under.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// The one context that it is tied to, if any.
+    pub fn context(&self) -> Option<ContextId> {
+        match self {
+            Self::Context(context) => Some(*context),
+            Self::Via { general_in, .. } => *general_in,
+            _ => self.path().map(|path| path.context),
+        }
+    }
+
+    pub fn named_columns(&self) -> usize {
+        let in_template = self.path().and_then(|path| path.template.placeholders().map(|value| value.column + 1).max());
+        if let Self::Via { columns, .. } = self { *columns } else { in_template.unwrap_or(0) }
+    }
+}
