@@ -8,6 +8,7 @@ import psycopg
 import pytest
 
 from harness import Cluster, create_agent, create_role, unique_name
+from harness.cluster import OPTIMIZES
 from harness.routes import ROUTES
 from harness.world import World
 
@@ -25,6 +26,20 @@ STRIP_NEW_ROLES = """
 # The caller's PGHOST, PGOPTIONS or PGSERVICE must not steer a test to another server.
 for variable in [name for name in os.environ if name.startswith("PG")]:
     del os.environ[variable]
+
+
+def pytest_collection_modifyitems(config, items):
+    if not OPTIMIZES:
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("optimized")])
+        items[:] = [item for item in items if not item.get_closest_marker("optimized")]
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Parallel runs do not count what their workers deselect."""
+    if not OPTIMIZES:
+        terminalreporter.write_line(
+            "ambit._optimize is off: tests marked `optimized` are deselected"
+        )
 
 
 @pytest.fixture(scope="session")

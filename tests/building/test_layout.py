@@ -162,3 +162,16 @@ def test_the_order_that_a_floor_states_holds(floor):
 def test_only_pg_is_unsafe():
     floors = {name(m).split("/")[0] for m, code in CODE.items() if re.search(r"\bunsafe\b", code)}
     assert floors == {"pg"}
+
+
+def test_one_file_installs_the_hooks():
+    installs = re.compile(
+        r"pg_sys::\w+_hook\b|\bRegister(Sub)?XactCallback|\bCacheRegister\w+|\bPqCommMethods"
+        r"|\bregister_(sub)?xact_callback|\bstandard_(planner|Executor|ProcessUtility)"
+    )
+    assert {name(m) for m, code in CODE.items() if installs.search(code)} == {"pg/hooks.rs"}
+
+
+def test_only_the_hooks_use_what_is_only_faster():
+    users = {user for user, used in uses_within(("pg",)) if used == "optimize"}
+    assert users == {"hooks"}

@@ -8,8 +8,10 @@ import pytest
 
 from differential import cases, schema, tricks
 from differential.sides import REFUSED, Copies, Protected
+from harness.cluster import OPTIMIZES
 
 SEED = os.environ.get("AMBIT_QUERY_SEED", "1")
+WANTED_TRICKS = tricks.ALL if OPTIMIZES else set()
 USUAL_STATEMENTS = 3000
 STATEMENTS = int(os.environ.get("AMBIT_QUERIES", USUAL_STATEMENTS))
 FIRST_CASE = int(os.environ.get("AMBIT_QUERY_CASE", "0"))
@@ -46,12 +48,12 @@ def test_protected_tables_answer_like_copies(op, connect, database):
             side.begin(case)
         for answer in compare(number, case, protected, copies):
             outcomes["refused" if answer == [REFUSED] else "some" if any(answer) else "empty"] += 1
-        if case.explains and (tricks.ALL - met.keys() or number % 50 == 0):
+        if case.explains and (WANTED_TRICKS - met.keys() or number % 50 == 0):
             met += tricks.met_in(case, protected)
         for side in sides:
             side.connection.run(case.teardown)
         # With another seed or another server, a rare plan can take longer to come up.
-        is_waiting = tricks.ALL - met.keys() and STATEMENTS == USUAL_STATEMENTS
+        is_waiting = WANTED_TRICKS - met.keys() and STATEMENTS == USUAL_STATEMENTS
         if outcomes.total() >= STATEMENTS * (4 if is_waiting else 1):
             break
         if (number + 1) % CASES_PER_VACUUM == 0:
@@ -59,5 +61,6 @@ def test_protected_tables_answer_like_copies(op, connect, database):
 
     print(f"{outcomes.total()} statements: {dict(outcomes)}. In the plans looked at: {dict(met)}")
     if STATEMENTS >= USUAL_STATEMENTS:
-        assert tricks.ALL - met.keys() == set()
+        assert WANTED_TRICKS - met.keys() == set()
+        assert OPTIMIZES or met.keys() <= {"workers"}
         assert outcomes["some"] > 2 * outcomes["empty"] > 0 < outcomes["refused"]

@@ -1,5 +1,6 @@
 """A throwaway PostgreSQL cluster that listens only on a socket in its own directory."""
 
+import os
 import shutil
 import time
 from collections.abc import Mapping
@@ -14,6 +15,9 @@ PORT = 5432
 
 Settings = Mapping[str, str | int]
 
+# False under `tests/run --no-optimize`.
+OPTIMIZES = os.environ.get("AMBIT_TEST_OPTIMIZE") != "off"
+
 _BASE_SETTINGS: Settings = {
     "listen_addresses": "",
     "port": PORT,
@@ -24,6 +28,7 @@ _BASE_SETTINGS: Settings = {
     "jit": "off",
     # Turns a hang into a failure. A test that needs longer sets its own.
     "statement_timeout": "2min",
+    **({} if OPTIMIZES else {"ambit._optimize": "off"}),
 }
 
 # What initdb made for each version of the server. A copy takes a tenth of the time.

@@ -9,6 +9,7 @@ from collections import Counter
 
 import pytest
 
+from harness.cluster import OPTIMIZES
 from reference.comparison import Comparison
 from reference.server import PLANS, Server
 
@@ -44,7 +45,8 @@ def test_the_server_agrees_with_the_model(op, app, connect, make_role, totals, s
     decisions, outcomes = totals
     decisions.update(comparison.decisions)
     outcomes.update(comparison.outcomes)
-    by_plan = [comparison.decisions[f"rows, {plan}"] for plan in PLANS]
+    possible = [plan for plan in PLANS if OPTIMIZES or plan != "scope index"]
+    by_plan = [comparison.decisions[f"rows, {plan}"] for plan in possible]
     assert min(by_plan) > max(by_plan) / 2, f"a plan was hardly used: {comparison.decisions}"
     seen = {code for _, code in comparison.outcomes}
     assert {"accepted", "forbidden"} <= seen, "the draws no longer reach both sides of the rules"

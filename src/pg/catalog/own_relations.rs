@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::ffi::CStr;
 
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Oid};
 
 use crate::model::facts::error::needs_update;
 use crate::pg::schema;
@@ -35,26 +35,19 @@ pub(in crate::pg) fn generation() -> u64 {
     GENERATION.get()
 }
 
-pub(in crate::pg) fn watch_catalogue() {
-    /// An invalid OID stands for every relation.
-    extern "C-unwind" fn relation_changed(_: Datum, changed: Oid) {
-        // A backend that is exiting aborts from wherever it was, perhaps with these borrowed.
-        // SAFETY: a plain read of a global of this thread.
-        if unsafe { pg_sys::proc_exit_inprogress } {
-            return;
-        }
-        if changed == Oid::INVALID || KNOWN.with_borrow(|known| known.iter().any(|(_, oid)| *oid == changed)) {
-            KNOWN.with_borrow_mut(Vec::clear);
-            GENERATION.set(generation() + 1);
-        }
+/// An invalid OID stands for every relation.
+pub(in crate::pg) fn relation_changed(changed: Oid) {
+    // A backend that is exiting aborts from wherever it was, perhaps with these borrowed.
+    // SAFETY: a plain read of a global of this thread.
+    if unsafe { pg_sys::proc_exit_inprogress } {
+        return;
     }
-    extern "C-unwind" fn role_changed(_: Datum, _: std::ffi::c_int, _: u32) {
+    if changed == Oid::INVALID || KNOWN.with_borrow(|known| known.iter().any(|(_, oid)| *oid == changed)) {
+        KNOWN.with_borrow_mut(Vec::clear);
         GENERATION.set(generation() + 1);
     }
-    // SAFETY: the callbacks are static, and take no argument.
-    unsafe {
-        pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
-        let roles = pg_sys::SysCacheIdentifier::AUTHOID as _;
-        pg_sys::CacheRegisterSyscacheCallback(roles, Some(role_changed), Datum::null());
-    }
+}
+
+pub(in crate::pg) fn role_changed() {
+    GENERATION.set(generation() + 1);
 }

@@ -9,7 +9,7 @@ use std::hash::Hash;
 use std::rc::Rc;
 
 use foldhash::HashMap;
-use pgrx::pg_sys::{self, Datum, Node, NodeTag, Oid};
+use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
@@ -187,24 +187,14 @@ pub(in crate::pg) fn edition_of(relation: u32) -> u64 {
     EDITIONS.with(|all| all[relation as usize % EDITION_COUNTERS].get())
 }
 
-pub(in crate::pg) fn watch_catalogue() {
-    /// An invalid OID stands for every relation.
-    extern "C-unwind" fn relation_changed(_: Datum, changed: Oid) {
-        GENERATION.set(generation() + 1);
-        let place = u32::from(changed) as usize % EDITION_COUNTERS;
-        let places = if changed == Oid::INVALID { 0..EDITION_COUNTERS } else { place..place + 1 };
-        EDITIONS.with(|all| all[places].iter().for_each(|edition| edition.set(generation())));
-    }
-    extern "C-unwind" fn entry_changed(_: Datum, _: std::ffi::c_int, _: u32) {
-        GENERATION.set(generation() + 1);
-    }
-    // SAFETY: the callbacks are static, and take no argument.
-    unsafe {
-        pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
-        // A kept plan may call a function on which EXECUTE has since been revoked.
-        use pg_sys::SysCacheIdentifier::{NAMESPACEOID, PROCOID, STATRELATTINH};
-        for cache in [NAMESPACEOID, STATRELATTINH, PROCOID] {
-            pg_sys::CacheRegisterSyscacheCallback(cache as _, Some(entry_changed), Datum::null());
-        }
-    }
+/// An invalid OID stands for every relation.
+pub(in crate::pg) fn relation_changed(changed: Oid) {
+    catalogue_changed();
+    let place = u32::from(changed) as usize % EDITION_COUNTERS;
+    let places = if changed == Oid::INVALID { 0..EDITION_COUNTERS } else { place..place + 1 };
+    EDITIONS.with(|all| all[places].iter().for_each(|edition| edition.set(generation())));
+}
+
+pub(in crate::pg) fn catalogue_changed() {
+    GENERATION.set(generation() + 1);
 }

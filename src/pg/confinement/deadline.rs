@@ -3,10 +3,10 @@
 //! PostgreSQL has `transaction_timeout` only from version 17, and any error cancels its timer. This one ticks
 //! for as long as the connection lasts, so it costs a statement nothing and needs no message to start it.
 
-use std::ffi::{c_int, c_void};
+use std::ffi::c_int;
 use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::Relaxed};
 
-use pgrx::pg_sys::{self, ErrorData, SubTransactionId, SubXactEvent, TimestampTz};
+use pgrx::pg_sys::{self, ErrorData, TimestampTz};
 
 use crate::model::confinement::costs::GRACE_NANOS;
 use crate::pg::sys::getters;
@@ -32,20 +32,16 @@ const MICROS_PER_MILLI: i64 = 1_000;
 /// 25P04, `transaction_timeout`.
 const SQLSTATE: c_int = 2 + (5 << 6) + (((b'P' - b'0') as c_int) << 12) + (4 << 24);
 
+/// Zero until it is registered, which it never is in a parallel worker.
 static TIMER: AtomicI32 = AtomicI32::new(0);
 static LIMIT_MS: AtomicI32 = AtomicI32::new(0);
 static WAS_OVERDUE: AtomicBool = AtomicBool::new(false);
 static HAS_EXPIRED: AtomicBool = AtomicBool::new(false);
-static mut PREVIOUS_LOG_HOOK: pg_sys::emit_log_hook_type = None;
 
 pub(super) fn start(limit_ms: i32) {
     if limit_ms > 0 && LIMIT_MS.load(Relaxed) == 0 {
-        // SAFETY: the handler and the callbacks are static, and the hook is chained on the only thread.
-        unsafe {
-            TIMER.store(RegisterTimeout(NEW_TIMER, tick), Relaxed);
-            PREVIOUS_LOG_HOOK = (&raw mut pg_sys::emit_log_hook).replace(Some(see_error));
-            pg_sys::RegisterSubXactCallback(Some(see_subtransaction), std::ptr::null_mut());
-        }
+        // SAFETY: the handler is static.
+        TIMER.store(unsafe { RegisterTimeout(NEW_TIMER, tick) }, Relaxed);
         LIMIT_MS.store(limit_ms, Relaxed);
     }
 }
@@ -80,11 +76,11 @@ pub(super) fn time_statement(limit_ms: i32) {
 }
 
 /// Starts the ticks again if an error has cancelled them.
-pub(super) fn keep_watch() {
+pub(in crate::pg) fn keep_watch() {
     let (timer, limit_ms) = (TIMER.load(Relaxed), LIMIT_MS.load(Relaxed));
-    // SAFETY: there is a limit only once the timer is registered.
+    // SAFETY: the timer is used only once it is registered.
     unsafe {
-        if limit_ms > 0 && !get_timeout_active(timer) && !pg_sys::proc_exit_inprogress {
+        if timer != 0 && !get_timeout_active(timer) && !pg_sys::proc_exit_inprogress {
             // Errors may come faster than ticks.
             tick();
             let period_ms = (limit_ms / 20).clamp(10, 1_000);
@@ -112,27 +108,11 @@ unsafe extern "C-unwind" fn tick() {
 
 /// PostgreSQL cancels all timers just before it reports an error, so this starts the ticks again. It also rewords this
 /// timeout's own error, which would say that an administrator ended the connection.
-unsafe extern "C-unwind" fn see_error(error: *mut ErrorData) {
-    // SAFETY: the error is the one being reported. PostgreSQL frees its message, so that is a copy.
-    unsafe {
-        if (*error).elevel == pg_sys::FATAL as c_int && HAS_EXPIRED.load(Relaxed) {
-            (*error).sqlerrcode = SQLSTATE;
-            (*error).message = pg_sys::pstrdup(c"terminating connection due to transaction timeout".as_ptr());
-        }
-        keep_watch();
-        if let Some(hook) = PREVIOUS_LOG_HOOK {
-            hook(error);
-        }
+pub(in crate::pg) fn see_error(error: &mut ErrorData) {
+    if error.elevel == pg_sys::FATAL as c_int && HAS_EXPIRED.load(Relaxed) {
+        error.sqlerrcode = SQLSTATE;
+        // SAFETY: it copies a C string. PostgreSQL frees the message.
+        error.message = unsafe { pg_sys::pstrdup(c"terminating connection due to transaction timeout".as_ptr()) };
     }
-}
-
-/// An error inside a savepoint cancels the timer, while the transaction lives on with its locks. `see_error` is not
-/// called on a server that does not log errors, so this starts the ticks again too.
-extern "C-unwind" fn see_subtransaction(
-    _: SubXactEvent::Type,
-    _: SubTransactionId,
-    _: SubTransactionId,
-    _: *mut c_void,
-) {
     keep_watch();
 }

@@ -8,54 +8,25 @@
 //! Literals and parameters are converted outside of that, so [`conversions`] checks their types as it happens.
 
 pub mod allow_list;
-mod deadline;
-mod limits;
+pub(super) mod deadline;
+pub(super) mod limits;
 mod options;
 pub mod roles;
 pub mod state;
 
-use std::ffi::{c_char, c_int, c_void};
-
-use pgrx::pg_sys::{self, DestReceiver, ObjectAccessType, Oid, ParamListInfo, PlannedStmt, ProcessUtilityContext};
-use pgrx::pg_sys::{QueryCompletion, QueryEnvironment};
+use pgrx::pg_sys::{self, Oid, PlannedStmt, ProcessUtilityContext};
 
 use crate::model::confinement::terms::Terms;
 use crate::model::facts::error::Result;
-use crate::pg::session::cascades;
 use crate::pg::store::sql;
 use crate::pg::sys::{getters, report, rethrow};
 use allow_list::{conversions, functions, queries, statements};
 
-static mut PREVIOUS_ANALYSIS_HOOK: pg_sys::post_parse_analyze_hook_type = None;
-static mut PREVIOUS_UTILITY_HOOK: pg_sys::ProcessUtility_hook_type = None;
-static mut PREVIOUS_ACCESS_HOOK: pg_sys::object_access_hook_type = None;
-static mut PREVIOUS_LOOKUP_HOOK: pg_sys::needs_fmgr_hook_type = None;
-
-unsafe extern "C-unwind" {
-    /// Without pgrx's wrapper, so that a statement's errors pass through untouched.
-    fn standard_ProcessUtility(
-        statement: *mut PlannedStmt,
-        text: *const c_char,
-        is_shared: bool,
-        context: ProcessUtilityContext::Type,
-        parameters: ParamListInfo,
-        environment: *mut QueryEnvironment,
-        receiver: *mut DestReceiver,
-        completion: *mut QueryCompletion,
-    );
-}
-
-pub(super) fn install_hooks() {
-    // SAFETY: hooks are chained like this when a library loads, on the only thread.
-    unsafe {
-        PREVIOUS_ANALYSIS_HOOK = (&raw mut pg_sys::post_parse_analyze_hook).replace(Some(check_query));
-        PREVIOUS_UTILITY_HOOK = (&raw mut pg_sys::ProcessUtility_hook).replace(Some(run_utility));
-        PREVIOUS_ACCESS_HOOK = (&raw mut pg_sys::object_access_hook).replace(Some(check_call));
-        PREVIOUS_LOOKUP_HOOK = (&raw mut pg_sys::needs_fmgr_hook).replace(Some(check_lookup));
-        // Under `shared_preload_libraries` there is no session yet, and its first message does this instead.
-        if pg_sys::Mode == pg_sys::ProcessingMode::InitProcessing && pg_sys::IsTransactionState() {
-            state::terms();
-        }
+pub(super) fn note_load() {
+    // Under `shared_preload_libraries` there is no session yet, and its first message does this instead.
+    // SAFETY: both only read the backend's state.
+    if unsafe { pg_sys::Mode == pg_sys::ProcessingMode::InitProcessing && pg_sys::IsTransactionState() } {
+        state::terms();
     }
     limits::calls::RANGE_INPUT_HOOK.set(Some(check_range));
     limits::define_settings();
@@ -70,7 +41,7 @@ unsafe fn enforce(check: impl FnOnce(&Terms) -> Result<()>) {
     if !state::is_known_to_be_free() {
         let checked =
             || state::terms().map_or(Ok(()), |terms| check(&terms)).unwrap_or_else(|refusal| report::raise(refusal));
-        // SAFETY: as the caller promises.
+        // SAFETY: this frame has nothing to drop either.
         unsafe { rethrow::guard(checked) }
     }
 }
@@ -81,51 +52,41 @@ fn is_inside_spi() -> bool {
     unsafe { pg_sys::SPI_unregister_relation(c"".as_ptr()) != pg_sys::SPI_ERROR_UNCONNECTED }
 }
 
-unsafe extern "C-unwind" fn check_query(
-    parser: *mut pg_sys::ParseState,
-    query: *mut pg_sys::Query,
-    jumble: *mut pg_sys::JumbleState,
-) {
-    // SAFETY: the arguments are the parser's, the previous hook takes the same, and this frame has nothing to drop.
+/// # Safety
+/// The parser has just analysed the query, and no Rust frame between this and PostgreSQL has anything to drop.
+pub(super) unsafe fn check_query(parser: &pg_sys::ParseState, query: *mut pg_sys::Query) {
+    // SAFETY: an analysed query is a whole tree, and this frame has nothing to drop either.
     unsafe {
         // Queries inside a function are not checked. A SQL function's body is known by the parser's hook for its
         // parameter names, and other languages by SPI. Nor are Ambit's own changes to a user's table.
         // Anything else counts as the client's.
         enforce(|terms| {
-            let is_the_clients =
-                (*parser).p_post_columnref_hook.is_none() && !is_inside_spi() && !sql::runs_owners_code();
+            let is_the_clients = parser.p_post_columnref_hook.is_none() && !is_inside_spi() && !sql::runs_owners_code();
             if is_the_clients && (*query).commandType != pg_sys::CmdType::CMD_UTILITY {
                 queries::check(terms, query).and_then(|()| limits::check_query(query))
             } else {
                 Ok(())
             }
         });
-        if let Some(hook) = PREVIOUS_ANALYSIS_HOOK {
-            hook(parser, query, jumble);
-        }
     }
 }
 
-unsafe extern "C-unwind" fn run_utility(
+/// Gives the statement to run in its place.
+///
+/// # Safety
+/// It is a utility statement, and no Rust frame between this and PostgreSQL has anything to drop.
+pub(super) unsafe fn check_utility(
     mut statement: *mut PlannedStmt,
-    text: *const c_char,
-    is_shared: bool,
     context: ProcessUtilityContext::Type,
-    parameters: ParamListInfo,
-    environment: *mut QueryEnvironment,
-    receiver: *mut DestReceiver,
-    completion: *mut QueryCompletion,
-) {
-    // SAFETY: as above. A statement that cannot set the command's tag was added by a rule of the table's.
+) -> *mut PlannedStmt {
+    // SAFETY: the statement is about to run, and this frame has nothing to drop either.
     unsafe {
+        // A statement that cannot set the command's tag was added by a rule of the table's.
         if context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL && (*statement).canSetTag {
             enforce(|terms| statements::check(terms, statement).map(|checked| statement = checked));
         }
-        // SET CONSTRAINTS checks the rows that a foreign key's action has changed.
-        cascades::keep_watch();
-        let run = PREVIOUS_UTILITY_HOOK.unwrap_or(standard_ProcessUtility);
-        run(statement, text, is_shared, context, parameters, environment, receiver, completion);
     }
+    statement
 }
 
 /// Runs a check if a literal or a parameter of a confined client's is being converted.
@@ -150,41 +111,34 @@ unsafe fn check_range(range: u32) {
     unsafe { enforce_in_conversion(|terms| conversions::check_type(terms, range.into())) }
 }
 
-/// PostgreSQL asks this whenever it looks up a function that is not built in. Ambit only wants to know of that.
-unsafe extern "C-unwind" fn check_lookup(function: Oid) -> bool {
-    // SAFETY: the previous hook takes the same argument, and this frame has nothing to drop.
-    unsafe {
-        enforce_in_conversion(|terms| conversions::check_lookup(terms, function));
-        PREVIOUS_LOOKUP_HOOK.is_some_and(|hook| hook(function))
-    }
+/// For when a function that is not built in is looked up.
+///
+/// # Safety
+/// No Rust frame between this and PostgreSQL has anything to drop.
+pub(super) unsafe fn check_lookup(function: Oid) {
+    // SAFETY: this frame has nothing to drop either.
+    unsafe { enforce_in_conversion(|terms| conversions::check_lookup(terms, function)) }
 }
 
 /// Catches the calls that no query shows: a domain's checks in a conversion, and the protocol's fast path, which calls a
 /// function by its OID.
-unsafe extern "C-unwind" fn check_call(
-    access: ObjectAccessType::Type,
-    class: Oid,
-    object: Oid,
-    part: c_int,
-    argument: *mut c_void,
-) {
-    // SAFETY: as above.
+///
+/// # Safety
+/// No Rust frame between this and PostgreSQL has anything to drop.
+pub(super) unsafe fn check_call(function: Oid) {
+    // SAFETY: plain reads of globals of this thread, and this frame has nothing to drop either.
     unsafe {
-        let has_no_statement = || pg_sys::debug_query_string.is_null() && pg_sys::ActivePortal.is_null();
-        if access == ObjectAccessType::OAT_FUNCTION_EXECUTE && has_no_statement() {
+        if pg_sys::debug_query_string.is_null() && pg_sys::ActivePortal.is_null() {
             enforce(|_| {
                 // A deferred constraint is checked with no statement too, but from a trigger.
                 if is_inside_spi() || getters::is_in_trigger() {
                     Ok(())
                 } else {
-                    state::require_fit().and_then(|()| functions::check(object))
+                    state::require_fit().and_then(|()| functions::check(function))
                 }
             });
-        } else if access == ObjectAccessType::OAT_FUNCTION_EXECUTE {
+        } else {
             enforce_in_conversion(conversions::check_domain);
-        }
-        if let Some(hook) = PREVIOUS_ACCESS_HOOK {
-            hook(access, class, object, part, argument);
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 
 use foldhash::HashSet;
-use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
+use pgrx::pg_sys::{self, Oid};
 
 use super::{deadline, limits, options, roles};
 use crate::model::confinement::terms::{Terms, confined};
@@ -41,6 +41,10 @@ pub(super) fn is_known_to_be_free() -> bool {
     STATE.get() == State::Free
 }
 
+pub(in crate::pg) fn is_confined() -> bool {
+    matches!(STATE.get(), State::Confined(_))
+}
+
 /// The role that connected. No `SET ROLE` changes it.
 pub(in crate::pg) fn role() -> RoleId {
     // SAFETY: it only reads the backend's state.
@@ -66,26 +70,16 @@ fn begin(terms: &Terms) {
     options::impose(terms);
     limits::impose(terms);
     deadline::start(terms.transaction_timeout_ms);
-    // SAFETY: the callbacks are static, and take no argument.
-    unsafe {
-        pg_sys::CacheRegisterSyscacheCallback(SysCacheIdentifier::AUTHOID as _, Some(role_changed), Datum::null());
-        pg_sys::CacheRegisterSyscacheCallback(
-            SysCacheIdentifier::AUTHMEMROLEMEM as _,
-            Some(role_changed),
-            Datum::null(),
-        );
-        pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
-    }
 }
 
 #[pgrx::pg_guard]
-extern "C-unwind" fn role_changed(_argument: Datum, _cache: std::ffi::c_int, _hash: u32) {
+pub(in crate::pg) extern "C-unwind" fn role_changed() {
     doubt_fitness();
 }
 
 /// An invalid OID stands for every relation.
 #[pgrx::pg_guard]
-extern "C-unwind" fn relation_changed(_argument: Datum, relation: Oid) {
+pub(in crate::pg) extern "C-unwind" fn relation_changed(relation: Oid) {
     let has_vouched = || VOUCHERS.try_with(|all| all.try_borrow().is_ok_and(|all| all.contains(&relation)));
     if relation == Oid::INVALID || relation == ANNOUNCER.get() || has_vouched() == Ok(true) {
         doubt_fitness();

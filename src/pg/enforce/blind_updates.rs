@@ -3,60 +3,14 @@
 //! PostgreSQL applies no SELECT policy to such a statement, so it changes rows that the caller may write and not read.
 //! A generated column, a CHECK or an index that fails on one of those can quote it.
 
-use pgrx::pg_sys::{self, CmdType, Oid, QueryDesc, ScanDirection};
+use pgrx::pg_sys::{self, CmdType, Oid};
 
 use crate::pg::catalog::relation::Relation;
 use crate::pg::sys::{nodes, redaction, rethrow};
 
-static mut PREVIOUS_RUN: pg_sys::ExecutorRun_hook_type = None;
-static mut PREVIOUS_FINISH: pg_sys::ExecutorFinish_hook_type = None;
-
-// Without pgrx's wrapper, so that a statement's errors pass through untouched.
-unsafe extern "C-unwind" {
-    #[cfg(not(feature = "pg18"))]
-    fn standard_ExecutorRun(query: *mut QueryDesc, direction: ScanDirection::Type, limit: u64, once: bool);
-    #[cfg(feature = "pg18")]
-    fn standard_ExecutorRun(query: *mut QueryDesc, direction: ScanDirection::Type, limit: u64);
-    fn standard_ExecutorFinish(query: *mut QueryDesc);
-}
-
-pub(super) fn install_hooks() {
-    // SAFETY: hooks are chained like this when a library loads, on the only thread.
-    unsafe {
-        PREVIOUS_RUN = (&raw mut pg_sys::ExecutorRun_hook).replace(Some(run_statement));
-        PREVIOUS_FINISH = (&raw mut pg_sys::ExecutorFinish_hook).replace(Some(finish_statement));
-    }
-}
-
-unsafe extern "C-unwind" fn run_statement(
-    query: *mut QueryDesc,
-    direction: ScanDirection::Type,
-    limit: u64,
-    #[cfg(not(feature = "pg18"))] once: bool,
-) {
-    // SAFETY: the arguments are the executor's, the previous hook takes the same, and this frame has nothing to drop.
-    unsafe {
-        #[cfg(not(feature = "pg18"))]
-        let run = || PREVIOUS_RUN.unwrap_or(standard_ExecutorRun)(query, direction, limit, once);
-        #[cfg(feature = "pg18")]
-        let run = || PREVIOUS_RUN.unwrap_or(standard_ExecutorRun)(query, direction, limit);
-        discreetly(&*(*query).plannedstmt, run);
-    }
-}
-
-/// An UPDATE in a WITH clause runs here, if the query has not read all of its rows.
-unsafe extern "C-unwind" fn finish_statement(query: *mut QueryDesc) {
-    // SAFETY: the argument is the executor's, the previous hook takes the same, and this frame has nothing to drop.
-    unsafe {
-        let (statement, finish) =
-            (&*(*query).plannedstmt, || PREVIOUS_FINISH.unwrap_or(standard_ExecutorFinish)(query));
-        if statement.hasModifyingCTE { discreetly(statement, finish) } else { finish() }
-    }
-}
-
 /// # Safety
 /// The statement has been started, `run` only calls its executor, and no Rust frame above has anything to drop.
-unsafe fn discreetly(statement: &pg_sys::PlannedStmt, run: impl FnOnce()) {
+pub(in crate::pg) unsafe fn redacting(statement: &pg_sys::PlannedStmt, run: impl FnOnce()) {
     // SAFETY: an error in `run` either passes over frames with nothing to drop, or is caught under a guard.
     unsafe {
         let may_update =

@@ -7,7 +7,7 @@
 use std::cell::Cell;
 use std::ffi::c_int;
 
-use pgrx::pg_sys::{self, ExecutorCheckPerms_hook_type, ExecutorStart_hook_type, List, Oid};
+use pgrx::pg_sys::{self, List, Oid};
 
 use super::owners::{self, Purpose};
 use crate::model::facts::error::Result;
@@ -17,71 +17,34 @@ use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::session::view::View;
 use crate::pg::session::{cascades, settings};
-use crate::pg::sys::{getters, nodes, report, rethrow};
+use crate::pg::sys::{getters, nodes, report};
 
 thread_local! {
-    static PREVIOUS_START: Cell<ExecutorStart_hook_type> = const { Cell::new(None) };
-    static PREVIOUS_CHECK: Cell<ExecutorCheckPerms_hook_type> = const { Cell::new(None) };
     /// From a statement's start until its privileges are checked, a moment later.
     static STARTING: Cell<Option<Purpose>> = const { Cell::new(None) };
 }
 
-unsafe extern "C-unwind" {
-    /// Without pgrx's wrapper, so that a statement's errors pass through untouched.
-    fn standard_ExecutorStart(query: *mut pg_sys::QueryDesc, flags: c_int);
-}
-
-pub(super) fn install_hooks() {
-    // SAFETY: hooks are chained like this when a library loads, on the only thread.
-    unsafe {
-        PREVIOUS_START.set((&raw mut pg_sys::ExecutorStart_hook).replace(Some(start_statement)));
-        PREVIOUS_CHECK.set((&raw mut pg_sys::ExecutorCheckPerms_hook).replace(Some(check_statement)));
-    }
-}
-
-unsafe extern "C-unwind" fn start_statement(query: *mut pg_sys::QueryDesc, flags: c_int) {
-    // SAFETY: the arguments are the executor's, the previous hook takes the same, and this frame has nothing to drop.
-    unsafe {
-        STARTING.set((flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0).then(|| Purpose::of(&*query)));
-        PREVIOUS_START.get().unwrap_or(standard_ExecutorStart)(query, flags);
-    }
-}
-
-#[cfg(feature = "pg15")]
-unsafe extern "C-unwind" fn check_statement(range_table: *mut List, raises: bool) -> bool {
-    // SAFETY: the list holds range table entries, and the previous hook takes the same arguments.
-    unsafe {
-        rethrow::guard(|| {
-            let entries = nodes::items::<pg_sys::RangeTblEntry>(range_table);
-            check_tables(
-                entries.map(|entry| ((*entry).relid, (*entry).requiredPerms.into(), (*entry).checkAsUser)),
-                raises,
-            ) && PREVIOUS_CHECK
-                .get()
-                .is_none_or(|hook| pg_sys::ffi::pg_guard_ffi_boundary(|| hook(range_table, raises)))
-        })
-    }
-}
-
-#[cfg(not(feature = "pg15"))]
-unsafe extern "C-unwind" fn check_statement(range_table: *mut List, permissions: *mut List, raises: bool) -> bool {
-    // SAFETY: the second list holds permission entries, and the previous hook takes the same arguments.
-    unsafe {
-        rethrow::guard(|| {
-            let entries = nodes::items::<pg_sys::RTEPermissionInfo>(permissions);
-            check_tables(entries.map(|entry| ((*entry).relid, (*entry).requiredPerms, (*entry).checkAsUser)), raises)
-                && PREVIOUS_CHECK
-                    .get()
-                    .is_none_or(|hook| pg_sys::ffi::pg_guard_ffi_boundary(|| hook(range_table, permissions, raises)))
-        })
-    }
+/// # Safety
+/// The query is about to start.
+pub(in crate::pg) unsafe fn note_purpose(query: &pg_sys::QueryDesc, flags: c_int) {
+    // SAFETY: a query that is about to start has its plan and its receiver.
+    STARTING.set((flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0).then(|| unsafe { Purpose::of(query) }));
 }
 
 /// Takes each table with the privileges that the statement needs, and the role that must have them.
 ///
 /// PostgreSQL asks without raising whether it may validate a foreign key by one query, which the policies would filter.
 /// Told no, it checks each row in turn, past the policies. A restore may not have brought the table's settings yet.
-fn check_tables(entries: impl Iterator<Item = (Oid, u64, Oid)>, raises: bool) -> bool {
+///
+/// # Safety
+/// The list holds a statement's `RTEPermissionInfo`s, or in PostgreSQL 15 its range table.
+pub(in crate::pg) unsafe fn check_tables(permissions: *mut List, raises: bool) -> bool {
+    #[cfg(feature = "pg15")]
+    let read = |entry: &pg_sys::RangeTblEntry| (entry.relid, u64::from(entry.requiredPerms), entry.checkAsUser);
+    #[cfg(not(feature = "pg15"))]
+    let read = |entry: &pg_sys::RTEPermissionInfo| (entry.relid, entry.requiredPerms, entry.checkAsUser);
+    // SAFETY: `read` takes the type that the list holds in this version.
+    let entries = unsafe { nodes::items(permissions).map(|entry| read(&*entry)) };
     let purpose = STARTING.take();
     let in_worker = getters::is_parallel_worker();
     cascades::keep_watch();

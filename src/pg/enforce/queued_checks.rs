@@ -13,7 +13,7 @@ const ERROR_RESPONSE: c_char = b'E' as c_char;
 /// `PQcommMethods` of `libpq.h`.
 #[repr(C)]
 #[derive(Clone, Copy)]
-struct Methods {
+pub(in crate::pg) struct Methods {
     others: [usize; 4],
     put_message: unsafe extern "C-unwind" fn(c_char, *const c_char, usize) -> c_int,
     put_message_without_blocking: usize,
@@ -21,15 +21,15 @@ struct Methods {
 
 static mut PREVIOUS_METHODS: *const Methods = std::ptr::null();
 
-unsafe extern "C-unwind" {
-    static mut PqCommMethods: *const Methods;
-}
-
-pub(super) fn install_hook() {
-    // SAFETY: the library loads on the only thread, and the new methods are never freed.
+/// The methods to use in the place of `previous`.
+///
+/// # Safety
+/// `previous` is the connection's methods, which are never freed.
+pub(in crate::pg) unsafe fn wrap(previous: *const Methods) -> *const Methods {
+    // SAFETY: the backend has one thread, and `previous` points to a whole struct.
     unsafe {
-        PREVIOUS_METHODS = PqCommMethods;
-        PqCommMethods = Box::leak(Box::new(Methods { put_message, ..*PqCommMethods }));
+        PREVIOUS_METHODS = previous;
+        Box::leak(Box::new(Methods { put_message, ..*previous }))
     }
 }
 

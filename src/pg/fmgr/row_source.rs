@@ -8,8 +8,8 @@
 //! `ExprContext`, which holds the row. So each statement that writes or locks is noted as it starts, and the first
 //! call from each place in it looks for the `ExprContext` whose memory is current.
 
-use std::cell::{Cell, RefCell};
-use std::ffi::{c_int, c_void};
+use std::cell::RefCell;
+use std::ffi::c_void;
 use std::iter::successors;
 
 use pgrx::pg_sys::{self, ExprContext, MemoryContext, Node, NodeTag, PlanState, QueryDesc};
@@ -18,23 +18,13 @@ use crate::pg::session::view::RowOrigin;
 use crate::pg::sys::{getters, nodes, rethrow};
 
 thread_local! {
-    static PREVIOUS_HOOK: Cell<pg_sys::ExecutorStart_hook_type> = const { Cell::new(None) };
     /// The statements that write or lock: each one's memory and top node. It is not dropped when the backend exits.
     static WRITERS: &'static RefCell<Vec<(MemoryContext, *mut PlanState)>> = Box::leak(Box::default());
 }
 
-unsafe extern "C-unwind" {
-    /// Without pgrx's wrapper, so that a statement's errors pass through untouched.
-    fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
-}
-
-/// It is in place for a connection's first statement, because planning a policy loads the library.
-pub(in crate::pg) fn install_hook() {
-    // SAFETY: hooks are chained like this when a library loads, on the only thread.
-    PREVIOUS_HOOK.set(unsafe { (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start)) });
-}
-
-unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
+/// # Safety
+/// The query has just been started, and no Rust frame between this and PostgreSQL has anything to drop.
+pub(in crate::pg) unsafe fn note_statement(query: &QueryDesc) {
     struct Noted(MemoryContext);
     impl Drop for Noted {
         fn drop(&mut self) {
@@ -42,16 +32,14 @@ unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
         }
     }
 
-    // SAFETY: the arguments are the executor's, and the previous hook takes the same. This frame has nothing to drop.
-    // A query that has started has its plan and its state, whose memory holds all the nodes.
+    // SAFETY: a query that has started has its plan and its state, whose memory holds all the nodes.
     unsafe {
-        PREVIOUS_HOOK.get().unwrap_or(standard_ExecutorStart)(query, flags);
-        let plan = &*(*query).plannedstmt;
+        let plan = &*query.plannedstmt;
         if plan.commandType != pg_sys::CmdType::CMD_SELECT || plan.hasModifyingCTE || !plan.rowMarks.is_null() {
             rethrow::guard(|| {
-                let memory = (*(*query).estate).es_query_cxt;
+                let memory = (*query.estate).es_query_cxt;
                 pgrx::PgMemoryContexts::For(memory).leak_and_drop_on_delete(Noted(memory));
-                WRITERS.with(|all| all.borrow_mut().push((memory, (*query).planstate)));
+                WRITERS.with(|all| all.borrow_mut().push((memory, query.planstate)));
             });
         }
     }

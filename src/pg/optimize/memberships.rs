@@ -4,11 +4,11 @@
 
 use pgrx::pg_sys::{self, Node, NodeTag};
 
-use super::support::Request;
 use crate::model::facts::error::Result;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::fmgr::call::export;
 use crate::pg::planner::conditions;
+use crate::pg::planner::support_request::Request;
 use crate::pg::sys::nodes;
 use crate::pg::values::value::{ObjectId, Value};
 
@@ -20,6 +20,9 @@ const OWN_SHARE: f64 = 1e-5;
 const FIRST_COLUMN: usize = 2;
 
 fn own_membership_support(Request(request): Request) -> Result<Request> {
+    if !super::is_on() {
+        return Ok(Request(std::ptr::null_mut()));
+    }
     // SAFETY: tags are checked before each cast, and the planner's structures last for the call.
     unsafe {
         if let Some(question) =

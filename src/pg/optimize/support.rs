@@ -4,19 +4,18 @@
 //! is right for any caller.
 
 use pgrx::pg_guard;
-use pgrx::pg_sys::{self, Datum, Node, NodeTag, Oid};
+use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 
 use super::cursors;
 use super::plan_cache::planning;
 use crate::model::facts::error::Result;
-use crate::pg::enforce::own_tables;
-use crate::pg::fmgr::call::{Call, FromCall, Returned, export};
-use crate::pg::owned_string;
+use crate::pg::fmgr::call::export;
+use crate::pg::planner::conditions::{self, UUID_EQUALS};
+use crate::pg::planner::costs;
 use crate::pg::planner::predicates::{Called, Test};
-use crate::pg::planner::{conditions, costs};
+use crate::pg::planner::support_request::Request;
 use crate::pg::sys::nodes;
 
-const UUID_EQUALS: Oid = Oid::from_u32(2972);
 const ARRAYS_OVERLAP: Oid = Oid::from_u32(2750);
 
 /// Above this share of the rows, a list of what the caller sees is not worth offering to an index.
@@ -25,71 +24,26 @@ pub(super) const MAX_INDEXED_SHARE: f64 = 0.2;
 /// long as fetching a row.
 const COST_PER_SCOPE: f64 = 500.0;
 
-export!(constant_support, listing_support, loading_support);
+export!(constant_support);
 // Stored declarations know these by several names.
 export!(predicate_support as scope_support, predicate_support as set_support, predicate_support as lists_support);
-export!(predicate_support as placed_support, loading_support as insert_support);
-
-/// A question from the planner, and then the answer: null for none.
-pub(super) struct Request(pub *mut Node);
-
-impl FromCall for Request {
-    fn from_call(call: &mut Call) -> Result<Self> {
-        // SAFETY: support functions are strict and take `internal`, so only the planner can supply the argument.
-        Ok(Self(unsafe { (*(*call.fcinfo).args.as_ptr()).value.cast_mut_ptr() }))
-    }
-}
-
-impl Returned for Request {
-    fn into_datum(self, _: &mut Call) -> Result<Datum> {
-        Ok(self.0.into())
-    }
-}
+export!(predicate_support as placed_support);
 
 /// For a predicate that is the same for every row of a statement.
 fn constant_support(Request(request): Request) -> Result<Request> {
     // SAFETY: the tag is checked.
     let question =
         unsafe { nodes::downcast::<pg_sys::SupportRequestSelectivity>(request, NodeTag::T_SupportRequestSelectivity) };
-    Ok(Request(question.map_or(std::ptr::null_mut(), |question| {
+    Ok(Request(question.filter(|_| super::is_on()).map_or(std::ptr::null_mut(), |question| {
         question.selectivity = 1.0;
         request
     })))
 }
 
-/// For the predicates of Ambit's own relations: the index is asked for the ids that the caller may see. So a
-/// query meets no hidden agent, and no row of another context.
-fn listing_support(Request(request): Request) -> Result<Request> {
-    // SAFETY: tags are checked before each cast, and the new nodes live in the planner's memory context.
-    unsafe {
-        let question =
-            nodes::downcast::<pg_sys::SupportRequestIndexCondition>(request, NodeTag::T_SupportRequestIndexCondition);
-        let condition = question.and_then(|question| {
-            let (call, index) =
-                (nodes::downcast::<pg_sys::FuncExpr>(question.node, NodeTag::T_FuncExpr)?, &mut *question.index);
-            let is_own_btree = index.relam == pg_sys::BTREE_AM_OID
-                && own_tables::includes(pg_sys::IndexGetRelation(index.indexoid, false));
-            let id = nodes::items::<Node>(call.args)
-                .next()
-                .filter(|_| is_own_btree && (question.indexarg, question.indexcol) == (0, 0))?;
-            let list = match owned_string(pg_sys::get_func_name(call.funcid)).as_str() {
-                "_sees_agent" => c"_visible_agents",
-                "_manages" => c"_managed_scopes",
-                _ => c"_own_ids",
-            };
-            (question.lossy, index.amcanparallel) = (true, false);
-            Some(conditions::is_any_of(id, UUID_EQUALS, Oid::INVALID, conditions::call_of(list, &[], &[]).cast()))
-        });
-        Ok(Request(nodes::list_of(condition).cast()))
-    }
-}
-
-/// Answers nothing. Being called loads the library, and with it the planner's hooks.
-fn loading_support(_: Request) -> Result<Request> {
-    Ok(Request(std::ptr::null_mut()))
-}
-
 fn predicate_support(Request(request): Request) -> Result<Request> {
+    if !super::is_on() {
+        return Ok(Request(std::ptr::null_mut()));
+    }
     // SAFETY: tags are checked before each cast, and the planner's structures last for the call.
     unsafe {
         if let Some(question) =
@@ -108,7 +62,7 @@ fn predicate_support(Request(request): Request) -> Result<Request> {
 /// # Safety
 /// The question is the planner's.
 unsafe fn index_condition(question: &mut pg_sys::SupportRequestIndexCondition) -> Option<*mut Node> {
-    // SAFETY: as the caller promises. The new nodes live in the planner's memory context.
+    // SAFETY: the question has a query, a clause and an index. The new nodes live in the planner's memory context.
     unsafe {
         let (called, index) = (Called::of(question.root, question.node)?, &mut *question.index);
         let (Called { predicate, constant, subject, position, .. }, held) = (&called, *index.opcintype);

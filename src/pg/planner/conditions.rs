@@ -11,6 +11,8 @@ use crate::pg::sys::{getters, nodes, report};
 use crate::pg::values::keys::KEY_TYPES;
 use crate::pg::values::value::{TableId, ToValue, Value};
 
+pub(in crate::pg) const UUID_EQUALS: Oid = Oid::from_u32(2972);
+
 /// `subject = ANY (values)`.
 ///
 /// # Safety

@@ -2,4 +2,6 @@
 
 pub(super) mod conditions;
 pub(super) mod costs;
+pub(super) mod plan_notes;
 pub(super) mod predicates;
+pub(super) mod support_request;

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use pgrx::pg_sys::{self, XactEvent};
+use pgrx::pg_sys;
 
 use crate::model::facts::error::Result;
 use crate::pg::sys::{report, rethrow};
@@ -28,29 +28,24 @@ pub fn subtransaction_id() -> u32 {
     unsafe { pg_sys::GetCurrentTransactionId() }.into()
 }
 
-pub(in crate::pg) fn watch_transactions() {
-    // SAFETY: the callback is static, and takes no argument.
-    unsafe { pg_sys::RegisterXactCallback(Some(end_transaction), std::ptr::null_mut()) }
+/// # Safety
+/// The transaction is about to commit, and no Rust frame between this and PostgreSQL has anything to drop.
+pub(in crate::pg) unsafe fn run_tasks() {
+    while let Some(task) = TASKS.with_borrow_mut(|tasks| (!tasks.is_empty()).then(|| tasks.remove(0))) {
+        // SAFETY: the transaction is still in progress, and this frame has nothing to drop. The snapshot is popped here
+        // or by an abort.
+        unsafe {
+            rethrow::guard(|| {
+                pg_sys::CommandCounterIncrement();
+                pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
+                task().unwrap_or_else(|error| report::raise(error));
+                pg_sys::PopActiveSnapshot();
+            });
+        }
+    }
 }
 
-unsafe extern "C-unwind" fn end_transaction(event: XactEvent::Type, _argument: *mut std::ffi::c_void) {
-    match event {
-        XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => {
-            while let Some(task) = TASKS.with_borrow_mut(|tasks| (!tasks.is_empty()).then(|| tasks.remove(0))) {
-                // SAFETY: the transaction is still in progress, and this frame has nothing to drop. The snapshot is
-                // popped here or by an abort.
-                unsafe {
-                    rethrow::guard(|| {
-                        pg_sys::CommandCounterIncrement();
-                        pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
-                        task().unwrap_or_else(|error| report::raise(error));
-                        pg_sys::PopActiveSnapshot();
-                    });
-                }
-            }
-        }
-        // A backend that is exiting aborts from wherever it was, perhaps with these borrowed.
-        XactEvent::XACT_EVENT_ABORT => _ = TASKS.with(|tasks| tasks.try_borrow_mut().map(|mut tasks| tasks.clear())),
-        _ => {}
-    }
+pub(in crate::pg) fn drop_tasks() {
+    // A backend that is exiting aborts from wherever it was, perhaps with these borrowed.
+    _ = TASKS.with(|tasks| tasks.try_borrow_mut().map(|mut tasks| tasks.clear()));
 }

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, XactEvent};
+use pgrx::pg_sys;
 
 use super::caller_cache::{self, Moment, Session};
 use super::parent_answers::ParentAnswers;
@@ -219,19 +219,11 @@ pub fn transaction() -> u64 {
     TRANSACTIONS_ENDED.get()
 }
 
-pub(in crate::pg) fn watch_transactions() {
-    // SAFETY: the callback is static, and takes no argument.
-    unsafe { pg_sys::RegisterXactCallback(Some(end_transaction), std::ptr::null_mut()) }
-}
-
-#[pgrx::pg_guard]
-extern "C-unwind" fn end_transaction(event: XactEvent::Type, _argument: *mut std::ffi::c_void) {
-    if matches!(event, XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_ABORT | XactEvent::XACT_EVENT_PREPARE) {
-        TRANSACTIONS_ENDED.set(transaction() + 1);
-        // A backend that is exiting aborts from wherever it was, perhaps in the middle of a change to the session.
-        // SAFETY: a plain read of a global of this thread.
-        if !unsafe { pg_sys::proc_exit_inprogress } {
-            caller_cache::shrink();
-        }
+pub(in crate::pg) fn end_transaction() {
+    TRANSACTIONS_ENDED.set(transaction() + 1);
+    // A backend that is exiting aborts from wherever it was, perhaps in the middle of a change to the session.
+    // SAFETY: a plain read of a global of this thread.
+    if !unsafe { pg_sys::proc_exit_inprogress } {
+        caller_cache::shrink();
     }
 }

@@ -8,7 +8,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, SubTransactionId, SubXactEvent, XactEvent};
+use pgrx::pg_sys::{self, SubTransactionId};
 use uuid::Uuid;
 
 use crate::model::facts::records::Grant;
@@ -82,7 +82,7 @@ pub fn close() {
 }
 
 /// Undoes what happened in a subtransaction and in those that it started, which have higher ids.
-fn roll_back(aborted: SubTransactionId) {
+pub(in crate::pg) fn roll_back(aborted: SubTransactionId) {
     // A backend that is exiting aborts from wherever it was, perhaps with these borrowed.
     // SAFETY: a plain read of a global of this thread.
     if unsafe { pg_sys::proc_exit_inprogress } {
@@ -98,31 +98,4 @@ fn roll_back(aborted: SubTransactionId) {
         changes.shrink_to_fit();
     });
     earlier_rows().replace(reopened);
-}
-
-pub(in crate::pg) fn watch_transactions() {
-    // SAFETY: the callbacks are static, and take no argument.
-    unsafe {
-        pg_sys::RegisterXactCallback(Some(end_transaction), std::ptr::null_mut());
-        pg_sys::RegisterSubXactCallback(Some(end_subtransaction), std::ptr::null_mut());
-    }
-}
-
-#[pgrx::pg_guard]
-extern "C-unwind" fn end_transaction(event: XactEvent::Type, _argument: *mut std::ffi::c_void) {
-    if matches!(event, XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_ABORT | XactEvent::XACT_EVENT_PREPARE) {
-        roll_back(0);
-    }
-}
-
-#[pgrx::pg_guard]
-extern "C-unwind" fn end_subtransaction(
-    event: SubXactEvent::Type,
-    ended: SubTransactionId,
-    _parent: SubTransactionId,
-    _argument: *mut std::ffi::c_void,
-) {
-    if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
-        roll_back(ended);
-    }
 }

@@ -72,7 +72,14 @@ impl Relation {
                 let state = pg_sys::ExecPrepareExpr(pg_sys::build_column_default(self.0, number).cast(), executor);
                 let evaluate = (*state).evalfunc.expect("a prepared expression can be evaluated");
                 let mut datum = rethrow::faithfully(|| evaluate(state, context, &raw mut is_null));
-                copy = pg_sys::heap_modify_tuple_by_cols(copy, descriptor, 1, &mut number, &mut datum, &mut is_null);
+                copy = pg_sys::heap_modify_tuple_by_cols(
+                    copy,
+                    descriptor,
+                    1,
+                    &raw mut number,
+                    &raw mut datum,
+                    &raw mut is_null,
+                );
             }
             pg_sys::ExecDropSingleTupleTableSlot(slot);
             pg_sys::FreeExecutorState(executor);

@@ -10,5 +10,5 @@ mod operators;
 pub(super) mod queries;
 mod relations;
 pub(super) mod statements;
-mod types;
+pub(in crate::pg) mod types;
 mod views;

@@ -154,19 +154,15 @@ pub(super) fn checks(type_oid: Oid) -> Vec<*mut Node> {
 /// A prepared statement runs a domain's new constraint without being analysed again, unless Ambit asks for that.
 fn watch(domain: Oid) {
     let (cache, unused) = (SysCacheIdentifier::TYPEOID as c_int, Datum::null());
-    // SAFETY: that cache's only key is an OID. The callback is static, and takes no argument.
-    unsafe {
-        let hash = pg_sys::GetSysCacheHashValue(cache, domain.into(), unused, unused, unused);
-        if DOMAINS_READ.with_borrow_mut(|hashes| hashes.insert(hash) && hashes.len() == 1) {
-            pg_sys::CacheRegisterSyscacheCallback(cache, Some(type_changed), unused);
-        }
-    }
+    // SAFETY: that cache's only key is an OID.
+    let hash = unsafe { pg_sys::GetSysCacheHashValue(cache, domain.into(), unused, unused, unused) };
+    DOMAINS_READ.with_borrow_mut(|hashes| hashes.insert(hash));
 }
 
 /// Zero stands for every type.
 #[pgrx::pg_guard]
-extern "C-unwind" fn type_changed(_argument: Datum, _cache: c_int, hash: u32) {
-    if hash == 0 || DOMAINS_READ.with_borrow(|hashes| hashes.contains(&hash)) {
+pub(in crate::pg) extern "C-unwind" fn type_changed(hash: u32) {
+    if DOMAINS_READ.with_borrow(|hashes| if hash == 0 { !hashes.is_empty() } else { hashes.contains(&hash) }) {
         state::doubt_fitness();
     }
 }

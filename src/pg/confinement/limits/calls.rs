@@ -14,7 +14,7 @@ use std::ffi::{CStr, c_char, c_int};
 use std::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 
 use foldhash::HashMap;
-use pgrx::pg_sys::{self, Datum, FmgrHookEventType, FmgrInfo, FunctionCallInfo, Oid};
+use pgrx::pg_sys::{self, Datum, FmgrInfo, FunctionCallInfo, Oid};
 
 use super::libraries;
 use crate::model::confinement::costs::{self, Cost, GRACE_NANOS, Measure};
@@ -62,8 +62,6 @@ const WIDEST_STATISTIC: f64 = 1028.0;
 
 static TARGETS: [AtomicPtr<Target>; SLOTS] = [const { AtomicPtr::new(std::ptr::null_mut()) }; SLOTS];
 static SLOTS_USED: AtomicUsize = AtomicUsize::new(0);
-static mut PREVIOUS_NEEDS_HOOK: pg_sys::needs_fmgr_hook_type = None;
-static mut PREVIOUS_CALL_HOOK: pg_sys::fmgr_hook_type = None;
 
 thread_local! {
     /// Gets the type of each range that is about to be read. PostgreSQL has no hook there.
@@ -191,11 +189,6 @@ fn varlenas_of(function: Oid) -> u32 {
 }
 
 pub(super) fn intercept() {
-    // SAFETY: hooks are chained like this on the only thread.
-    unsafe {
-        PREVIOUS_NEEDS_HOOK = (&raw mut pg_sys::needs_fmgr_hook).replace(Some(needs_hook));
-        PREVIOUS_CALL_HOOK = (&raw mut pg_sys::fmgr_hook).replace(Some(see_call));
-    }
     if intercept_built_ins().is_none() {
         pgrx::log!("Ambit cannot intercept built-in functions here, so one may run past a confined role's timeout");
     }
@@ -252,25 +245,19 @@ fn added_symbol(function: Oid) -> Option<String> {
     (!is_ambits_function(function) && !argument_types(function).contains(&pg_sys::INTERNALOID)).then_some(symbol)
 }
 
-unsafe extern "C-unwind" fn needs_hook(function: Oid) -> bool {
-    // SAFETY: the previous hook takes the same argument, and this frame has nothing to drop.
-    unsafe {
-        PREVIOUS_NEEDS_HOOK.is_some_and(|hook| hook(function)) || rethrow::guard(|| added_symbol(function).is_some())
-    }
+pub(in crate::pg) fn needs_stand_in(function: Oid) -> bool {
+    added_symbol(function).is_some()
 }
 
-/// The hook sees no arguments, so it puts a stand-in in the function's place.
-unsafe extern "C-unwind" fn see_call(event: FmgrHookEventType::Type, flinfo: *mut FmgrInfo, private: *mut Datum) {
-    // SAFETY: the arguments are the function manager's, the previous hook takes the same, and this frame has nothing to
-    // drop. `flinfo` is a copy that serves only this place of the call.
-    unsafe {
-        if let Some(hook) = PREVIOUS_CALL_HOOK {
-            hook(event, flinfo, private);
-        }
-        if let (FmgrHookEventType::FHET_START, Some(function)) = (event, (*flinfo).fn_addr) {
-            let known = ADDED.with(|added| added.borrow().get(&(function as usize)).copied());
-            (*flinfo).fn_addr = Some(known.unwrap_or_else(|| rethrow::guard(|| meet((*flinfo).fn_oid, function))));
-        }
+/// `fmgr_hook` sees no arguments, so it puts a stand-in in the function's place.
+///
+/// # Safety
+/// No Rust frame between this and PostgreSQL has anything to drop.
+pub(in crate::pg) unsafe fn use_stand_in(flinfo: &mut FmgrInfo) {
+    if let Some(function) = flinfo.fn_addr {
+        let known = ADDED.with(|added| added.borrow().get(&(function as usize)).copied());
+        // SAFETY: this frame has nothing to drop either.
+        flinfo.fn_addr = Some(known.unwrap_or_else(|| unsafe { rethrow::guard(|| meet(flinfo.fn_oid, function)) }));
     }
 }
 

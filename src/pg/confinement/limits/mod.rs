@@ -8,20 +8,20 @@
 //! | `libraries` | libxml and C++ code, which may crash when `malloc` fails. |
 //! | `runaways` | Libraries that check neither interrupts nor the stack, such as libxml and PostGIS. |
 //!
-//! Nothing here is installed in a process until it is known to be confined, so other connections pay nothing.
+//! Nothing here runs in a process until it is known to be confined.
 
-pub(super) mod calls;
+pub(in crate::pg) mod calls;
 mod libraries;
 mod planning;
-mod private_memory;
+pub(in crate::pg) mod private_memory;
 #[cfg(target_os = "linux")]
 mod runaways;
 mod shared_memory;
 
-use std::ffi::{CStr, c_int, c_void};
+use std::ffi::{CStr, c_int};
 use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::Relaxed};
 
-use pgrx::pg_sys::{self, GucContext, Query, QueryDesc, ScanDirection};
+use pgrx::pg_sys::{self, GucContext, Query, QueryDesc};
 
 use crate::model::confinement::terms::{self, Terms};
 use crate::model::facts::error::Result;
@@ -37,19 +37,6 @@ static MAX_SAVEPOINTS: AtomicI32 = AtomicI32::new(terms::DEFAULT_MAX_SAVEPOINTS)
 static LEADERS_TIMEOUT_MS: AtomicI32 = AtomicI32::new(-1);
 static IS_DEFINED: AtomicBool = AtomicBool::new(false);
 static IS_LIMITED: AtomicBool = AtomicBool::new(false);
-static mut PREVIOUS_START_HOOK: pg_sys::ExecutorStart_hook_type = None;
-static mut PREVIOUS_RUN_HOOK: pg_sys::ExecutorRun_hook_type = None;
-
-// Without pgrx's wrappers, so that a statement's errors pass through untouched.
-unsafe extern "C-unwind" {
-    fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
-    fn standard_ExecutorRun(
-        query: *mut QueryDesc,
-        direction: ScanDirection::Type,
-        count: u64,
-        #[cfg(not(feature = "pg18"))] once: bool,
-    );
-}
 
 /// Must follow the taking back of a confined connection's options. Until then these are placeholders, in which an option
 /// hides the value that is stored with the role.
@@ -60,7 +47,7 @@ pub(super) fn define_settings() {
     if unsafe { pg_sys::IsInParallelMode() } || IS_DEFINED.swap(true, Relaxed) {
         return;
     }
-    let define = |name: &CStr, description: &CStr, value: &'static AtomicI32, least, flags: u32, assign| {
+    let define = |name: &CStr, description: &CStr, value: &'static AtomicI32, least, flags: u32| {
         // SAFETY: the strings and the variable are static, as PostgreSQL requires.
         unsafe {
             pg_sys::DefineCustomIntVariable(
@@ -74,24 +61,17 @@ pub(super) fn define_settings() {
                 GucContext::PGC_SUSET,
                 flags as c_int,
                 None,
-                assign,
+                None,
                 None,
             );
         }
     };
     let about_memory =
         c"The private memory of each process of a confined role. -1 goes by work_mem, and 0 is no limit.";
-    define(MEMORY_LIMIT, about_memory, &MEMORY_LIMIT_KB, -1, pg_sys::GUC_UNIT_KB, None);
-    define(c"ambit.max_savepoints", c"How deep a confined role may nest savepoints.", &MAX_SAVEPOINTS, 0, 0, None);
+    define(MEMORY_LIMIT, about_memory, &MEMORY_LIMIT_KB, -1, pg_sys::GUC_UNIT_KB);
+    define(c"ambit.max_savepoints", c"How deep a confined role may nest savepoints.", &MAX_SAVEPOINTS, 0, 0);
     let private = pg_sys::GUC_NO_SHOW_ALL | pg_sys::GUC_NOT_IN_SAMPLE | pg_sys::GUC_DISALLOW_IN_FILE;
-    define(
-        LEADERS_TIMEOUT,
-        c"Tells parallel workers that they are confined.",
-        &LEADERS_TIMEOUT_MS,
-        -1,
-        private,
-        Some(watch_worker),
-    );
+    define(LEADERS_TIMEOUT, c"Tells parallel workers that they are confined.", &LEADERS_TIMEOUT_MS, -1, private);
 }
 
 /// For a confined connection, once it has taken back its options.
@@ -107,32 +87,28 @@ pub(super) fn impose(terms: &Terms) {
         // Its table is in shared memory, and outgrows `work_mem` without bound where many rows have one key.
         guc::overrule(c"enable_parallel_hash", "off");
     }
-    if limit_process() {
-        // SAFETY: hooks are chained like this on the only thread.
-        unsafe {
-            PREVIOUS_START_HOOK = (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start_statement));
-            PREVIOUS_RUN_HOOK = (&raw mut pg_sys::ExecutorRun_hook).replace(Some(run_statement));
-        }
-    }
+    limit_process();
 }
 
-/// False if that has been done before.
-fn limit_process() -> bool {
-    let is_first = !IS_LIMITED.swap(true, Relaxed);
-    if is_first {
+/// Whether this is a confined connection's backend, or one of its parallel workers.
+pub(in crate::pg) fn are_imposed() -> bool {
+    IS_LIMITED.load(Relaxed)
+}
+
+fn limit_process() {
+    if !IS_LIMITED.swap(true, Relaxed) {
         libraries::watch_libxml();
         #[cfg(target_os = "linux")]
         runaways::watch();
         calls::intercept();
         private_memory::limit(MEMORY_LIMIT_KB.load(Relaxed));
     }
-    is_first
 }
 
 /// # Safety
 /// The query is the client's, and has been analysed.
 pub(super) unsafe fn check_query(query: *mut Query) -> Result<()> {
-    // SAFETY: as the caller promises.
+    // SAFETY: an analysed query is a whole tree.
     unsafe { planning::check(query) }?;
     shared_memory::check_locks().map(|()| private_memory::begin_query())
 }
@@ -141,53 +117,28 @@ pub(super) fn check_savepoint() -> Result<()> {
     shared_memory::check_savepoint(MAX_SAVEPOINTS.load(Relaxed))
 }
 
-/// A worker gets its leader's settings one by one, so its limits wait for its query.
-unsafe extern "C-unwind" fn watch_worker(timeout_ms: c_int, _: *mut c_void) {
-    static IS_WATCHING: AtomicBool = AtomicBool::new(false);
-    if timeout_ms >= 0 && getters::is_parallel_worker() && !IS_WATCHING.swap(true, Relaxed) {
-        // SAFETY: hooks are chained like this on the only thread.
-        unsafe { PREVIOUS_START_HOOK = (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start_in_worker)) };
-    }
-}
-
-unsafe extern "C-unwind" fn start_in_worker(query: *mut QueryDesc, flags: c_int) {
-    // SAFETY: the arguments are the executor's, the previous hook takes the same, and this frame has nothing to drop.
+/// # Safety
+/// The query is about to start, and no Rust frame between this and PostgreSQL has anything to drop.
+pub(in crate::pg) unsafe fn before_start(query: *mut QueryDesc) {
+    // SAFETY: the query is the executor's, and this frame has nothing to drop either.
     unsafe {
-        deadline::follow_leader(LEADERS_TIMEOUT_MS.load(Relaxed));
-        rethrow::guard(limit_process);
-        PREVIOUS_START_HOOK.unwrap_or(standard_ExecutorStart)(query, flags);
-    }
-}
-
-unsafe extern "C-unwind" fn start_statement(query: *mut QueryDesc, flags: c_int) {
-    // SAFETY: the arguments are the executor's, the previous hook takes the same, and this frame has nothing to drop.
-    unsafe {
+        // A worker gets its leader's settings one by one, so its limits have waited for its query.
+        if getters::is_parallel_worker() && LEADERS_TIMEOUT_MS.load(Relaxed) >= 0 {
+            deadline::follow_leader(LEADERS_TIMEOUT_MS.load(Relaxed));
+            rethrow::guard(limit_process);
+        }
         check_if_clients(query, || {
             private_memory::begin_query();
             shared_memory::check_portals()
         });
-        PREVIOUS_START_HOOK.unwrap_or(standard_ExecutorStart)(query, flags);
-        check_if_clients(query, shared_memory::check_locks);
     }
 }
 
-unsafe extern "C-unwind" fn run_statement(
-    query: *mut QueryDesc,
-    direction: ScanDirection::Type,
-    count: u64,
-    #[cfg(not(feature = "pg18"))] once: bool,
-) {
-    // SAFETY: the arguments are the executor's, the previous hook takes the same, and this frame has nothing to drop.
-    unsafe {
-        PREVIOUS_RUN_HOOK.unwrap_or(standard_ExecutorRun)(
-            query,
-            direction,
-            count,
-            #[cfg(not(feature = "pg18"))]
-            once,
-        );
-        check_if_clients(query, shared_memory::check_locks);
-    }
+/// # Safety
+/// The query has started, and no Rust frame between this and PostgreSQL has anything to drop.
+pub(in crate::pg) unsafe fn check_locks(query: *mut QueryDesc) {
+    // SAFETY: the query is the executor's, and this frame has nothing to drop either.
+    unsafe { check_if_clients(query, shared_memory::check_locks) }
 }
 
 /// The statements of functions and triggers are many, and what they leave is counted with the client's.
@@ -195,9 +146,12 @@ unsafe extern "C-unwind" fn run_statement(
 /// # Safety
 /// The query is the executor's, and no Rust frame between this and PostgreSQL has anything to drop.
 unsafe fn check_if_clients(query: *mut QueryDesc, check: fn() -> Result<()>) {
-    // SAFETY: as the caller promises. The active portal is null or alive.
+    // SAFETY: the active portal is null or alive, and this frame has nothing to drop either.
     unsafe {
-        if pg_sys::ActivePortal.as_ref().is_some_and(|portal| portal.sourceText == (*query).sourceText) {
+        if are_imposed()
+            && !getters::is_parallel_worker()
+            && pg_sys::ActivePortal.as_ref().is_some_and(|portal| portal.sourceText == (*query).sourceText)
+        {
             rethrow::guard(|| check().unwrap_or_else(|refusal| report::raise(refusal)));
         }
     }

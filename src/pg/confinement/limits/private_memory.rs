@@ -4,9 +4,8 @@
 //! stack can always grow to `max_stack_depth`.
 
 use std::cell::Cell;
-use std::ffi::c_void;
 
-use pgrx::pg_sys::{self, SubTransactionId, SubXactEvent, XactEvent};
+use pgrx::pg_sys::{self, SubXactEvent, XactEvent};
 
 use crate::pg::sys::{getters, memory, report, reserve};
 
@@ -24,13 +23,9 @@ thread_local! {
 /// Zero is no limit.
 pub(super) fn limit(kilobytes: i32) {
     let mut inherited = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: the struct is ours to fill. The callbacks are static, and take no argument.
-    unsafe {
-        if kilobytes > 0 && libc::getrlimit(libc::RLIMIT_DATA, &mut inherited) == 0 {
-            pg_sys::RegisterXactCallback(Some(see_transaction), std::ptr::null_mut());
-            pg_sys::RegisterSubXactCallback(Some(see_subtransaction), std::ptr::null_mut());
-            LIMIT.set(Some(((kilobytes as libc::rlim_t).saturating_mul(1024), inherited)));
-        }
+    // SAFETY: the struct is ours to fill.
+    if kilobytes > 0 && unsafe { libc::getrlimit(libc::RLIMIT_DATA, &mut inherited) } == 0 {
+        LIMIT.set(Some(((kilobytes as libc::rlim_t).saturating_mul(1024), inherited)));
     }
     allow(0);
 }
@@ -71,7 +66,7 @@ fn allow(extra: libc::rlim_t) {
     }
 }
 
-extern "C-unwind" fn see_transaction(event: XactEvent::Type, _: *mut c_void) {
+pub(in crate::pg) fn see_transaction(event: XactEvent::Type) {
     // SAFETY: it only reads the transaction's state.
     let has_written = || unsafe { getters::GetTopTransactionIdIfAny() } != pg_sys::InvalidTransactionId;
     match event {
@@ -81,12 +76,7 @@ extern "C-unwind" fn see_transaction(event: XactEvent::Type, _: *mut c_void) {
     }
 }
 
-extern "C-unwind" fn see_subtransaction(
-    event: SubXactEvent::Type,
-    _: SubTransactionId,
-    _: SubTransactionId,
-    _: *mut c_void,
-) {
+pub(in crate::pg) fn see_subtransaction(event: SubXactEvent::Type) {
     if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
         allow(AFTER_ERROR);
     }

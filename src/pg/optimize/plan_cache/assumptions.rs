@@ -3,6 +3,7 @@
 use sha2::{Digest, Sha256};
 
 use crate::pg::optimize::selectivity::Sight;
+use crate::pg::planner::plan_notes::PlanNotes;
 use crate::pg::planner::predicates::Predicate;
 use crate::pg::session::view::View;
 
@@ -12,7 +13,7 @@ const TOLERANCE: f64 = 2.0;
 /// What a plan takes for granted about one predicate.
 #[derive(Clone, Copy)]
 #[repr(C)]
-pub(super) struct Assumption {
+pub(in crate::pg) struct Assumption {
     pub predicate: Predicate,
     pub share: f64,
     pub count: f64,
@@ -29,6 +30,11 @@ impl Assumption {
         let values = values.unwrap_or_default();
         let slots = if values.is_empty() { 0 } else { values.len().next_power_of_two() };
         (Self { predicate, share, count, most_slots, slots, fixed: None }, values)
+    }
+
+    pub fn all_in(notes: &PlanNotes) -> Vec<Self> {
+        // SAFETY: the planner's hook attaches no other type, and only this version's notes are read.
+        unsafe { notes.assumptions() }
     }
 
     pub fn fix(&mut self, values: &[String]) {

@@ -1,4 +1,4 @@
-//! The executor's side of a steered plan.
+//! The executor's side of a plan that was made for its caller.
 //!
 //! As the statement starts, it gets the plan that suits its caller, and that caller's values for the slots. After its
 //! first run, they must still be the caller's.
@@ -8,73 +8,54 @@
 
 use std::ffi::c_int;
 
-use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
+use pgrx::pg_sys::{QueryDesc, ScanDirection};
 
-use super::plan_notes::{Library, Steered};
+use super::assumptions::Assumption;
 use super::{logins, slots, variants, workers};
+use crate::pg::optimize;
+use crate::pg::planner::plan_notes::{Library, PlanNotes};
 use crate::pg::sys::{report, rethrow};
 
-static mut PREVIOUS_START: pg_sys::ExecutorStart_hook_type = None;
-static mut PREVIOUS_RUN: pg_sys::ExecutorRun_hook_type = None;
-
-// Without pgrx's wrappers, so that a statement's errors pass through untouched.
-unsafe extern "C-unwind" {
-    fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
-    #[cfg(not(feature = "pg18"))]
-    fn standard_ExecutorRun(query: *mut QueryDesc, direction: ScanDirection::Type, count: u64, once: bool);
-    #[cfg(feature = "pg18")]
-    fn standard_ExecutorRun(query: *mut QueryDesc, direction: ScanDirection::Type, count: u64);
-}
-
-pub(in crate::pg) fn install_hooks() {
-    // SAFETY: hooks are chained like this when a library loads, on the only thread.
+/// # Safety
+/// `start` starts the query or raises, and no Rust frame between this and PostgreSQL has anything to drop.
+pub(in crate::pg) unsafe fn start(query: *mut QueryDesc, flags: c_int, start: impl FnOnce()) {
+    // SAFETY: a query that is about to start has a plan, and holds its locks. This frame has nothing to drop.
     unsafe {
-        PREVIOUS_START = (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start));
-        PREVIOUS_RUN = (&raw mut pg_sys::ExecutorRun_hook).replace(Some(run));
-    }
-}
-
-unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
-    // SAFETY: the arguments are the executor's, and the previous hook takes the same. This frame has nothing to drop.
-    unsafe {
-        let start = PREVIOUS_START.unwrap_or(standard_ExecutorStart);
-        match Steered::library((*query).plannedstmt) {
-            None => return start(query, flags),
-            Some(Library::Another) if !workers::can_leave_to_leader(&*query) => return start(query, flags),
+        match PlanNotes::library((*query).plannedstmt) {
+            None => return start(),
+            Some(Library::Another) if !workers::can_leave_to_leader(&*query) => return start(),
             Some(_) => {}
         }
         rethrow::guard(|| {
-            let (variant, values) = match Steered::of((*query).plannedstmt) {
+            let (variant, values) = match PlanNotes::of((*query).plannedstmt) {
                 // The plan will not run, but its partitions are pruned by the slots as it starts.
                 None => (None, Vec::new()),
                 Some(own) if workers::is_leaders(&*query) => {
                     (None, workers::values_for(&own).unwrap_or_else(|error| report::raise(error)))
                 }
+                Some(own) if !optimize::is_on() && Assumption::all_in(&own).is_empty() => (None, Vec::new()),
                 Some(own) => variants::choose(&*query, &own, flags),
             };
             if let Some(variant) = &variant {
                 (*query).plannedstmt = variant.statement;
             }
-            slots::bind_for_run(query, values, variant, || rethrow::faithfully(|| start(query, flags)));
+            slots::bind_for_run(query, values, variant, || rethrow::faithfully(start));
         });
     }
 }
 
-unsafe extern "C-unwind" fn run(
+/// # Safety
+/// The query has been started, `run` runs it, and no Rust frame between this and PostgreSQL has anything to drop.
+pub(in crate::pg) unsafe fn run(
     query: *mut QueryDesc,
     direction: ScanDirection::Type,
-    count: u64,
-    #[cfg(not(feature = "pg18"))] once: bool,
+    run: impl FnOnce(ScanDirection::Type),
 ) {
-    // SAFETY: the arguments are the executor's, and the previous hook takes the same. This frame has nothing to drop.
+    // SAFETY: a started query has its plan and its state. This frame has nothing to drop.
     unsafe {
-        let (run, library) = (PREVIOUS_RUN.unwrap_or(standard_ExecutorRun), Steered::library((*query).plannedstmt));
+        let library = PlanNotes::library((*query).plannedstmt);
         let is_idle = library == Some(Library::Another) && workers::can_leave_to_leader(&*query);
-        let direction = if is_idle { ScanDirection::NoMovementScanDirection } else { direction };
-        #[cfg(not(feature = "pg18"))]
-        run(query, direction, count, once);
-        #[cfg(feature = "pg18")]
-        run(query, direction, count);
+        run(if is_idle { ScanDirection::NoMovementScanDirection } else { direction });
         if library == Some(Library::This) {
             rethrow::guard(|| logins::check_first_run(&*query).unwrap_or_else(|error| report::raise(error)));
         }

@@ -7,12 +7,12 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, CommonTableExpr, Oid, Query, QueryDesc, RangeTblEntry};
 
-use super::assumptions::Present;
-use super::plan_notes::Steered;
+use super::assumptions::{Assumption, Present};
 use super::slots;
 use crate::model::facts::error::{Code, Result};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::is_ambits_function;
+use crate::pg::planner::plan_notes::PlanNotes;
 use crate::pg::session::view::View;
 use crate::pg::sys::nodes;
 
@@ -71,13 +71,13 @@ unsafe fn fires_early_trigger(query: &Query, counts_row_triggers: bool) -> bool 
 pub(super) unsafe fn check_first_run(query: &QueryDesc) -> Result<()> {
     // SAFETY: a query that has run has an executor's state and a plan.
     let changed = unsafe {
-        slots::bound_before_a_login(&*query.estate).and_then(|bound| Some((bound, Steered::of(query.plannedstmt)?)))
+        slots::bound_before_a_login(&*query.estate).and_then(|bound| Some((bound, PlanNotes::of(query.plannedstmt)?)))
     };
-    let Some((bound, steered)) = changed.filter(|_| View::current().logged_in().is_some()) else { return Ok(()) };
+    let Some((bound, notes)) = changed.filter(|_| View::current().logged_in().is_some()) else { return Ok(()) };
     let are_bound = |lists: Vec<Vec<String>>| {
         lists.iter().zip(bound.borrow().iter()).all(|(list, bound)| list.iter().all(|value| bound.contains(value)))
     };
-    if Present::values_for(&steered.assumptions).is_some_and(are_bound) {
+    if Present::values_for(&Assumption::all_in(&notes)).is_some_and(are_bound) {
         return Ok(());
     }
     Err(Code::Forbidden

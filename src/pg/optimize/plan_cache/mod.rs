@@ -4,7 +4,6 @@ mod assumptions;
 pub(in crate::pg) mod execution;
 mod logins;
 pub(in crate::pg) mod one_off;
-mod plan_notes;
 pub(in crate::pg) mod planning;
 pub(super) mod slots;
 mod variants;

@@ -5,7 +5,7 @@
 use std::cell::Cell;
 use std::ffi::CStr;
 
-use pgrx::pg_sys::{self, JumbleState, ParseState, Query, TimestampTz};
+use pgrx::pg_sys::{self, Query, TimestampTz};
 
 use crate::pg::sys::getters;
 
@@ -24,20 +24,12 @@ thread_local! {
     static LAST: Cell<Option<Analysed>> = const { Cell::new(None) };
 }
 
-static mut PREVIOUS_HOOK: pg_sys::post_parse_analyze_hook_type = None;
-
-pub(in crate::pg) fn install_hook() {
-    // SAFETY: hooks are chained like this when a library loads, on the only thread.
-    unsafe { PREVIOUS_HOOK = (&raw mut pg_sys::post_parse_analyze_hook).replace(Some(note_analysis)) }
-}
-
-unsafe extern "C-unwind" fn note_analysis(parser: *mut ParseState, query: *mut Query, jumble: *mut JumbleState) {
-    // SAFETY: every memory context has a name. The previous hook takes the same, and this frame has nothing to drop.
+/// # Safety
+/// The query has just been analysed.
+pub(in crate::pg) unsafe fn note_analysis(query: *mut Query) {
+    // SAFETY: every memory context has a name, and the query is in the current one or above it.
     unsafe {
         let is_unnamed = CStr::from_ptr((*pg_sys::CurrentMemoryContext).name) == UNNAMED_STATEMENT;
-        if let Some(hook) = PREVIOUS_HOOK {
-            hook(parser, query, jumble);
-        }
         let analysed = if is_unnamed { Analysed::Unnamed } else { Analysed::At(query, getters::message_time()) };
         // The next plan after a BEGIN is some other statement's.
         LAST.set(((*query).commandType != pg_sys::CmdType::CMD_UTILITY).then_some(analysed));
@@ -45,7 +37,7 @@ unsafe extern "C-unwind" fn note_analysis(parser: *mut ParseState, query: *mut Q
 }
 
 /// To be asked once, as the planning of a query begins.
-pub(super) fn is_one_off(query: *mut Query) -> bool {
+pub(in crate::pg) fn is_one_off(query: *mut Query) -> bool {
     LAST.take().is_some_and(|last| match last {
         Analysed::Unnamed => true,
         Analysed::At(analysed, message) => analysed == query && message == getters::message_time(),

@@ -1,21 +1,20 @@
-//! Lets the caller steer a plan, and writes into the plan what it then takes for granted.
+//! Lets the caller steer a plan, and collects what the plan then takes for granted.
 //!
-//! The plan also gets a copy of its query. So when a caller of another size runs it, `variants` can plan it again.
+//! That goes into the plan's notes. So when a caller of another size runs it, `variants` can plan it again.
 
-use std::cell::{Cell, RefCell};
-use std::ffi::{c_char, c_int};
+use std::cell::RefCell;
+use std::ffi::c_int;
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, Query};
+use pgrx::pg_sys::{self, Query};
 
 use super::assumptions::Assumption;
-use super::plan_notes::{Steered, is_definers_trigger};
+use super::logins;
 use super::slots::{self, Bound};
-use super::{logins, one_off};
+use crate::pg::optimize;
 use crate::pg::planner::predicates::Predicate;
 use crate::pg::session::view::View;
-use crate::pg::store::sql;
-use crate::pg::sys::{getters, nodes, rethrow};
+use crate::pg::sys::getters;
 
 /// The planning of one query.
 struct Steering {
@@ -25,7 +24,6 @@ struct Steering {
     is_one_off: bool,
     assumptions: RefCell<Vec<Assumption>>,
     values: Rc<Bound>,
-    for_trigger: Cell<Option<bool>>,
 }
 
 thread_local! {
@@ -94,40 +92,21 @@ pub(in crate::pg) fn scrolls() -> bool {
     })
 }
 
-/// Whether a trigger is running with a role of its own, in another role's statement. The plan takes that for granted.
-pub(in crate::pg) fn is_for_definers_trigger() -> bool {
-    let answer = is_definers_trigger();
-    CURRENT.with_borrow(|steering| steering.iter().for_each(|steering| steering.for_trigger.set(Some(answer))));
-    answer
+/// Whether a query is being planned for its caller. One that is planned meanwhile must not add to its assumptions.
+pub(in crate::pg) fn is_under_way() -> bool {
+    CURRENT.with_borrow(Option::is_some)
 }
 
-static mut PREVIOUS_HOOK: pg_sys::planner_hook_type = None;
-
-unsafe extern "C-unwind" {
-    /// Without pgrx's wrapper, so that a statement's errors pass through untouched.
-    fn standard_planner(
-        query: *mut Query,
-        text: *const c_char,
-        options: c_int,
-        bound: ParamListInfo,
-    ) -> *mut PlannedStmt;
-}
-
-pub(in crate::pg) fn install_hook() {
-    // SAFETY: hooks are chained like this when a library loads, on the only thread. The rest only marks plans as stale.
-    unsafe {
-        PREVIOUS_HOOK = (&raw mut pg_sys::planner_hook).replace(Some(plan));
-        // The library may be loading for a plan that is being made, too late for this hook.
-        pg_sys::ResetPlanCache();
-    }
-}
-
-unsafe extern "C-unwind" fn plan(
-    query: *mut Query,
-    text: *const c_char,
+/// Makes a plan for the present caller, and gives what it takes for granted. Without a copy of the query that is nothing.
+///
+/// # Safety
+/// `copy` is of the rewritten query that `plan` plans, and outlasts the call.
+pub(in crate::pg) unsafe fn for_caller<T>(
+    copy: Option<*mut Query>,
     options: c_int,
-    bound: ParamListInfo,
-) -> *mut PlannedStmt {
+    is_one_off: bool,
+    plan: impl FnOnce() -> T,
+) -> (T, Vec<Assumption>) {
     struct Restore(Option<Rc<Steering>>);
     impl Drop for Restore {
         fn drop(&mut self) {
@@ -135,44 +114,10 @@ unsafe extern "C-unwind" fn plan(
         }
     }
 
-    // SAFETY: the arguments are the planner's, and the previous hook takes the same. This frame has nothing to drop.
-    unsafe {
-        let planner = PREVIOUS_HOOK.unwrap_or(standard_planner);
-        let (is_steered, is_one_off) = (may_have_predicates(&*query), one_off::is_one_off(query));
-        if !is_steered && CURRENT.with_borrow(Option::is_none) {
-            return planner(query, text, options, bound);
-        }
-        rethrow::guard(|| {
-            let steering = is_steered.then(|| {
-                let query = pg_sys::copyObjectImpl(query.cast()).cast();
-                Rc::new(Steering {
-                    query,
-                    options,
-                    is_one_off,
-                    assumptions: RefCell::default(),
-                    values: Rc::default(),
-                    for_trigger: Cell::default(),
-                })
-            });
-            let _restore = Restore(CURRENT.replace(steering.clone()));
-            let Some(steering) = steering else { return rethrow::faithfully(|| planner(query, text, options, bound)) };
-            let _values = slots::bind_for_planning(Rc::clone(&steering.values));
-            let statement = rethrow::faithfully(|| planner(query, text, options, bound));
-            let Steering { query, for_trigger, assumptions, .. } = &*steering;
-            Steered::attach(statement, *query, options, for_trigger.get(), &assumptions.borrow());
-            statement
-        })
-    }
-}
-
-/// A function in FROM may be replaced by its body, and Ambit's own queries as a table's owner spell the predicates out.
-///
-/// # Safety
-/// The query has been rewritten.
-unsafe fn may_have_predicates(query: &Query) -> bool {
-    // SAFETY: the list holds range table entries.
-    let mut entries = unsafe { nodes::items::<pg_sys::RangeTblEntry>(query.rtable) };
-    // SAFETY: as above.
-    let is_function = |entry: *mut pg_sys::RangeTblEntry| unsafe { (*entry).rtekind == pg_sys::RTEKind::RTE_FUNCTION };
-    query.hasRowSecurity || sql::reads_as_owner() || (!sql::is_internal() && entries.any(is_function))
+    let steering = copy.filter(|_| optimize::is_on()).map(|query| {
+        Rc::new(Steering { query, options, is_one_off, assumptions: RefCell::default(), values: Rc::default() })
+    });
+    let _restore = Restore(CURRENT.replace(steering.clone()));
+    let _values = steering.as_ref().map(|steering| slots::bind_for_planning(Rc::clone(&steering.values)));
+    (plan(), steering.map(|steering| steering.assumptions.take()).unwrap_or_default())
 }

@@ -9,10 +9,11 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, MemoryContext, PlannedStmt, QueryDesc};
 
-use super::assumptions::Present;
-use super::plan_notes::Steered;
+use super::assumptions::{Assumption, Present};
 use crate::pg::catalog::table_settings;
-use crate::pg::sys::{nodes, rethrow};
+use crate::pg::enforce::definer_triggers::fits_place;
+use crate::pg::planner::plan_notes::PlanNotes;
+use crate::pg::sys::nodes;
 
 const MAX_BYTES: usize = 2 << 20;
 
@@ -42,26 +43,21 @@ thread_local! {
     static KEPT: &'static RefCell<Vec<Rc<Variant>>> = Box::leak(Box::default());
 }
 
-unsafe extern "C-unwind" {
-    /// Without pgrx's wrapper, so that a statement's errors pass through untouched.
-    fn planner(
-        query: *mut pg_sys::Query,
-        text: *const std::ffi::c_char,
-        options: c_int,
-        bound: pg_sys::ParamListInfo,
-    ) -> *mut PlannedStmt;
-}
-
 /// The plan to run, unless that is the statement's own, and the caller's values for it.
 ///
 /// # Safety
 /// The query is about to start, under the active snapshot, and `own` is of its plan.
-pub(super) unsafe fn choose(query: &QueryDesc, own: &Steered, flags: c_int) -> (Option<Rc<Variant>>, Vec<Vec<String>>) {
-    // SAFETY: as the caller promises. A variant's plan lasts as long as the variant.
+pub(super) unsafe fn choose(
+    query: &QueryDesc,
+    own: &PlanNotes,
+    flags: c_int,
+) -> (Option<Rc<Variant>>, Vec<Vec<String>>) {
+    // SAFETY: the query holds its plan's locks. A variant's plan lasts as long as the variant.
     unsafe {
-        let assumed_by = |statement| Steered::of(statement).map(|steered| steered.assumptions).unwrap_or_default();
-        let present = Present::of(&own.assumptions);
-        if own.fits_its_place() && present.is_suited_by(&own.assumptions) {
+        let assumed_by = |statement| PlanNotes::of(statement).as_ref().map(Assumption::all_in).unwrap_or_default();
+        let assumed = Assumption::all_in(own);
+        let present = Present::of(&assumed);
+        if fits_place(own) && present.is_suited_by(&assumed) {
             return (None, present.values);
         }
 
@@ -73,7 +69,7 @@ pub(super) unsafe fn choose(query: &QueryDesc, own: &Steered, flags: c_int) -> (
         for variant in candidates {
             let assumed = assumed_by(variant.statement);
             let present = Present::of(&assumed);
-            let fits = Steered::of(variant.statement).is_none_or(|steered| steered.fits_its_place());
+            let fits = PlanNotes::of(variant.statement).is_none_or(|notes| fits_place(&notes));
             if fits && present.is_suited_by(&assumed) && variant.lock() {
                 keep(&variant);
                 return (Some(variant), present.values);
@@ -109,23 +105,11 @@ fn keep(variant: &Rc<Variant>) {
 impl Variant {
     /// # Safety
     /// `own` is of the query's plan, whose locks are held.
-    unsafe fn plan(query: &QueryDesc, own: &Steered, options: c_int) -> Self {
+    unsafe fn plan(query: &QueryDesc, own: &PlanNotes, options: c_int) -> Self {
         let generation = table_settings::generation();
-        // SAFETY: as the caller promises. After an error, both contexts go with the one that was current.
+        // SAFETY: the text is the statement's, and the new context holds nothing but the plan.
         unsafe {
-            let outer = pg_sys::CurrentMemoryContext;
-            let context = |name: &'static std::ffi::CStr| {
-                let (first, largest) = (pg_sys::ALLOCSET_SMALL_INITSIZE, pg_sys::ALLOCSET_DEFAULT_MAXSIZE);
-                pg_sys::AllocSetContextCreateInternal(outer, name.as_ptr(), 0, first as usize, largest as usize)
-            };
-            let (scratch, memory) = (context(c"Ambit's planning"), context(c"Ambit's plan"));
-            pg_sys::CurrentMemoryContext = scratch;
-            let copy = pg_sys::copyObjectImpl(own.query.cast()).cast();
-            let planned = rethrow::faithfully(|| planner(copy, query.sourceText, options, std::ptr::null_mut()));
-            pg_sys::CurrentMemoryContext = memory;
-            let statement = pg_sys::copyObjectImpl(planned.cast()).cast();
-            pg_sys::CurrentMemoryContext = outer;
-            pg_sys::MemoryContextDelete(scratch);
+            let (statement, memory) = own.plan_again(query.sourceText, options);
             pg_sys::MemoryContextSetParent(memory, pg_sys::TopMemoryContext);
             let bytes = pg_sys::MemoryContextMemAllocated(memory, false);
             Self { of: own.number, options, generation, statement, memory, bytes }

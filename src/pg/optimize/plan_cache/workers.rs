@@ -2,9 +2,9 @@
 
 use pgrx::pg_sys::{self, NodeTag, Plan, QueryDesc};
 
-use super::assumptions::Present;
-use super::plan_notes::Steered;
+use super::assumptions::{Assumption, Present};
 use crate::model::facts::error::{Code, Result};
+use crate::pg::planner::plan_notes::PlanNotes;
 use crate::pg::sys::nodes;
 
 /// A worker's other queries, which its functions run, are its own.
@@ -17,8 +17,8 @@ pub(super) unsafe fn is_leaders(query: &QueryDesc) -> bool {
 }
 
 /// Only a grant that has just expired, or an unforeseen login, can make the worker's caller differ from the plan's.
-pub(super) fn values_for(steered: &Steered) -> Result<Vec<Vec<String>>> {
-    Present::values_for(&steered.assumptions).ok_or_else(|| {
+pub(super) fn values_for(notes: &PlanNotes) -> Result<Vec<Vec<String>>> {
+    Present::values_for(&Assumption::all_in(notes)).ok_or_else(|| {
         Code::Forbidden.error("the caller's access changed as the statement began").hint("Run it again.")
     })
 }

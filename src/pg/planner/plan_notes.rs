@@ -1,15 +1,15 @@
-//! What a steered plan carries: its assumptions, and a copy of its query.
+//! What a plan carries: what it takes for granted, and a copy of its query, to plan again where that does not hold.
 //!
 //! They travel to parallel workers as the bytes of Rust structs. A worker loads the library anew, and after an upgrade
 //! that is another than its leader's. So the bytes come with the version that wrote them, and no other reads them.
 
 use std::cell::Cell;
-use std::ffi::{CStr, c_int};
+use std::ffi::{CStr, c_char, c_int};
 
-use pgrx::pg_sys::{self, Node, NodeTag, PlannedStmt, Query};
+use pgrx::pg_sys::{self, List, MemoryContext, Node, NodeTag, PlannedStmt, Query};
 
-use super::assumptions::Assumption;
-use crate::pg::sys::{getters, nodes};
+use crate::pg::store::sql;
+use crate::pg::sys::{nodes, rethrow};
 
 const VERSION: &CStr = match CStr::from_bytes_with_nul(concat!("ambit ", env!("CARGO_PKG_VERSION"), "\0").as_bytes()) {
     Ok(version) => version,
@@ -20,14 +20,24 @@ thread_local! {
     static PLANS_MADE: Cell<u64> = const { Cell::new(0) };
 }
 
-/// Which library has steered a plan.
+unsafe extern "C-unwind" {
+    /// Without pgrx's wrapper, so that a statement's errors pass through untouched.
+    fn planner(
+        query: *mut Query,
+        text: *const c_char,
+        options: c_int,
+        bound: pg_sys::ParamListInfo,
+    ) -> *mut PlannedStmt;
+}
+
+/// Which library has written a plan's notes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Library {
+pub(in crate::pg) enum Library {
     This,
     Another,
 }
 
-/// Like an [`Assumption`], it has C's layout, which stays the same when another compiler builds this version.
+/// Like an assumption, it has C's layout, which stays the same when another compiler builds this version.
 #[derive(Clone, Copy)]
 #[repr(C)]
 struct Header {
@@ -37,35 +47,31 @@ struct Header {
     for_trigger: bool,
 }
 
-pub(super) struct Steered {
+pub(in crate::pg) struct PlanNotes {
     /// No other plan of this backend's has it, but a copy does.
     pub number: u64,
     pub options: c_int,
     pub query: *mut Query,
-    pub assumptions: Vec<Assumption>,
     /// Whether it was made in a definer's trigger, if that has shaped it.
-    for_trigger: Option<bool>,
+    pub for_trigger: Option<bool>,
+    /// The whole list, which ends with the assumptions.
+    items: *mut List,
 }
 
-impl Steered {
-    /// A function's statement keeps its plan, and may be reached both from a trigger and from outside.
-    pub fn fits_its_place(&self) -> bool {
-        self.for_trigger.is_none_or(|for_trigger| for_trigger == is_definers_trigger())
-    }
-
+impl PlanNotes {
     /// It goes where every copy of the plan takes it along, and nothing else looks: the planner has emptied the
     /// security conditions of the plan's range table.
     ///
     /// # Safety
     /// The plan has just been made from a query of which `query` is a copy.
-    pub unsafe fn attach(
+    pub unsafe fn attach<Assumption: Copy>(
         statement: *mut PlannedStmt,
         query: *mut Query,
         options: c_int,
         for_trigger: Option<bool>,
         assumptions: &[Assumption],
     ) {
-        // SAFETY: as the caller promises.
+        // SAFETY: the plan is finished, and the new nodes are in the memory in which it was made.
         unsafe {
             if let Some(entry) = first_entry(statement).filter(|_| !assumptions.is_empty() || for_trigger.is_some()) {
                 PLANS_MADE.set(PLANS_MADE.get() + 1);
@@ -79,7 +85,7 @@ impl Steered {
         }
     }
 
-    /// `None` for a plan that is not steered.
+    /// `None` for a plan without notes.
     ///
     /// # Safety
     /// It is a finished plan.
@@ -105,7 +111,38 @@ impl Steered {
             let mut items = nodes::items::<Node>(entry.securityQuals).skip(1);
             let Header { number, options, is_shaped_by_place, for_trigger } = unpacked(items.next()?);
             let (query, for_trigger) = (items.next()?.cast(), is_shaped_by_place.then_some(for_trigger));
-            Some(Self { number, options, query, for_trigger, assumptions: items.map(|item| unpacked(item)).collect() })
+            Some(Self { number, options, query, for_trigger, items: entry.securityQuals })
+        }
+    }
+
+    /// # Safety
+    /// They were attached as that type.
+    pub unsafe fn assumptions<Assumption: Copy>(&self) -> Vec<Assumption> {
+        // SAFETY: `attach` packed them after the version, the header and the query.
+        unsafe { nodes::items::<Node>(self.items).skip(3).map(|item| unpacked(item)).collect() }
+    }
+
+    /// A new plan of the same query, in a memory context of its own below the current one.
+    ///
+    /// # Safety
+    /// The plan's locks are held, `text` is its statement's, and a [`rethrow::guard`] is further up the stack.
+    pub unsafe fn plan_again(&self, text: *const c_char, options: c_int) -> (*mut PlannedStmt, MemoryContext) {
+        // SAFETY: the planner gets a copy of a rewritten query. After an error, both contexts go with the current one.
+        unsafe {
+            let outer = pg_sys::CurrentMemoryContext;
+            let context = |name: &'static CStr| {
+                let (first, largest) = (pg_sys::ALLOCSET_SMALL_INITSIZE, pg_sys::ALLOCSET_DEFAULT_MAXSIZE);
+                pg_sys::AllocSetContextCreateInternal(outer, name.as_ptr(), 0, first as usize, largest as usize)
+            };
+            let (scratch, memory) = (context(c"Ambit's planning"), context(c"Ambit's plan"));
+            pg_sys::CurrentMemoryContext = scratch;
+            let copy = pg_sys::copyObjectImpl(self.query.cast()).cast();
+            let planned = rethrow::faithfully(|| planner(copy, text, options, std::ptr::null_mut()));
+            pg_sys::CurrentMemoryContext = memory;
+            let statement = pg_sys::copyObjectImpl(planned.cast()).cast();
+            pg_sys::CurrentMemoryContext = outer;
+            pg_sys::MemoryContextDelete(scratch);
+            (statement, memory)
         }
     }
 }
@@ -129,11 +166,18 @@ fn packed<T: Copy>(value: T) -> *mut Node {
 /// # Safety
 /// The node is from `packed::<T>`, or is a copy of such a one.
 unsafe fn unpacked<T: Copy>(node: *mut Node) -> T {
-    // SAFETY: as the caller promises.
+    // SAFETY: the constant's datum points to the bytes of a `T`.
     unsafe { (*node.cast::<pg_sys::Const>()).constvalue.cast_mut_ptr::<T>().read_unaligned() }
 }
 
-pub(super) fn is_definers_trigger() -> bool {
-    // SAFETY: both only read the backend's state.
-    getters::is_in_trigger() && unsafe { getters::GetUserId() != getters::GetOuterUserId() }
+/// A function in FROM may be replaced by its body, and Ambit's own queries as a table's owner spell the predicates out.
+///
+/// # Safety
+/// The query has been rewritten.
+pub(in crate::pg) unsafe fn may_have_predicates(query: &Query) -> bool {
+    // SAFETY: the list holds range table entries.
+    let mut kinds = unsafe { nodes::items::<pg_sys::RangeTblEntry>(query.rtable).map(|entry| (*entry).rtekind) };
+    query.hasRowSecurity
+        || sql::reads_as_owner()
+        || (!sql::is_internal() && kinds.any(|kind| kind == pg_sys::RTEKind::RTE_FUNCTION))
 }
