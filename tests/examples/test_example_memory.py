@@ -90,6 +90,7 @@ def test_recall_returns_the_true_top_k(op, app, memories, floor, enable_sort):
     assert {m.id for m in visible if m.scope == ""} & {id for ids in found for id in ids}
 
 
+@pytest.mark.optimized
 def test_recall_reads_through_the_scope_index(op, app):
     with app.login(key_with_floor(op, FLOOR)):
         plan = app.column(f"EXPLAIN SELECT * FROM recall('{QUERIES[0]}', {K})")

@@ -96,7 +96,7 @@ def test_every_way_in_works(pair):
     ("settings", "node"),
     [
         ("SET enable_indexscan = off; SET enable_bitmapscan = off", "Seq Scan"),
-        ("SET enable_seqscan = off", "Index Cond"),
+        pytest.param("SET enable_seqscan = off", "Index Cond", marks=pytest.mark.optimized),
         (
             "SET enable_indexscan = off; SET enable_bitmapscan = off; SET parallel_setup_cost = 0;"
             " SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0;"

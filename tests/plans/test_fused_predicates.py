@@ -76,6 +76,7 @@ def assert_agreement(op, app, agents, plain, fused, lens=None):
     ("one", "many"),
     [("text", "text[]"), ("varchar", "varchar[]"), ("uuid", "uuid[]"), ("person", "people")],
 )
+@pytest.mark.optimized
 def test_row_lists(op, app, agents, one, many):
     rng = random.Random(SEED + one)
     ids = [str(agent.id) for agent in agents]
@@ -108,6 +109,7 @@ def random_set(rng, ids):
 
 
 @pytest.mark.parametrize(("kind", "lens"), [("jsonb", None), ("clauses", '[["s/1"], ["s/2"]]')])
+@pytest.mark.optimized
 def test_scope_sets(op, app, agents, kind, lens):
     rng = random.Random(SEED + kind)
     ids = op.column("SELECT ambit.create_scope('s/' || n)::text FROM generate_series(0, 39) n")

@@ -103,6 +103,7 @@ def test_a_drivers_statement_serves_callers_in_turn(op, connect, make_role, keys
 
 
 @pytest.mark.parametrize("first", ["one", "wide"])
+@pytest.mark.optimized
 def test_each_caller_gets_the_plan_that_it_would_alone(app, keys, first):
     queries = [
         query.format(table)
@@ -195,6 +196,7 @@ def test_a_kept_plan_follows_ddl(op, app, keys):
                 assert app.column("EXECUTE q") == list(filter(passes, IDS[name])), (ddl, name)
 
 
+@pytest.mark.optimized
 def test_one_tenant_gets_equality_pruning_and_index_order(app, keys):
     with app.login(keys["one"]):
         newest = nodes(app, "SELECT * FROM by_path ORDER BY id DESC LIMIT 5")
@@ -206,6 +208,7 @@ def test_one_tenant_gets_equality_pruning_and_index_order(app, keys):
 
 
 @pytest.mark.parametrize("tenants", ["one", "three"])
+@pytest.mark.optimized
 def test_a_statement_that_is_sent_once_plans_only_the_callers_partitions(app, keys, tenants):
     locked = """SELECT count(*) FROM pg_locks
                 WHERE pid = pg_backend_pid() AND relation::regclass::text ~ '^parted_\\d+$'"""
@@ -233,6 +236,7 @@ def test_the_unnamed_statement_serves_whoever_runs_it_next(app, keys):
             assert int(wire.exec_prepared(b"", []).get_value(0, 0)) == len(IDS[name]), (first, name)
 
 
+@pytest.mark.optimized
 def test_a_few_scattered_rows_come_straight_from_the_index(op, app, keys):
     op.run("""
         CREATE TABLE sparse WITH (fillfactor = 10) AS TABLE orders;
@@ -255,6 +259,7 @@ def test_a_few_scattered_rows_come_straight_from_the_index(op, app, keys):
 
 
 @pytest.mark.parametrize("table", TABLES[:2])
+@pytest.mark.optimized
 def test_estimates_follow_the_tenants_size(app, keys, table):
     for name in ["big", "one", "twenty", "wide"]:
         with app.login(keys[name]):
@@ -263,6 +268,7 @@ def test_estimates_follow_the_tenants_size(app, keys, table):
 
 
 @pytest.mark.parametrize("policy", ["active_only", "live_only"])
+@pytest.mark.optimized
 def test_a_restrictive_policy_of_any_name_leaves_the_plans(op, app, keys, policy):
     for table in TABLES:
         op.run(f"CREATE POLICY {policy} ON {table} AS RESTRICTIVE USING (paid = 0)")
@@ -272,6 +278,7 @@ def test_a_restrictive_policy_of_any_name_leaves_the_plans(op, app, keys, policy
         assert sum("Relation Name" in node for node in nodes(app, "TABLE parted")) <= 2
 
 
+@pytest.mark.optimized
 def test_the_first_page_of_a_row_list_table_searches_the_lists(op, app, make_agent):
     op.run("""
         CREATE TABLE notes (id int PRIMARY KEY, owner text, readers text[], writers text[],
@@ -288,6 +295,7 @@ def test_the_first_page_of_a_row_list_table_searches_the_lists(op, app, make_age
 
 
 @pytest.mark.parametrize("name", ["one", "three"])
+@pytest.mark.optimized
 def test_a_few_scopes_and_general_knowledge_are_merged(op, app, keys, name):
     general = [-1, 2 * ROWS - 1, 2 * ROWS]
     op.run("INSERT INTO orders SELECT unnest(%s::int[]), NULL, ambit.scope_id('')", general)
@@ -326,6 +334,7 @@ def test_a_login_within_a_statement_reaches_its_own_rows(app, keys, table):
         assert app.value(count, keys["other"]) == len(IDS["other"])
 
 
+@pytest.mark.optimized
 def test_a_page_comes_from_the_scopes_index_unless_the_caller_sees_much(op, app, make_agent):
     op.run("""
         CREATE TABLE pages AS

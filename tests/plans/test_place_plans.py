@@ -57,6 +57,7 @@ def test_index_scan_and_workers_agree(world, key):
 
 
 @pytest.mark.parametrize("table", ["boards", "cards"])
+@pytest.mark.optimized
 def test_a_small_caller_searches_an_index(world, alice, table):
     world.op.do("""
         INSERT INTO teams SELECT generate_series(100, 2000);

@@ -50,6 +50,7 @@ def indexes_used(caller, query, settings=""):
     return {node["Index Name"] for node in nodes if "Index Cond" in node}
 
 
+@pytest.mark.optimized
 def test_each_kind_of_query_gets_its_plan(world, narrow, wide):
     scan = "SELECT sum(length(body)) FROM memories"
     for caller in (narrow, wide):

@@ -41,6 +41,7 @@ def has_slots(app, statement):
 
 
 @tables
+@pytest.mark.optimized
 def test_grouping_sets_put_nulls_beside_the_one_tenant(app, keys, table):
     cube = f"FROM {table} GROUP BY CUBE (month, team)"
     with app.login(keys["one"]):
@@ -53,6 +54,7 @@ def test_grouping_sets_put_nulls_beside_the_one_tenant(app, keys, table):
 
 
 @tables
+@pytest.mark.optimized
 def test_a_statement_trigger_logs_in_before_the_scan(op, app, keys, table):
     app.run(f"SET my.key = '{keys['worker']}'")
     with app.login(keys["one"]):
@@ -64,6 +66,7 @@ def test_a_statement_trigger_logs_in_before_the_scan(op, app, keys, table):
             assert app.column("EXECUTE change") == [3, 3]
 
 
+@pytest.mark.optimized
 def test_a_row_trigger_costs_the_slots_only_where_a_scan_can_follow_it(op, app, keys):
     op.run("""CREATE TABLE bell (rung boolean); GRANT SELECT, INSERT ON bell TO app;
               CREATE TRIGGER become BEFORE INSERT ON bell FOR EACH ROW EXECUTE FUNCTION become()""")
@@ -80,6 +83,7 @@ def test_a_row_trigger_costs_the_slots_only_where_a_scan_can_follow_it(op, app, 
 
 
 @tables
+@pytest.mark.optimized
 def test_an_unforeseen_login_is_an_error_if_it_would_lose_rows(app, keys, table):
     query = AFTER_LOGIN.format(table, "mislabelled(%s)")
     for name in ["worker", "two"]:
@@ -91,6 +95,7 @@ def test_an_unforeseen_login_is_an_error_if_it_would_lose_rows(app, keys, table)
 
 
 @pytest.mark.parametrize(("name", "outcome"), [("same", ["2"]), ("worker", "forbidden")])
+@pytest.mark.optimized
 def test_a_login_between_bind_and_execute(cluster, database, op, keys, name, outcome):
     op.run("CREATE FUNCTION log_in(key text) RETURNS text RETURN ambit.login(key)::text")
     login = op.value("SELECT 'log_in'::regproc::oid")
@@ -101,6 +106,7 @@ def test_a_login_between_bind_and_execute(cluster, database, op, keys, name, out
         assert wire.execute().sync().outcome == outcome
 
 
+@pytest.mark.optimized
 def test_a_caller_that_gains_a_tenant_is_still_the_same(op, app, keys):
     op.run("SELECT ambit.protect('docs', scope_path => 'teams/{team}', creator => 'rwx')")
     statement = "INSERT INTO docs SELECT team + 100, month FROM docs"
@@ -109,6 +115,7 @@ def test_a_caller_that_gains_a_tenant_is_still_the_same(op, app, keys):
         assert app.run(statement) == 2
 
 
+@pytest.mark.optimized
 def test_a_kept_variant_ends_with_the_right_to_its_functions(op, app, keys):
     app.run("PREPARE q AS SELECT sum(team) FROM docs")
     for name in ["two", "one"]:
@@ -120,6 +127,7 @@ def test_a_kept_variant_ends_with_the_right_to_its_functions(op, app, keys):
 
 
 @pytest.mark.parametrize("kind", ["", "SCROLL"])
+@pytest.mark.optimized
 def test_current_of_works_whoever_planned_the_cursor(op, app, make_agent, kind):
     op.run(f"""
         CREATE TABLE notes AS

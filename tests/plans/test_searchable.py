@@ -4,6 +4,8 @@ import pytest
 
 from harness.plans import searched_indexes
 
+pytestmark = pytest.mark.optimized
+
 # The agent reads `acme`, which has two rows in three. Each value of n is in both tenants.
 ROWS = """
     CREATE EXTENSION pg_trgm;

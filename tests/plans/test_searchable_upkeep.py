@@ -40,6 +40,7 @@ def test_the_names_are_checked_and_each_call_replaces_them(op):
 
 
 @pytest.mark.parametrize("command", ["TABLE", "VIEW", "MATERIALIZED VIEW", "FOREIGN TABLE"])
+@pytest.mark.optimized
 def test_an_owners_rename_is_followed_into_partitions(op, app, connect, make_role, command):
     owner = make_role("owner")
     op.run(f"ALTER TABLE notes OWNER TO {owner}; ALTER TABLE part OWNER TO {owner}")

@@ -120,6 +120,7 @@ def kinds(nodes):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.optimized
 def test_a_bitmap_and_evaluates_the_keys_of_the_scans_that_it_skips(twins):
     later = LATER.format(BOOM)
     for statement in [
@@ -194,6 +195,7 @@ def test_a_subquery_that_eval_plan_qual_starts_again(op, connect, alice):
     assert outcomes[0][0][0] == DIVISION_BY_ZERO
 
 
+@pytest.mark.optimized
 def test_a_pattern_that_the_index_cannot_compile(op, twins):
     search = "(body ~ (SELECT '(') OR body ~ (SELECT 'a') OR body ~ (SELECT 'b'))"
     outcome, nodes = twins(f"SELECT FROM staff WHERE {FINDS_SECRET} AND {search}", BITMAPS)

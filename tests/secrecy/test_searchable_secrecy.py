@@ -53,6 +53,7 @@ def bitmap_scan(app, statement):
 
 
 @pytest.mark.parametrize("method", ["gin", "gist"])
+@pytest.mark.optimized
 def test_a_pattern_that_raises_where_it_matches(op, app, method):
     op.run(TRIGRAMS.replace("gin", method))
     joined = "SELECT FROM notes, unnest(ARRAY['%secret\\']) pattern WHERE body LIKE pattern"
@@ -75,6 +76,7 @@ def test_a_pattern_that_raises_where_it_matches(op, app, method):
     ],
     ids=["restrictive", "null", "permissive", "view"],
 )
+@pytest.mark.optimized
 def test_rows_that_the_tables_own_policy_or_a_view_hides(op, app, barrier):
     op.run(f"""
         INSERT INTO notes VALUES (0, ambit.scope_id('acme'), 'draft plan');
@@ -85,6 +87,7 @@ def test_rows_that_the_tables_own_policy_or_a_view_hides(op, app, barrier):
     assert bitmap_scan(app, "DELETE FROM shown WHERE body LIKE '%draft\\'")["Actual Rows"] == 0
 
 
+@pytest.mark.optimized
 def test_the_parts_of_a_policy_run_in_the_order_of_a_filter(op, app):
     op.run(f"""
         {TRIGRAMS};
@@ -96,6 +99,7 @@ def test_the_parts_of_a_policy_run_in_the_order_of_a_filter(op, app):
     assert bitmap_scan(app, "SELECT FROM notes WHERE body LIKE '%draft%'")["Actual Rows"] == 1
 
 
+@pytest.mark.optimized
 def test_a_lossy_bitmap_shows_an_indexs_function_no_other_row_of_the_page(op, app):
     op.run("CREATE INDEX ON notes (told(body))")
     app.run("SET work_mem = '64kB'; SET enable_indexscan = off")
@@ -104,6 +108,7 @@ def test_a_lossy_bitmap_shows_an_indexs_function_no_other_row_of_the_page(op, ap
 
 
 @pytest.mark.parametrize("method", ["btree", "hash"])
+@pytest.mark.optimized
 def test_no_function_meets_a_hidden_row_that_matches(op, app, method):
     op.run(f"{TRIGRAMS}; CREATE INDEX called ON notes USING {method} (told(body))")
     app.run("SET enable_bitmapscan = off")

@@ -64,6 +64,7 @@ def test_a_namesake_is_not_that_member(op, app, make_agent, teams):
         Actor(app, namesake).expect({"TABLE guests": [], "DELETE FROM guests": 0})
 
 
+@pytest.mark.optimized
 def test_a_large_table_is_still_read_by_its_indexes(op, teams):
     op.run("""
         INSERT INTO teams SELECT generate_series(3, 2000);

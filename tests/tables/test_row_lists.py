@@ -224,6 +224,7 @@ def test_readable_lets_an_edge_demand_both_ends(op, app, agents, shared_doc):
 
 
 @pytest.mark.parametrize("principal", ["text", "uuid"])
+@pytest.mark.optimized
 def test_an_agent_that_sees_few_rows_reads_them_by_index(op, app, agents, make_agent, principal):
     create_docs(op, principal)
     reader, other = (agents[n].id if principal == "uuid" else n for n in ("reader", "owner"))

@@ -47,6 +47,7 @@ def outdated():
         yield cluster, connection
 
 
+@pytest.mark.optimized
 def test_a_plan_that_the_caller_steered_keeps_its_rows(outdated):
     cluster, connection = outdated
     expected = application.answers(cluster)

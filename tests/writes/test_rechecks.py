@@ -149,6 +149,7 @@ def test_the_new_place_decides(world, contest, kind, on_denied, plan):
 
 
 @pytest.mark.parametrize("plan", PLANS)
+@pytest.mark.optimized
 def test_a_plan_for_a_caller_of_one_tenant(world, contest, plan):
     place, statement = create(world, PLACES["tenant"]), f"{PLANS[plan]}; UPDATE t SET n = 2"
     explained = statement.replace("UPDATE", "EXPLAIN (FORMAT json) UPDATE")
@@ -187,6 +188,7 @@ def test_a_condition_that_the_tenant_implies_is_tested_again(world, contest):
     assert outcomes("UPDATE t SET n = 2") == [1, 0]
 
 
+@pytest.mark.optimized
 def test_a_queue_of_one_tenant_keeps_its_index_order(world, contest):
     place = create(world, PLACES["tenant"])
     world.op.do("CREATE INDEX ON t (place, n)")
