@@ -1,7 +1,7 @@
-//! What a caller may do to one row of a protected table, with the reason for a refusal.
+//! Who could read a row, and who may change that: by moving it, publishing it or setting its lists.
 
 use super::caller::Caller;
-use crate::model::facts::error::{Code, Error, Result};
+use crate::model::facts::error::{Code, Result};
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::guards::context_rules;
@@ -11,53 +11,6 @@ use crate::model::tables::row::{Readership, RowAccess, RowPlace};
 use crate::model::tables::row_lists::RowLists;
 
 impl Caller {
-    /// What the table's policy for an action decides.
-    pub fn require_row(
-        &self,
-        store: &dyn Store,
-        resource: Option<&str>,
-        action: Action,
-        row: &RowAccess,
-    ) -> Result<()> {
-        if let Some(resource) = resource {
-            self.capabilities(store).require_action(resource, action)?;
-        }
-        if !self.is_in_place(store, action, &row.place) {
-            return Err(out_of_scope(need_at(&row.place, action)));
-        }
-        if !self.is_listed(store, action, row) {
-            let own = RowAccess { parents_lists: Vec::new(), ..row.clone() };
-            return Err(Code::Forbidden.error(match self.is_listed(store, action, &own) {
-                true => format!(
-                    "the lists of a row that it follows do not let the caller {} that",
-                    action.on_parent().name()
-                ),
-                false => format!("the row's lists do not let the caller {} it", action.name()),
-            }));
-        }
-        Ok(())
-    }
-
-    /// The same, leaving out the capability.
-    pub fn allows_row(&self, store: &dyn Store, action: Action, row: &RowAccess) -> bool {
-        self.is_in_place(store, action, &row.place) && self.is_listed(store, action, row)
-    }
-
-    fn is_in_place(&self, store: &dyn Store, action: Action, place: &RowPlace) -> bool {
-        let reach = self.reach(store);
-        match place {
-            RowPlace::Context(context) => self.allows_unscoped(store, action, *context),
-            RowPlace::Set(set) => set.as_ref().is_some_and(|set| reach.allows_set(store, action, set)),
-            RowPlace::Scope(scope) | RowPlace::Tree(scope) => {
-                scope.is_some_and(|scope| reach.allows(store, need_at(place, action), scope))
-            }
-        }
-    }
-
-    fn is_listed(&self, store: &dyn Store, action: Action, row: &RowAccess) -> bool {
-        row.keys(action).all(|keys| self.memberships(store).admit(store, &keys))
-    }
-
     /// Whether the place and the capability let the caller read a row there, whatever its lens.
     pub fn could_read_in(&self, store: &dyn Store, resource: Option<&str>, place: &RowPlace) -> bool {
         let reach = self.reach(store);
@@ -132,15 +85,4 @@ impl Caller {
         }
         Ok(())
     }
-}
-
-fn need_at(place: &RowPlace, action: Action) -> Verbs {
-    if matches!(place, RowPlace::Tree(_)) { action.bundle() } else { action.verb() }
-}
-
-/// It says the same whether or not the scope exists.
-pub fn out_of_scope(need: Verbs) -> Error {
-    Code::OutOfScope
-        .error(format!("the caller does not have {need} on that scope"))
-        .with("required_verbs", need.names())
 }

@@ -14,6 +14,8 @@ use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::place::reach::Reach;
 use crate::model::place::scope_set::{END_OF_CLAUSE, ScopeSet};
 use crate::model::placement::Place;
+use crate::model::rule::sql::{all, any};
+use crate::model::rule::{Command, Part, Rule};
 use crate::pg::catalog::relation::{Column, Kind, POLICIES};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::export;
@@ -37,31 +39,38 @@ fn shape_filter(view: View, ObjectId(oid): ObjectId) -> Result<String> {
         return Err(fault.hint("Read it under row-level security, or protect it by a scope_column."));
     }
     let is_open = others_permit_reading(oid)? && relation.caller_may_select();
-    let is_capable = |caller: &&Caller| {
-        table
-            .protection
-            .resource
-            .as_ref()
-            .is_none_or(|resource| caller.capabilities(store).allows(resource, Action::Read))
-    };
-    let Some(caller) = view.logged_in().filter(is_capable).filter(|_| is_open) else {
-        return Ok(NO_ROWS.into());
-    };
+    let Some(caller) = view.logged_in().filter(|_| is_open) else { return Ok(NO_ROWS.into()) };
+    Ok(any(table.rules(Command::Select).iter().filter_map(|rule| rule_filter(store, caller, &table, rule))))
+}
 
+/// A rule with the caller's side worked out, so that only tests of the row are left. `None` if it holds for no row.
+fn rule_filter(store: &dyn Store, caller: &Caller, table: &ProtectedTable, rule: &Rule) -> Option<String> {
+    let part_filter = |part: &Part| match part {
+        Part::Capability(resource) => {
+            caller.capabilities(store).allows(resource, Action::Read).then(|| ALL_ROWS.into())
+        }
+        Part::Place => place_filter(store, caller, table),
+        Part::Lists => {
+            Some(lists_filter(store, caller, table).filter(|_| !caller.is_manager()).unwrap_or(ALL_ROWS.into()))
+        }
+        // It takes a lookup of the row's scope. Leaving the rule out can only hide rows.
+        Part::OwnMembership => None,
+    };
+    let mut tests: Vec<String> = rule.parts.iter().map(part_filter).collect::<Option<_>>()?;
+    tests.retain(|test| test != ALL_ROWS);
+    Some(if tests.len() > 1 { format!("({})", all(tests)) } else { all(tests) })
+}
+
+fn place_filter(store: &dyn Store, caller: &Caller, table: &ProtectedTable) -> Option<String> {
     let reach = caller.reach(store);
-    let place = match (&table.protection.place, &table.columns.scope) {
+    Some(match (&table.protection.place, &table.columns.scope) {
         (Place::Context(context), _) if caller.allows_unscoped(store, Action::Read, *context) => ALL_ROWS.into(),
         (Place::Scope, Some(column)) => is_one_of(&column.quoted(), &sorted_region(store, reach, Action::Read.verb())),
         (Place::Tree { .. }, Some(column)) => {
             is_one_of(&column.quoted(), &sorted_region(store, reach, Action::Read.bundle()))
         }
         (Place::ScopeSet, Some(column)) => set_filter(store, caller, &column.quoted()),
-        _ => return Ok(NO_ROWS.into()),
-    };
-    Ok(match lists_filter(store, caller, &table).filter(|_| !caller.is_manager()) {
-        Some(lists) if place == ALL_ROWS => lists,
-        Some(lists) => format!("({place} AND {lists})"),
-        None => place,
+        _ => return None,
     })
 }
 

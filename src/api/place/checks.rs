@@ -8,7 +8,7 @@ use crate::model::facts::verbs::{Action, Mode, Verbs};
 use crate::model::place::groups::find_agent;
 use crate::model::place::reach::Reach;
 use crate::model::place::standings::Limits;
-use crate::model::rows::out_of_scope;
+use crate::model::rule::judge::out_of_scope;
 use crate::pg::fmgr::call::{PolicyView, export};
 use crate::pg::fmgr::predicate_results::{ForAllRows, Verdict};
 use crate::pg::session::view::View;

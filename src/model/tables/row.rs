@@ -42,11 +42,13 @@ pub struct RowAccess {
     pub lists: Option<RowLists>,
     /// Those of the rows that it follows by `via`.
     pub parents_lists: Vec<RowLists>,
+    /// Whether it is the caller's own in a membership table. False unless that has been looked up.
+    pub is_own_membership: bool,
 }
 
 impl RowAccess {
     pub fn at(place: RowPlace) -> Self {
-        Self { place, lists: None, parents_lists: Vec::new() }
+        Self { place, lists: None, parents_lists: Vec::new(), is_own_membership: false }
     }
 
     /// That of a row with no lists of its own, which follows this one.

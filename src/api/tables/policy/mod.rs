@@ -3,4 +3,5 @@
 pub mod catalog_objects;
 pub mod indexes;
 pub mod policies;
+mod predicates;
 mod row_lists;

@@ -17,7 +17,8 @@ use crate::api::tables::sync::links;
 use crate::model::caller::Caller;
 use crate::model::facts::error::{Code, Error, RUN_UPDATE, Result, not_found};
 use crate::model::facts::verbs::{Action, Verbs};
-use crate::model::rows::out_of_scope;
+use crate::model::rule::judge::out_of_scope;
+use crate::model::rule::{Command, Part};
 use crate::model::tables::row_lists::{RowLists, Spelling};
 use crate::model::tables::typed_forms;
 use crate::pg::catalog::relation::{Column, Generated, Kind, Relation};
@@ -67,15 +68,12 @@ fn refuse_row(view: View, layer: String, resource: Option<String>) -> Result<boo
         let fault = "a trigger that runs as a table's owner would change a row that the caller may not";
         return Err(Code::OutOfScope.error(fault).hint(FOR_DEFINERS));
     }
-    let reason = match (view.logged_in(), layer.as_str(), resource) {
-        (None, ..) => nobody(),
-        (Some(caller), _, Some(resource)) => {
-            let held = caller.capabilities(&view.store);
-            held.missing(&held.catalogue.needed(&resource, Action::Write))
-        }
-        (_, "lists", _) => Code::Forbidden.error("the row's lists do not let the caller write it"),
-        _ => out_of_scope(Action::Write.verb()),
+    let part = match &resource {
+        Some(resource) => Part::Capability(resource),
+        None if layer == "lists" => Part::Lists,
+        None => Part::Place,
     };
+    let reason = view.logged_in().map_or_else(nobody, |caller| caller.refusal(&view.store, Action::Write, part, None));
     Err(refused_row(reason))
 }
 
@@ -94,12 +92,11 @@ fn nobody() -> Error {
 fn deny_loudly(trigger: Trigger) -> Result<Trigger> {
     if let Some(old) = trigger.old.as_ref().filter(|_| trigger.table.binds_caller() && !users_rows::is_running()) {
         let (table, view) = (ProtectedTable::of(&trigger.table)?, View::for_row(RowOrigin::of_writer(old.writer())));
-        let action = if trigger.new.is_some() { Action::Write } else { Action::Delete };
-        let is_leaving =
-            |synced: &SyncedTable| synced.member(old).is_ok_and(|member| synced.is_callers_own(&view, member));
-        if action != Action::Delete || !table.synced.as_ref().is_some_and(is_leaving) {
-            require_may_change(&trigger.table, &view, action, table.row(old)?)?;
-        }
+        let command = if trigger.new.is_some() { Command::Update } else { Command::Delete };
+        let is_own = |synced: &SyncedTable| {
+            synced.member(old).is_ok_and(|member| synced.is_own_for(&view, command.action(), member))
+        };
+        require_may_change(&trigger.table, &view, command, table.row(old)?, is_own)?;
     }
     Ok(trigger)
 }
@@ -111,14 +108,24 @@ fn deny_row(_: ForPlanner, view: View, action: Action, ObjectId(oid): ObjectId, 
         return Err(unguarded(&relation));
     }
     let row = ProtectedTable::of(&relation)?.row_of(values.into_iter())?;
-    require_may_change(&relation, &view, action, row).map(|()| true)
+    // The planner's condition has let a member's own row pass before this.
+    require_may_change(&relation, &view, Command::on_stored_row(action), row, |_| false).map(|()| true)
 }
 
-fn require_may_change(relation: &Relation, view: &View, action: Action, row: Row) -> Result<()> {
+fn require_may_change(
+    relation: &Relation,
+    view: &View,
+    command: Command,
+    row: Row,
+    is_own: impl FnOnce(&SyncedTable) -> bool,
+) -> Result<()> {
     let (table, caller) = (ProtectedTable::of(relation)?, view.require_login()?);
-    let row = table.access(&view.store, &caller.finder, row)?;
+    let (rules, mut row) = (table.rules(command), table.access(&view.store, &caller.finder, row)?);
+    if rules.iter().any(|rule| rule.parts.contains(&Part::OwnMembership)) {
+        row.is_own_membership = table.synced.as_ref().is_some_and(is_own);
+    }
     let is_owners_code = || relation.caller_owns() && settings::current_role() != settings::connection().outer_role;
-    caller.require_row(&view.store, table.resource(), action, &row).map_err(|reason| match reason {
+    caller.require_row(&view.store, &rules, &row).map_err(|reason| match reason {
         _ if keyed_row::is_running() => keyed_row::refusal(),
         _ if is_owners_code() => reason.hint(FOR_DEFINERS),
         _ => reason,

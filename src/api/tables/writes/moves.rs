@@ -8,7 +8,8 @@ use crate::api::tables::protected_table::Row;
 use crate::model::caller::Caller;
 use crate::model::facts::error::{Code, Error, Result};
 use crate::model::facts::verbs::{Action, Verbs};
-use crate::model::rows::out_of_scope;
+use crate::model::rule::Command;
+use crate::model::rule::judge::out_of_scope;
 use crate::model::tables::row::RowPlace;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::{CatalogueCache, ProtectedTable};
@@ -84,7 +85,7 @@ pub fn check_cascade(relation: &Relation, view: &View, caller: &Caller, old: &Ro
         }
         _ => {
             caller.may_move(store, table.resource(), &from)
-                && caller.require_row(store, table.resource(), Action::Write, &from).is_ok()
+                && caller.require_row(store, &table.rules(Command::Update), &from).is_ok()
                 && require_may_carry(relation.oid(), table, view, old, &new).is_ok()
         }
     };

@@ -14,7 +14,8 @@ use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Action;
 use crate::model::placement::Place;
 use crate::model::placement::path_rows::Finder;
-use crate::model::rows::out_of_scope;
+use crate::model::rule::judge::out_of_scope;
+use crate::model::rule::{Command, PLACE_AND_LISTS, Rule};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::{Rest, export};
@@ -26,9 +27,10 @@ export!(places_row);
 /// The arguments are those of `accepts_row`.
 fn places_row(is_update: bool, ObjectId(oid): ObjectId, Rest(values): Rest) -> Result<bool> {
     let Some(table) = Relation::open(oid).and_then(|table| table.protected()) else { return Ok(false) };
+    let command = if is_update { Command::Update } else { Command::Insert };
     let row = Row { lists: None, ..table.row_of(values.iter().copied())? };
     let path = match &row.address {
-        Address::Values(values) if !is_update => Some(values.as_slice()),
+        Address::Values(values) if command == Command::Insert => Some(values.as_slice()),
         _ => None,
     };
     let view = View::for_row(RowOrigin::New);
@@ -53,15 +55,15 @@ fn places_row(is_update: bool, ObjectId(oid): ObjectId, Rest(values): Rest) -> R
     {
         return Ok(true);
     }
-    let reason = match refusal_for_null(&table, &row, &values, is_update) {
-        None => refusal_by_parents_lists(&view, &table, row)?,
+    let reason = match refusal_for_null(&table, &row, &values, command) {
+        None => refusal_by_parents_lists(&view, &table, row, command)?,
         for_null => for_null,
     };
     reason.map_or(Ok(false), |reason| Err(checks::refused_row(reason)))
 }
 
 /// The reason for a refusal where a column that places the row is NULL. It tells nothing of any scope.
-fn refusal_for_null(table: &ProtectedTable, row: &Row, values: &[Value], is_update: bool) -> Option<Error> {
+fn refusal_for_null(table: &ProtectedTable, row: &Row, values: &[Value], command: Command) -> Option<Error> {
     let column = match &row.address {
         Address::Values(placing) => {
             table.placing_values().into_iter().nth(placing.iter().position(Option::is_none)?)?
@@ -84,7 +86,8 @@ fn refusal_for_null(table: &ProtectedTable, row: &Row, values: &[Value], is_upda
         (Place::ScopeSet, _) => format!("an ambit.scope_set() of some of {writable}"),
         _ => format!("a value that puts the row in one of {writable}"),
     };
-    let for_upsert = if is_update { "" } else { " An upsert needs it too, even where its row exists." };
+    let for_upsert =
+        if command == Command::Update { "" } else { " An upsert needs it too, even where its row exists." };
     let mut reason = out_of_scope(Action::Write.verb()).hint(format!("Give it {wanted}.{for_upsert}"));
     reason.message = format!("{column} is NULL, {consequence}");
     Some(reason)
@@ -92,14 +95,20 @@ fn refusal_for_null(table: &ProtectedTable, row: &Row, values: &[Value], is_upda
 
 /// The reason for a refusal under `via`, where row lists have a say. Only a caller that can read the parent learns which
 /// layer refused. For any other, a hidden parent and a missing one look alike.
-fn refusal_by_parents_lists(view: &View, table: &Rc<ProtectedTable>, row: Row) -> Result<Option<Error>> {
+fn refusal_by_parents_lists(
+    view: &View,
+    table: &Rc<ProtectedTable>,
+    row: Row,
+    command: Command,
+) -> Result<Option<Error>> {
     let has_lists = table.chain().skip(1).any(|parent| parent.columns.lists.is_some());
     let (Some(caller), Some(parent), true) = (view.logged_in(), table.chain().nth(1), has_lists) else {
         return Ok(None);
     };
     let access = table.access(&view.store, &caller.finder, row)?;
-    if caller.require_row(&view.store, parent.resource(), Action::Read, &access).is_ok() {
-        return Ok(caller.require_row(&view.store, None, Action::Write, &access).err());
+    if caller.require_row(&view.store, &parent.rules(Command::Select), &access).is_ok() {
+        let by_parent = Rule { command, parts: PLACE_AND_LISTS.into() };
+        return Ok(caller.require_row(&view.store, &[by_parent], &access).err());
     }
     let mut reason = out_of_scope(Action::Write.verb());
     reason.message =

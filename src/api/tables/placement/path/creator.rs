@@ -24,7 +24,7 @@ use crate::model::place::tree::Lineage;
 use crate::model::placement::path_rows::Finder;
 use crate::model::placement::template::Values;
 use crate::model::placement::{PathPlace, Place};
-use crate::model::rows::out_of_scope;
+use crate::model::rule::judge::out_of_scope;
 use crate::model::tables::row::{RowAccess, RowPlace};
 use crate::pg::catalog::relation::{Kind, Relation};
 use crate::pg::catalog::table_settings::ProtectedTable;

@@ -8,11 +8,10 @@ use crate::model::facts::verbs::Action;
 use crate::model::place::groups;
 use crate::model::place::tree::Lineage;
 use crate::model::tables::membership::Member;
-use crate::pg::catalog::table_settings::{ProtectedTable, SyncedTable};
+use crate::pg::catalog::table_settings::SyncedTable;
 use crate::pg::fmgr::call::{PolicyView, Rest, export};
 use crate::pg::fmgr::placement_results::{ForPlanner, IndexValues};
 use crate::pg::session::view::View;
-use crate::pg::sys::quote::literal;
 use crate::pg::values::value::ObjectId;
 
 export!(is_own_membership, own_member_values);
@@ -27,12 +26,8 @@ fn own_names(view: &View, synced: &SyncedTable) -> Vec<String> {
 }
 
 impl SyncedTable {
-    /// Whether a row is the caller's own, and its key one that may delete rows there.
-    pub fn is_callers_own(&self, view: &View, member: Option<Member>) -> bool {
-        self.is_own_for(view, Action::Delete, member)
-    }
-
-    fn is_own_for(&self, view: &View, action: Action, member: Option<Member>) -> bool {
+    /// Whether a row is the caller's own, and its key allows the action there.
+    pub fn is_own_for(&self, view: &View, action: Action, member: Option<Member>) -> bool {
         let own = member.filter(|member| own_names(view, self).contains(&member.agent));
         let scope = own.and_then(|member| nearest_scope(&view.store, &self.membership, &member));
         view.logged_in().zip(scope).is_some_and(|(caller, scope)| {
@@ -41,15 +36,6 @@ impl SyncedTable {
                 || caller.reach(&view.store).lens().is_none() && Lineage::of(&view.store, scope.id).is_live();
             caller.key_allows(&view.store, action.verb(), scope.id) && (action != Action::Read || is_shown())
         })
-    }
-}
-
-impl ProtectedTable {
-    /// A policy's test of a row, widened in a membership table to the caller's own.
-    pub fn or_own_membership(&self, action: Action, test: String) -> String {
-        let Some(synced) = &self.synced else { return test };
-        let columns: String = synced.columns.iter().map(|column| format!(", {}", column.quoted())).collect();
-        format!("({test} OR ambit._is_own_membership('{}', {}::regclass{columns}))", action.name(), literal(&self.name))
     }
 }
 
