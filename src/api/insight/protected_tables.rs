@@ -4,9 +4,6 @@ use crate::api::tables::catalogue;
 use crate::model::facts::error::Result;
 use crate::model::facts::records::ContextId;
 use crate::model::facts::store::Store;
-use crate::model::placement::Place;
-use crate::pg::catalog::relation::Relation;
-use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::{Table, export};
 use crate::pg::session::view::View;
 use crate::pg::values::value::TableId;
@@ -21,7 +18,7 @@ fn list_protected_tables(view: View) -> Result<Table> {
     for relation in catalogue::top_tables() {
         let table = relation.protected();
         let context = table.as_ref().and_then(|table| table.chain().last()?.protection.place.context());
-        let (kind, place) = table.as_deref().map(placing).unzip();
+        let (kind, place) = table.as_deref().map(|table| table.placement().describe()).unzip();
         let settings = table.as_ref().map(|table| &table.protection);
         if context.is_none_or(is_shown) {
             rows.push(&[
@@ -39,21 +36,4 @@ fn list_protected_tables(view: View) -> Result<Table> {
         }
     }
     Ok(rows)
-}
-
-/// How the table's rows are placed, and by what.
-fn placing(table: &ProtectedTable) -> (&'static str, Option<String>) {
-    let named: Vec<&str> = table.columns.named.iter().map(|column| column.name.as_str()).collect();
-    let scope = table.columns.scope.as_ref().map(|column| column.name.clone());
-    match &table.protection.place {
-        Place::Context(_) => ("context", None),
-        Place::Scope => ("scope_column", scope),
-        Place::ScopeSet => ("scope_set", scope),
-        Place::Tree { .. } => ("tree", scope),
-        Place::Path { path, .. } => ("scope_path", Some(path.template.show(&named, "/"))),
-        Place::Via { .. } => {
-            let parent = table.parent.as_ref().and_then(|parent| Relation::open(parent.oid));
-            ("via", parent.map(|parent| format!("{} -> {}", named.join(", "), parent.name())))
-        }
-    }
 }

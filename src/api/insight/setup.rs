@@ -13,7 +13,6 @@ use crate::model::facts::records::{ContextId, OnDenied, WhenNull};
 use crate::model::facts::store::Store;
 use crate::model::guards::admins;
 use crate::model::place::tree::Lineage;
-use crate::model::placement::Place;
 use crate::model::placement::houses;
 use crate::model::tables::membership::Modes;
 use crate::model::tables::typed_forms;
@@ -94,11 +93,7 @@ fn protecting_call(table: &ProtectedTable, searchable: &[String]) -> String {
     let named = |column: Option<&Column>| column.map(|column| literal(&column.name));
     let (lists, is_tree) = (columns.lists.as_ref(), protection.is_tree());
     let names: Vec<&str> = columns.named.iter().map(|column| column.name.as_str()).collect();
-    let when_null = match protection.place {
-        Place::Path { when_null, .. } => when_null,
-        Place::Via { general_in: Some(_), .. } => WhenNull::General,
-        _ => WhenNull::Deny,
-    };
+    let when_null = protection.place.when_null();
     let parent = table.parent.as_ref().and_then(Parent::open);
     let searchable: Vec<String> = searchable.iter().map(|name| literal(name)).collect();
     let arguments = [

@@ -5,7 +5,6 @@ use std::rc::Rc;
 use crate::model::caller::Caller;
 use crate::model::facts::error::{Result, invalid};
 use crate::model::facts::verbs::Action;
-use crate::model::placement::Place;
 use crate::model::placement::path_rows::Finder;
 use crate::model::placement::template::{Part, Placeholder, Template, Values};
 use crate::model::rule::{Command, Rule};
@@ -13,13 +12,10 @@ use crate::model::tables::protection::{Columns, MAX_CHAIN};
 use crate::model::tables::row::{RowAccess, RowPlace};
 use crate::model::tables::row_lists::RowLists;
 use crate::pg::catalog::relation::{Column, Generated, Relation};
-use crate::pg::catalog::table_settings::{Parent, ProtectedTable, SyncedTable};
-use crate::pg::exec::index_probes::Probe;
+use crate::pg::catalog::table_settings::{ProtectedTable, SyncedTable};
 use crate::pg::store::pages::RowMark;
-use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;
 use crate::pg::sys::quote::literal;
-use crate::pg::values::jsonb::StoredSet;
 use crate::pg::values::tuple::Tuple;
 use crate::pg::values::value::Value;
 
@@ -39,10 +35,13 @@ pub struct Row {
 
 pub type Marks = Option<Vec<RowMark>>;
 
-struct ParentRow {
-    table: Rc<ProtectedTable>,
-    row: Row,
-    mark: Option<RowMark>,
+/// One search for the place of a row.
+pub struct Lookup<'a> {
+    pub store: &'a Tables,
+    pub finder: &'a Finder,
+    /// How much longer the chain of `via` may get.
+    pub tables_left: usize,
+    pub marks: Marks,
 }
 
 impl ProtectedTable {
@@ -85,15 +84,7 @@ impl ProtectedTable {
     pub fn row_of<'a>(&self, values: impl Iterator<Item = Value<'a>>) -> Result<Row> {
         let values =
             Columns::from_order(&self.protection, values).ok_or_else(|| invalid("a deciding column is missing"))?;
-        let id = || values.scope.map_or(Ok(None), Value::get);
-        let address = match &self.protection.place {
-            Place::Context(context) => Address::Place(RowPlace::Context(*context)),
-            Place::Scope => Address::Place(RowPlace::Scope(id()?)),
-            Place::Tree { .. } => Address::Place(RowPlace::Tree(id()?)),
-            Place::ScopeSet => Address::Place(RowPlace::Set(values.scope.map_or(Ok(StoredSet(None)), Value::get)?.0)),
-            Place::Path { path, .. } => Address::Values(placeholder_values(&path.template, &values.named)?),
-            Place::Via { .. } => Address::Values(texts(&values.named)?),
-        };
+        let address = self.placement().address(&values)?;
         let lists = values.lists.zip(self.protection.default_policy.as_ref()).map(|(lists, default)| {
             Ok(RowLists {
                 owner: lists.owner.get()?,
@@ -117,65 +108,16 @@ impl ProtectedTable {
 
     /// The same, with the marks of the rows that it follows, if each has one.
     pub fn access_and_marks(&self, store: &Tables, finder: &Finder, row: Row) -> Result<(RowAccess, Marks)> {
-        let mut marks = Some(Vec::new());
-        Ok((self.access_within(store, finder, row, MAX_CHAIN, &mut marks)?, marks))
+        let mut lookup = Lookup { store, finder, tables_left: MAX_CHAIN, marks: Some(Vec::new()) };
+        Ok((self.look_up(&mut lookup, row)?, lookup.marks))
     }
 
-    fn access_within(
-        &self,
-        store: &Tables,
-        finder: &Finder,
-        row: Row,
-        tables_left: usize,
-        marks: &mut Marks,
-    ) -> Result<RowAccess> {
-        let at = |scope| RowAccess::at(RowPlace::Scope(scope));
-        let access = match (row.address, &self.protection.place) {
-            (Address::Place(place), _) => RowAccess::at(place),
-            (Address::Values(values), Place::Path { path, when_null, .. }) => {
-                at(finder.place(store, path, *when_null, &values).scope.map(|scope| scope.id))
-            }
-            (Address::Values(key), Place::Via { general_in, .. }) if key.contains(&None) => at(*general_in),
-            (Address::Values(key), _) => {
-                let found = self.parent_row(store, key)?.filter(|_| tables_left > 1);
-                // No mark tells that a missing parent is still missing.
-                match (marks.as_mut(), found.as_ref().and_then(|found| found.mark)) {
-                    (Some(marks), Some(mark)) => marks.push(mark),
-                    _ => *marks = None,
-                }
-                match found {
-                    Some(ParentRow { table, row, .. }) => {
-                        table.access_within(store, finder, row, tables_left - 1, marks)?.of_follower()
-                    }
-                    None => at(None),
-                }
-            }
+    pub fn look_up(&self, lookup: &mut Lookup, row: Row) -> Result<RowAccess> {
+        let access = match row.address {
+            Address::Place(place) => RowAccess::at(place),
+            Address::Values(values) => self.placement().look_up(lookup, values)?,
         };
         Ok(RowAccess { lists: row.lists, ..access })
-    }
-
-    /// `None` unless there is exactly one, in a table that is protected.
-    fn parent_row(&self, store: &Tables, key: Values) -> Result<Option<ParentRow>> {
-        let Some((relation, columns)) = self.parent.as_ref().and_then(Parent::open) else { return Ok(None) };
-        let Some(parent) = relation.protected() else { return Ok(None) };
-        let (key, read) =
-            (Vec::from_iter(key.into_iter().flatten()), |row: &[Value]| parent.row_of(row.iter().copied()));
-        let found = match Probe::of(&relation, &columns, parent.columns.in_order()) {
-            Some(probe) => probe.only_row(store, &key, read),
-            None => {
-                let deciding: Vec<String> = parent.columns.in_order().map(Column::quoted).collect();
-                let query = format!(
-                    "SELECT {} FROM {} WHERE {}",
-                    deciding.join(", "),
-                    relation.keyed_rows(),
-                    has_key(&columns)
-                );
-                let mut rows = sql::scan_as_owner(&relation, store, &query, &[&key], read);
-                rows.pop().filter(|_| rows.is_empty()).map(|row| (row, None))
-            }
-        };
-        let Some((row, mark)) = found else { return Ok(None) };
-        Ok(Some(ParentRow { table: parent, row: row?, mark }))
     }
 }
 

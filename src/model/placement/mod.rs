@@ -74,6 +74,20 @@ impl Place {
         }
     }
 
+    /// Where a row goes if a value that places it is NULL.
+    pub fn when_null(&self) -> WhenNull {
+        match self {
+            Self::Path { when_null, .. } => *when_null,
+            Self::Via { general_in: Some(_), .. } => WhenNull::General,
+            _ => WhenNull::Deny,
+        }
+    }
+
+    /// Whether it takes a search of scopes or of another table to tell where a row is.
+    pub fn is_looked_up(&self) -> bool {
+        matches!(self, Self::Path { .. } | Self::Via { .. })
+    }
+
     pub fn named_columns(&self) -> usize {
         let in_template = self.path().and_then(|path| path.template.placeholders().map(|value| value.column + 1).max());
         if let Self::Via { columns, .. } = self { *columns } else { in_template.unwrap_or(0) }

@@ -1,8 +1,6 @@
 //! The indexes that let an agent that sees few of a table's rows find them.
 
-use crate::api::tables::protected_table::placeholder_sql;
 use crate::model::facts::verbs::Action;
-use crate::model::placement::Place;
 use crate::pg::catalog::relation::Column;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::store::sql;
@@ -17,6 +15,10 @@ pub enum Index {
 }
 
 impl Index {
+    pub fn on(column: &Column) -> Self {
+        Self::Value { sql: column.quoted(), by_start: false }
+    }
+
     pub fn create(&self, table: &str) -> String {
         match self {
             Self::Value { sql, by_start } => {
@@ -60,23 +62,11 @@ impl Index {
 
 impl ProtectedTable {
     pub fn indexes(&self) -> Vec<Index> {
-        let (columns, on) = (&self.columns, |column: &Column| Index::Value { sql: column.quoted(), by_start: false });
-        let by_place = match &self.protection.place {
-            Place::ScopeSet => columns.scope.as_ref().map(|column| Index::Call {
-                function: "_flat_set",
-                sql: format!("ambit._flat_set({})", column.quoted()),
-            }),
-            Place::Path { path, .. } => (path.template.placeholders().next()).map(|first| Index::Value {
-                sql: placeholder_sql(first, &columns.named),
-                by_start: first.split.is_some(),
-            }),
-            Place::Via { .. } => columns.named.first().map(on),
-            _ => columns.scope.as_ref().map(on),
-        };
+        let by_place = self.placement().index();
         let by_lists = self.list_keys(Action::Read).map(|sql| Index::Call { function: "_list_keys", sql });
         let by_member = self.synced.as_ref().and_then(|synced| synced.columns.get(synced.membership.agent_column()?));
-        let by_member = by_member.map(on).filter(|index| by_place.as_ref() != Some(index));
-        [by_place, columns.parent.as_ref().map(on), by_lists, by_member].into_iter().flatten().collect()
+        let by_member = by_member.map(Index::on).filter(|index| by_place.as_ref() != Some(index));
+        [by_place, self.columns.parent.as_ref().map(Index::on), by_lists, by_member].into_iter().flatten().collect()
     }
 
     fn lacking(&self, oid: u32) -> Vec<Index> {

@@ -4,4 +4,5 @@ pub mod catalog_objects;
 pub mod indexes;
 pub mod policies;
 mod predicates;
+pub mod row_filter;
 mod row_lists;

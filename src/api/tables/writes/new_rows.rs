@@ -12,7 +12,6 @@ use crate::model::facts::error::{Error, Result};
 use crate::model::facts::records::WhenNull;
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Action;
-use crate::model::placement::Place;
 use crate::model::placement::path_rows::Finder;
 use crate::model::rule::judge::out_of_scope;
 use crate::model::rule::{Command, PLACE_AND_LISTS, Rule};
@@ -70,22 +69,12 @@ fn refusal_for_null(table: &ProtectedTable, row: &Row, values: &[Value], command
         }
         Address::Place(_) => table.columns.scope.as_ref().filter(|_| values[0].is_null())?.quoted(),
     };
-    let consequence = match table.protection.place {
-        Place::Path { when_null: WhenNull::General, .. } | Place::Via { general_in: Some(_), .. } => {
-            "so the row is general knowledge, which only a management key writes"
-        }
-        Place::Path { when_null: WhenNull::Above, .. } => {
-            "and the caller does not have memory:write where the row's path ends without it"
-        }
-        _ => "so the row is in no scope",
+    let consequence = match table.protection.place.when_null() {
+        WhenNull::General => "so the row is general knowledge, which only a management key writes",
+        WhenNull::Above => "and the caller does not have memory:write where the row's path ends without it",
+        WhenNull::Deny => "so the row is in no scope",
     };
-    let writable = "ambit.accessible_scopes('memory:write')";
-    let wanted = match (&table.protection.place, table.parent.as_ref().and_then(|parent| Relation::open(parent.oid))) {
-        (_, Some(parent)) => format!("the key of a row of {} in one of {writable}", parent.name()),
-        (Place::Scope, _) => format!("the id of one of {writable}"),
-        (Place::ScopeSet, _) => format!("an ambit.scope_set() of some of {writable}"),
-        _ => format!("a value that puts the row in one of {writable}"),
-    };
+    let wanted = format!("{} ambit.accessible_scopes('memory:write')", table.placement().wanted_value());
     let for_upsert =
         if command == Command::Update { "" } else { " An upsert needs it too, even where its row exists." };
     let mut reason = out_of_scope(Action::Write.verb()).hint(format!("Give it {wanted}.{for_upsert}"));

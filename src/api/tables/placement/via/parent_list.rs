@@ -7,9 +7,7 @@ use foldhash::HashSet;
 use crate::api::tables::protected_table::texts;
 use crate::model::caller::Caller;
 use crate::model::facts::error::Result;
-use crate::model::facts::records::WhenNull;
 use crate::model::facts::verbs::Action;
-use crate::model::placement::Place;
 use crate::model::placement::template::Values;
 use crate::model::tables::protection::MAX_CHAIN;
 use crate::pg::catalog::relation::{Column, Relation};
@@ -74,9 +72,8 @@ pub fn by_query<T>(
 /// `None` unless they are few, in a few places that an index finds.
 fn by_probes(view: &View, caller: &Caller, parent: &Followed, action: Action) -> Option<Vec<Result<Values>>> {
     let (store, table) = (&view.store, &parent.table);
-    let (column, places) = few_places(view, caller, parent, action)?;
-    let probe =
-        Probe::of(&parent.relation, std::slice::from_ref(column), parent.key.iter().chain(table.columns.in_order()))?;
+    let (column, places) = table.placement().few_places(store, caller, action.verb(), MAX_PROBES)?;
+    let probe = Probe::of(&parent.relation, &[column], parent.key.iter().chain(table.columns.in_order()))?;
     let read = |row: &[Value]| {
         let (key, deciding) = row.split_at(parent.key.len());
         Ok((texts(key)?, table.row_of(deciding.iter().copied())?))
@@ -89,30 +86,4 @@ fn by_probes(view: &View, caller: &Caller, parent: &Followed, action: Action) ->
         Ok(caller.allows_row(store, action, &table.access(store, &caller.finder, row)?.of_follower()).then_some(key))
     };
     Some(rows.into_iter().filter_map(|row| row.and_then(allowed).transpose()).collect())
-}
-
-/// A column of the parent, and every value that it has in the rows that allow.
-fn few_places<'a>(
-    view: &View,
-    caller: &Caller,
-    parent: &'a Followed,
-    action: Action,
-) -> Option<(&'a Column, Vec<String>)> {
-    let (store, need, columns) = (&view.store, action.verb(), &parent.table.columns);
-    let reach = caller.reach(store);
-    match &parent.table.protection.place {
-        Place::Scope | Place::Tree { .. } if reach.estimate_region(store, need) <= MAX_PROBES as f64 => {
-            let region = reach.loaded_region(need).filter(|region| region.len() <= MAX_PROBES)?;
-            Some((columns.scope.as_ref()?, region.iter().map(|id| id.to_string()).collect()))
-        }
-        Place::Path { path, when_null: WhenNull::Deny, .. }
-            if path.context == caller.context && reach.has_few_grants(store) =>
-        {
-            let first =
-                path.template.placeholders().next().filter(|first| first.fields.is_empty() && first.split.is_none())?;
-            let reached = caller.finder.reached_values(store, reach, need, &path.template);
-            Some((columns.named.get(first.column)?, reached[0].clone().filter(|values| values.len() <= MAX_PROBES)?))
-        }
-        _ => None,
-    }
 }
