@@ -16,6 +16,8 @@ USUAL_STATEMENTS = 3000
 STATEMENTS = int(os.environ.get("AMBIT_QUERIES", USUAL_STATEMENTS))
 FIRST_CASE = int(os.environ.get("AMBIT_QUERY_CASE", "0"))
 CASES_PER_VACUUM = 400
+# A backend's caches grow with each temporary table that it drops, and it slows down.
+CASES_PER_SESSION = 2000
 
 
 def compare(number, case, protected, copies):
@@ -39,10 +41,13 @@ def test_protected_tables_answer_like_copies(op, connect, database):
     keys = schema.build(op)
     # A long run is refused tens of thousands of times.
     op.run(f"ALTER DATABASE {database} SET log_min_messages = fatal")
-    session = schema.add_temporary_tables(connect("postgres"))
-    sides = protected, copies = Protected(session, keys), Copies(connect("postgres"))
-    met, outcomes = Counter(), Counter()
+    met, outcomes, sides = Counter(), Counter(), ()
     for number in itertools.count(FIRST_CASE):
+        if not sides or number % CASES_PER_SESSION == 0:
+            for side in sides:
+                side.connection.close()
+            session = schema.add_temporary_tables(connect("postgres"))
+            sides = protected, copies = Protected(session, keys), Copies(connect("postgres"))
         case = cases.case(SEED, number)
         for side in sides:
             side.begin(case)
