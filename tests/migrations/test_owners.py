@@ -111,6 +111,8 @@ def test_an_owners_counting_trigger_changes_every_row_or_fails(
     assert [perform(app, alice, reply, doc) for doc in (0, 1)] == [1, 1]
     assert op.column(counts) == [1, 0]
     op.run(f"ALTER ROLE {owner_role} BYPASSRLS")
+    # Minor releases without the fix of CVE-2026-14666 keep a plan through a change of a role.
+    app.run("DISCARD PLANS")
     perform(app, reader, reply, 2)
     assert op.column(counts) == [2, 1]
 
