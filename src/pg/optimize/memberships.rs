@@ -39,7 +39,7 @@ fn own_membership_support(Request(request): Request) -> Result<Request> {
 /// # Safety
 /// The question is the planner's.
 unsafe fn index_condition(question: &mut pg_sys::SupportRequestIndexCondition) -> Option<*mut Node> {
-    // SAFETY: as the caller promises. The new nodes live in the planner's memory context.
+    // SAFETY: the question has a clause and an index. The new nodes live in the planner's memory context.
     unsafe {
         let (call, index) =
             (nodes::downcast::<pg_sys::FuncExpr>(question.node, NodeTag::T_FuncExpr)?, &mut *question.index);

@@ -18,7 +18,7 @@ pub(in crate::pg) const UUID_EQUALS: Oid = Oid::from_u32(2972);
 /// # Safety
 /// The operator takes the subject's type and that of the array's elements.
 pub(in crate::pg) unsafe fn is_any_of(subject: *mut Node, opno: Oid, inputcollid: Oid, values: *mut Node) -> *mut Node {
-    // SAFETY: as the caller promises.
+    // SAFETY: the operator exists, and the list only stores the pointers.
     let (opfuncid, args) = unsafe { (pg_sys::get_opcode(opno), nodes::list_of([subject, values])) };
     let xpr = pg_sys::Expr { type_: NodeTag::T_ScalarArrayOpExpr };
     let test = pg_sys::ScalarArrayOpExpr {
@@ -39,7 +39,7 @@ pub(in crate::pg) unsafe fn is_any_of(subject: *mut Node, opno: Oid, inputcollid
 /// # Safety
 /// The operator takes their types, and gives a boolean.
 pub(in crate::pg) unsafe fn compared(left: *mut Node, opno: Oid, inputcollid: Oid, right: *mut Node) -> *mut Node {
-    // SAFETY: as the caller promises.
+    // SAFETY: the operator exists, and the list only stores the pointers.
     let (opfuncid, args) = unsafe { (pg_sys::get_opcode(opno), nodes::list_of([left, right])) };
     let (xpr, opresulttype) = (pg_sys::Expr { type_: NodeTag::T_OpExpr }, pg_sys::BOOLOID);
     nodes::allocate(pg_sys::OpExpr {
@@ -64,7 +64,7 @@ pub(in crate::pg) unsafe fn guarded(
     condition: *mut pg_sys::Expr,
     otherwise: bool,
 ) -> *mut Node {
-    // SAFETY: as the caller promises.
+    // SAFETY: the guards are a list of expressions, which is copied.
     unsafe {
         let when = nodes::allocate(pg_sys::CaseWhen {
             xpr: pg_sys::Expr { type_: NodeTag::T_CaseWhen },
@@ -89,7 +89,7 @@ pub(in crate::pg) unsafe fn guarded(
 /// # Safety
 /// The expression's values are values of that type.
 pub(in crate::pg) unsafe fn as_type(expression: *mut Node, type_oid: Oid) -> *mut Node {
-    // SAFETY: as the caller promises.
+    // SAFETY: the node is an expression, whose values need no conversion.
     unsafe {
         if pg_sys::exprType(expression) == type_oid {
             return expression;
@@ -120,7 +120,7 @@ pub(in crate::pg) fn null_of(type_oid: Oid) -> *mut Node {
 /// # Safety
 /// `action` is an expression of type text.
 pub(in crate::pg) unsafe fn placed_values(action: *mut Node, table: Oid, element: Oid) -> Option<*mut Node> {
-    // SAFETY: as the caller promises.
+    // SAFETY: `action` is the text that the function takes first.
     unsafe { listed_values(c"_placed_values", action, table, element) }
 }
 

@@ -97,7 +97,7 @@ fn stand_in_for(function: Function, cost: Option<Cost>, reads_range: bool) -> Op
 /// The call is in progress, the slot is filled, and no Rust frame between this and PostgreSQL has anything to drop.
 #[inline(never)]
 unsafe fn call(fcinfo: FunctionCallInfo, slot: usize) -> Datum {
-    // SAFETY: as the caller promises; targets are never freed. `ProcessInterrupts` does nothing while interrupts are held.
+    // SAFETY: `fcinfo` is a running call's; targets are never freed. `ProcessInterrupts` does nothing while interrupts are held.
     unsafe {
         let target = &*TARGETS[slot].load(Relaxed);
         if (&raw const pg_sys::InterruptPending).read_volatile() != 0 {
@@ -121,7 +121,7 @@ unsafe fn call(fcinfo: FunctionCallInfo, slot: usize) -> Datum {
 /// As for `call`.
 #[inline(never)]
 unsafe fn check_cost(fcinfo: FunctionCallInfo, target: &Target, cost: Cost) {
-    // SAFETY: as the caller promises. Only an argument that the function declares as a varlena is read as one.
+    // SAFETY: `fcinfo` is a running call's. Only an argument that the function declares as a varlena is read as one.
     unsafe {
         let Some(flinfo) = (*fcinfo).flinfo.as_ref() else { return };
         let varlenas = target.varlenas.get().unwrap_or_else(|| rethrow::guard(|| varlenas_of(flinfo.fn_oid)));
@@ -163,7 +163,7 @@ fn check_time(function: Oid, nanos: f64) -> Result<()> {
 /// # Safety
 /// The value is a varlena, and a `jsonpath` if the measure is for one.
 pub unsafe fn measure_value(value: Datum, measure: Measure) -> f64 {
-    // SAFETY: as the caller promises. A copy lasts as long as the call's memory context.
+    // SAFETY: the datum is a varlena. A copy lasts as long as the call's memory context.
     unsafe {
         if measure == Measure::ComparesParts {
             let text = pg_sys::OidOutputFunctionCall(pg_sys::F_JSONPATH_OUT.into(), value);
