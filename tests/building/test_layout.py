@@ -175,3 +175,10 @@ def test_one_file_installs_the_hooks():
 def test_only_the_hooks_use_what_is_only_faster():
     users = {user for user, used in uses_within(("pg",)) if used == "optimize"}
     assert users == {"hooks"}
+
+
+def test_the_architecture_names_only_files_that_exist():
+    named = re.findall(r"`([\w/]+\.rs)`", (REPO / "docs/architecture.md").read_text())
+    files = [f"/{name(module)}" for module in FILES]
+    assert len(named) > 50
+    assert [path for path in named if not any(file.endswith(f"/{path}") for file in files)] == []
