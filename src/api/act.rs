@@ -8,7 +8,6 @@ use std::collections::BTreeSet;
 use uuid::Uuid;
 
 use super::log::Entry;
-use super::lost_admins;
 use crate::model::caller::{Caller, addressed_context};
 use crate::model::facts::error::{Code, Error, Result};
 use crate::model::facts::names::Reference;
@@ -23,9 +22,10 @@ use crate::pg::exec::users_rows;
 use crate::pg::fmgr::call::{Call, FromCall};
 use crate::pg::session::settings;
 use crate::pg::store::locks::ContextLock;
+pub use crate::pg::store::locks::Purpose;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::tables::Tables;
-use crate::pg::store::{batch, sql};
+use crate::pg::store::{batch, sql, writes};
 use crate::pg::values::value::ObjectId;
 
 pub fn latest() -> Tables {
@@ -46,18 +46,10 @@ pub fn settle_batch() -> Result<()> {
             let path = caller.and_then(|caller| caller.visible_path(&before, scope.0));
             scope.refusal(path)
         })?;
-        lost_admins::note(not_live.concat());
+        writes::scopes::note_lost_admins(not_live.concat());
         batch::close();
     }
     Ok(())
-}
-
-/// How a house is locked. Creating scopes waits only for a move.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Purpose {
-    Create,
-    Change,
-    Move,
 }
 
 /// The moment at which the caller's rights are judged.
@@ -197,7 +189,7 @@ impl Act {
 
     /// Acts on the last-admin guard's verdict. A refusal names the scope if the caller saw it before the change.
     pub fn keep_admins(&self, verdict: Verdict) -> Result<()> {
-        verdict.map(lost_admins::note).map_err(|scope| {
+        verdict.map(writes::scopes::note_lost_admins).map_err(|scope| {
             let path = self.caller.visible_path(&self.store, scope.0);
             scope.refusal(path)
         })
@@ -226,12 +218,6 @@ impl Act {
         } else {
             ContextLock::Admins.share(context);
         }
-        // Row locks, because one transaction may work in more houses than the lock table has room for.
-        let statement = match purpose {
-            Purpose::Create => "SELECT 1 FROM ambit._scopes WHERE id = $1 AND context_id = $2 FOR KEY SHARE",
-            Purpose::Change => "SELECT 1 FROM ambit._scopes WHERE id = $1 AND context_id = $2 FOR NO KEY UPDATE",
-            Purpose::Move => "SELECT 1 FROM ambit._scopes WHERE id = $1 AND context_id = $2 FOR UPDATE",
-        };
         let mut locked = BTreeSet::new();
         // A scope may have been moved to another house during the wait.
         loop {
@@ -241,7 +227,7 @@ impl Act {
                 return self.refresh();
             }
             for house in houses {
-                sql::run(statement, &[&house, &context]);
+                writes::scopes::lock_house(context, house, purpose);
                 locked.insert(house);
             }
         }

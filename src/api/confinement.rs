@@ -13,7 +13,7 @@ use crate::pg::confinement::allow_list::functions;
 use crate::pg::confinement::roles::{self, TERMS_SETTING};
 use crate::pg::fmgr::call::{Call, FromCall, Rest, export};
 use crate::pg::session::settings;
-use crate::pg::store::{sql, tables};
+use crate::pg::store::{sql, tables, writes};
 use crate::pg::sys::quote::literal;
 use crate::pg::sys::{guc, report};
 use crate::pg::values::value::{self, Json, ObjectId, Printed};
@@ -152,8 +152,7 @@ fn allow_confined(
     table: Option<ObjectId>,
     function: Option<Printed>,
 ) -> Result<()> {
-    let statement = "INSERT INTO ambit._allowances VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
-    change_allowances(&act, "allow_confined", statement, &role, table, function)
+    change_allowances(&act, "allow_confined", writes::database_roles::allow, &role, table, function)
 }
 
 fn disallow_confined(
@@ -162,14 +161,13 @@ fn disallow_confined(
     table: Option<ObjectId>,
     function: Option<Printed>,
 ) -> Result<()> {
-    let statement = "DELETE FROM ambit._allowances WHERE role = $1 AND (relation = $2 OR function = $3)";
-    change_allowances(&act, "disallow_confined", statement, &role, table, function)
+    change_allowances(&act, "disallow_confined", writes::database_roles::disallow, &role, table, function)
 }
 
 fn change_allowances(
     act: &Act,
     action: &'static str,
-    statement: &str,
+    write: fn(ObjectId, Option<ObjectId>, Option<&str>) -> bool,
     name: &str,
     table: Option<ObjectId>,
     function: Option<Printed>,
@@ -183,13 +181,13 @@ fn change_allowances(
     };
     let entry = || Entry::new(action).with("role", name);
     if let Some(shown) = table.map(relation_name).transpose()?
-        && sql::run(statement, &[&role, &table, &None::<String>]) > 0
+        && write(role, table, None)
     {
         act.log(entry().with("table", shown));
     }
     // A function is stored by its signature, since pg_upgrade does not keep its OID.
     if let Some(signature) = function.map(|Printed(text)| functions::signature_of(value::function_named(&text).0))
-        && sql::run(statement, &[&role, &None::<ObjectId>, &signature]) > 0
+        && write(role, None, Some(&signature))
     {
         act.log(entry().with("function", signature));
     }

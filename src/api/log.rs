@@ -6,14 +6,13 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use crate::model::facts::error::{Code, Result};
-use crate::model::facts::records::ContextId;
+use crate::model::facts::records::{ContextId, Logged};
 use crate::model::identity::proof::Identity;
 use crate::model::tables::row::Readership;
 use crate::pg::session::{settings, view};
 use crate::pg::store::snapshot::Snapshot;
-use crate::pg::store::sql;
-use crate::pg::store::version::V0_2;
-use crate::pg::values::value::{Json, ObjectId, ToValue};
+use crate::pg::store::writes;
+use crate::pg::values::value::{Json, ObjectId};
 
 /// It names scopes by id and never by path, since a reader may not see all of them.
 pub struct Entry {
@@ -54,21 +53,8 @@ impl Entry {
         let agent = actor.map(|identity| identity.agent.id);
         let key = actor.and_then(|identity| identity.key.as_ref()).map(|key| key.id);
         let role = ObjectId(settings::session_role());
-        let detail = Json::of(self.detail);
-        let common: [&dyn ToValue; 8] =
-            [&context, &agent, &key, &role, &self.action, &self.scope, &self.agent, &detail];
-        match self.row.filter(|_| V0_2.is_installed()).map(Json::of) {
-            Some(row) => sql::run(
-                "INSERT INTO ambit._mutations (context_id, actor_id, key_id, role, action, scope_id, agent_id, detail, readership)
-                 VALUES ($1, $2, $3, pg_get_userbyid($4), $5, $6, $7, $8, $9)",
-                &[&common[..], &[&row]].concat(),
-            ),
-            None => sql::run(
-                "INSERT INTO ambit._mutations (context_id, actor_id, key_id, role, action, scope_id, agent_id, detail)
-                 VALUES ($1, $2, $3, pg_get_userbyid($4), $5, $6, $7, $8)",
-                &common,
-            ),
-        };
+        let logged = Logged { context, actor: agent, key, scope: self.scope, agent: self.agent };
+        writes::log::insert(logged, role, self.action, Json::of(self.detail), self.row);
     }
 }
 

@@ -1,7 +1,7 @@
 //! The functions and triggers that SQL calls. Each is declared, and commented, in a file of `sql/`.
 //!
 //! Each of these uses only the ones after it: `insight`, `erasure`, `rows`, `confinement`, `tables`, `identity`,
-//! `capabilities`, `place`, `act`, `lost_admins`, `log`, `changes`.
+//! `capabilities`, `place`, `act`, `log`, `changes`.
 
 mod act;
 mod capabilities;
@@ -11,7 +11,6 @@ mod erasure;
 mod identity;
 mod insight;
 mod log;
-mod lost_admins;
 mod place;
 mod rows;
 mod tables;

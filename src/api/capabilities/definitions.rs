@@ -6,13 +6,11 @@ use serde_json::{Value, json};
 
 use crate::api::act::{Act, Manager, require_manager};
 use crate::api::log::Entry;
-use crate::api::place::contexts::store_definition;
 use crate::model::capabilities::catalogue::Catalogue;
 use crate::model::capabilities::config::{self, Config};
 use crate::model::facts::definitions::{Elevation, Policy, Rules, Section, Words};
 use crate::model::facts::error::{Result, quoted};
 use crate::model::facts::names::Reference;
-use crate::model::facts::records::ContextId;
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::time::{MICROS_PER_SECOND, Span};
 use crate::model::place::groups;
@@ -20,7 +18,7 @@ use crate::model::tables::typed_forms;
 use crate::pg::fmgr::call::export;
 use crate::pg::session::view::View;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::sql;
+use crate::pg::store::writes;
 use crate::pg::sys::report;
 use crate::pg::values::value::Json;
 
@@ -142,9 +140,9 @@ fn change(act: &Act, section: Section, name: &str, old: Option<&str>, new: Optio
         (_, None) => "removed",
         _ => "changed",
     };
-    store_definition(act.context(), section, name, new);
+    writes::contexts::set_definition(act.context(), section, name, new);
     if new.is_none() {
-        remove_dependents(act.context(), section, name);
+        writes::contexts::delete_dependents(act.context(), section, name);
     }
     let body = new.and_then(|body| serde_json::from_str::<Value>(body).ok());
     act.log(
@@ -155,15 +153,4 @@ fn change(act: &Act, section: Section, name: &str, old: Option<&str>, new: Optio
             .with("definition", body),
     );
     Some(json!({ "section": section.name(), "name": name, "change": how }))
-}
-
-/// What hangs on a name goes with it, so that defining the name again does not bring it back.
-fn remove_dependents(context: ContextId, section: Section, name: &str) {
-    let dependents = match section {
-        Section::Roles => "ambit._role_assignments WHERE role = $2",
-        Section::Elevations => "ambit._elevations WHERE name = $2",
-        _ => return,
-    };
-    let in_context = "agent_id IN (SELECT id FROM ambit._agents WHERE context_id = $1)";
-    sql::run(&format!("DELETE FROM {dependents} AND {in_context}"), &[&context, &name]);
 }

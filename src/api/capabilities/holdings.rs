@@ -1,5 +1,7 @@
 //! Roles, elevations and tools: giving capabilities to agents, and asking about the caller's.
 
+use uuid::Uuid;
+
 use crate::api::act::{Act, Manager};
 use crate::api::log::Entry;
 use crate::model::caller::addressed_context;
@@ -18,7 +20,7 @@ use crate::pg::fmgr::predicate_results::ForAllRows;
 use crate::pg::session::settings;
 use crate::pg::session::view::View;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::sql;
+use crate::pg::store::writes;
 use crate::pg::values::value::iso_time;
 
 export!(assign_role, unassign_role, elevate, end_elevation);
@@ -34,21 +36,25 @@ export!(
 );
 
 fn assign_role(Manager(act): Manager, agent: Reference, role: String) -> Result<()> {
-    let statement = "INSERT INTO ambit._role_assignments VALUES ($1, $2) ON CONFLICT DO NOTHING";
-    change_assignment(act, &agent, &role, "assign_role", statement)
+    change_assignment(act, &agent, &role, "assign_role", writes::agents::assign_role)
 }
 
 fn unassign_role(Manager(act): Manager, agent: Reference, role: String) -> Result<()> {
-    let statement = "DELETE FROM ambit._role_assignments WHERE agent_id = $1 AND role = $2";
-    change_assignment(act, &agent, &role, "unassign_role", statement)
+    change_assignment(act, &agent, &role, "unassign_role", writes::agents::unassign_role)
 }
 
-fn change_assignment(mut act: Act, agent: &Reference, role: &str, action: &'static str, statement: &str) -> Result<()> {
+fn change_assignment(
+    mut act: Act,
+    agent: &Reference,
+    role: &str,
+    action: &'static str,
+    write: fn(Uuid, &str) -> bool,
+) -> Result<()> {
     ContextLock::Definitions.share(act.context());
     act.refresh()?;
     let agent = act.agent(agent)?.id;
     act.store.definition(act.context(), Section::Roles, role).ok_or_else(|| not_found("role", role))?;
-    if sql::run(statement, &[&agent, &role]) > 0 {
+    if write(agent, role) {
         act.log(Entry::new(action).about(agent).with("role", role));
     }
     Ok(())
@@ -84,12 +90,7 @@ fn elevate(act: Act, name: String, ttl: Option<Span>) -> Result<Instant> {
         )));
     }
     let (agent, expires_at) = (identity.agent.id, act.store.clock().now().after(ttl));
-    sql::run("DELETE FROM ambit._elevations WHERE agent_id = $1 AND expires_at < now()", &[&agent]);
-    sql::run(
-        "INSERT INTO ambit._elevations VALUES ($1, $2, $3, $4)
-         ON CONFLICT (agent_id, credential, name) DO UPDATE SET expires_at = $4",
-        &[&agent, &identity.credential(), &name, &expires_at],
-    );
+    writes::agents::elevate(identity, &name, expires_at);
     act.log(Entry::new("elevate").about(agent).with("name", &name).with("expires_at", iso_time(expires_at)));
     Ok(expires_at)
 }
@@ -97,8 +98,7 @@ fn elevate(act: Act, name: String, ttl: Option<Span>) -> Result<Instant> {
 fn end_elevation(act: Act, name: String) -> Result<()> {
     let identity = elevation_holder(&act)?;
     elevation(&act, &name)?;
-    let statement = "DELETE FROM ambit._elevations WHERE agent_id = $1 AND credential = $2 AND name = $3";
-    if sql::run(statement, &[&identity.agent.id, &identity.credential(), &name]) > 0 {
+    if writes::agents::end_elevation(identity, &name) {
         act.log(Entry::new("end_elevation").about(identity.agent.id).with("name", &name));
     }
     Ok(())

@@ -10,7 +10,7 @@ use super::entries::{self, Stored};
 use super::named_rows;
 use crate::api::act::{Act, Manager};
 use crate::api::log::Entry;
-use crate::api::place::{agents, contexts};
+use crate::api::place::agents;
 use crate::model::facts::definitions::{Policy, Section};
 use crate::model::facts::error::Result;
 use crate::model::facts::names::Reference;
@@ -20,7 +20,7 @@ use crate::model::tables::row_lists::Spelling;
 use crate::pg::exec::users_rows;
 use crate::pg::fmgr::call::export;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::{sql, tables};
+use crate::pg::store::{sql, tables, writes};
 use crate::pg::sys::report;
 use crate::pg::values::value::Json;
 
@@ -40,7 +40,8 @@ fn erase_agent(Manager(mut act): Manager, agent: Reference) -> Result<()> {
     agents::delete(&act, &agent)?;
     act.log(Entry::new("erase_agent").about(agent.id));
     remove_from_policies(&act, &texts);
-    replace_agent(&agent, &stand_in);
+    writes::erasure::replace_agent(&agent, &stand_in);
+    tables::announce_role_change();
     replace_in_log(&agent, &texts, &stand_in);
     warn_of_scopes(&agent, &texts);
     Ok(())
@@ -52,34 +53,13 @@ fn remove_from_policies(act: &Act, texts: &[String]) {
             [&mut policy.readers, &mut policy.writers]
                 .into_iter()
                 .for_each(|list| list.retain(|listed| !texts.contains(listed)));
-            contexts::store_definition(act.context(), Section::Policies, &name, Some(&Json::of(policy).0));
+            writes::contexts::set_definition(act.context(), Section::Policies, &name, Some(&Json::of(policy).0));
         }
     }
 }
 
-fn replace_agent(agent: &Agent, stand_in: &Agent) {
-    for statement in [
-        "UPDATE ambit._agents SET id = $3, name = $4 WHERE id = $2",
-        "UPDATE ambit._agents SET author_id = $3 WHERE context_id = $1 AND author_id = $2",
-        "UPDATE ambit._scopes SET maker_id = $3 WHERE context_id = $1 AND maker_id = $2",
-        "UPDATE ambit._keys SET keeper_id = $3 WHERE context_id = $1 AND keeper_id = $2",
-        "UPDATE ambit.permissions SET grantor_id = $3 WHERE grantor_id = $2",
-        "UPDATE ambit._mutations SET actor_id = $3 WHERE context_id = $1 AND actor_id = $2",
-        "UPDATE ambit._mutations SET agent_id = $3 WHERE context_id = $1 AND agent_id = $2",
-        // A bound role is often named after its person. But one that has other rights would get them back if unbound.
-        "DELETE FROM ambit._trusted_roles bound
-         WHERE agent_id = $2 AND NOT EXISTS (SELECT FROM pg_roles WHERE oid = bound.role AND rolsuper)
-           AND NOT EXISTS (SELECT FROM ambit._trusted_roles WHERE role = bound.role AND agent_id IS NULL)",
-        "UPDATE ambit._trusted_roles SET agent_id = $3 WHERE agent_id = $2",
-    ] {
-        sql::run(statement, &[&agent.context, &agent.id, &stand_in.id, &stand_in.name]);
-    }
-    tables::announce_role_change();
-}
-
 fn replace_in_log(agent: &Agent, texts: &Vec<String>, stand_in: &Agent) {
-    let as_role = "UPDATE ambit._mutations SET role = $3 WHERE context_id = $1 AND role = ANY ($2)";
-    sql::run(as_role, &[&agent.context, texts, &stand_in.name]);
+    writes::erasure::replace_logged_role(agent.context, texts, &stand_in.name);
 
     // Each text as the end of a JSON string, which finds it in a row's keys too.
     let endings: Vec<String> = texts.iter().map(|text| Json::of(text).0.split_off(1)).collect();

@@ -5,6 +5,7 @@ use serde_json::Value;
 
 use crate::model::tables::row::Readership;
 use crate::pg::store::sql::{self, Parameters};
+use crate::pg::store::writes;
 use crate::pg::values::value::Json;
 
 const ENTRIES_AT_ONCE: usize = 500;
@@ -29,12 +30,7 @@ pub fn edit(condition: &str, parameters: Parameters, edit: impl Fn(&mut Stored) 
         );
         let dropped: Vec<String> =
             entries.extract_if(.., |entry| !edit(entry)).map(|entry| entry.id.to_string()).collect();
-        sql::run("DELETE FROM ambit._mutations WHERE id = ANY ($1::bigint[])", &[&dropped]);
-        sql::run(
-            "UPDATE ambit._mutations stored SET detail = edited.detail, readership = edited.readership
-             FROM jsonb_to_recordset($2) AS edited (id bigint, detail jsonb, readership jsonb)
-             WHERE stored.id = ANY ($1::bigint[]) AND stored.id = edited.id",
-            &[&ids.to_vec(), &Json::of(entries)],
-        );
+        writes::log::delete(&dropped);
+        writes::log::rewrite(ids, Json::of(entries));
     }
 }

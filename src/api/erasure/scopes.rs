@@ -22,7 +22,7 @@ use crate::model::placement::houses;
 use crate::model::tables::row::RowPlace;
 use crate::pg::exec::users_rows;
 use crate::pg::fmgr::call::{Table, export};
-use crate::pg::store::sql;
+use crate::pg::store::writes;
 use crate::pg::values::value::TableId;
 
 export!(purge_scope);
@@ -38,9 +38,9 @@ fn purge_scope(Manager(mut act): Manager, scope: Reference) -> Result<Table> {
     let scopes = tree::subtree(&act.store, top).map(|(scope, _)| scope.id).collect();
     let subtree = Subtree { context: act.context(), scopes, path: path_if_still_its_own(&act.store, top) };
     // This spares each row of a tree table its own update of its scope, and an entry in the log.
-    sql::run("UPDATE ambit._scopes SET purged = true WHERE id = ANY ($1) AND NOT purged", &[&subtree.scopes]);
+    writes::erasure::mark_purged(&subtree.scopes);
     let deleted = delete_rows(&act, &subtree, top)?;
-    remove_scopes(&subtree);
+    writes::erasure::delete_scopes(subtree.context, &subtree.scopes);
     remove_from_log(&subtree);
 
     let rows: u64 = deleted.values().sum();
@@ -60,14 +60,7 @@ fn delete_rows(act: &Act, subtree: &Subtree, top: Scope) -> Result<RowCounts> {
     let above: Vec<Uuid> = lineage.scopes().iter().map(|scope| scope.id).collect();
     let (deleted, details) = audit::noting_erased_rows(|| tenant_rows::delete(act, subtree));
     let deleted = deleted?;
-    let statement = format!(
-        "DELETE FROM ambit._mutations
-         WHERE context_id = $1 AND scope_id = ANY ($3) AND readership IS NOT NULL AND detail -> 'key' <> '{{}}'
-           AND detail IN (SELECT unnest($4)::jsonb
-                          UNION SELECT detail FROM ambit._mutations WHERE context_id = $1 AND {})",
-        is_purged("scope_id")
-    );
-    sql::run(&statement, &[&subtree.context, &subtree.scopes, &above, &details]);
+    writes::erasure::delete_entries_above(subtree.context, &subtree.scopes, &above, &details);
     Ok(deleted)
 }
 
@@ -94,35 +87,9 @@ fn path_if_still_its_own(store: &dyn Store, scope: Scope) -> Option<Vec<String>>
     reached.is_some_and(|reached| reached.id == scope.id).then_some(path)
 }
 
-/// A test of a column that has no index. With `IS TRUE` it is one hash probe a row, in any plan.
-fn is_purged(id: &str) -> String {
-    format!("({id} IN (SELECT unnest($2))) IS TRUE")
-}
-
-fn remove_scopes(Subtree { context, scopes, .. }: &Subtree) {
-    let (in_floor, nowhere) = (is_purged("scope"), Uuid::nil());
-    for statement in [
-        "DELETE FROM ambit.permissions WHERE scope_id = ANY ($2)".to_owned(),
-        format!("DELETE FROM ambit._synced_grants WHERE {}", is_purged("scope_id")),
-        format!("DELETE FROM ambit._invites WHERE context_id = $1 AND {}", is_purged("scope_id")),
-        format!("UPDATE ambit._agents SET house_id = NULL WHERE context_id = $1 AND {}", is_purged("house_id")),
-        // An empty floor would be shown like none at all, so it keeps one id that is no scope's.
-        format!(
-            "UPDATE ambit._keys
-             SET floor = (SELECT coalesce(array_agg(scope), '{{{nowhere}}}') FROM unnest(floor) scope WHERE NOT {in_floor})
-             WHERE context_id = $1 AND EXISTS (SELECT FROM unnest(floor) scope WHERE {in_floor})"
-        ),
-        "DELETE FROM ambit._scopes WHERE id = ANY ($2)".to_owned(),
-        "INSERT INTO ambit._purged_scopes SELECT sha256(uuid_send(unnest($2))) ON CONFLICT DO NOTHING".to_owned(),
-    ] {
-        sql::run(&statement, &[context, scopes]);
-    }
-}
-
 /// The entries on the scopes go, since those of audited tables hold the keys of rows. Others lose the scopes' ids.
 fn remove_from_log(Subtree { context, scopes, .. }: &Subtree) {
-    let on_them = format!("DELETE FROM ambit._mutations WHERE context_id = $1 AND {}", is_purged("scope_id"));
-    sql::run(&on_them, &[context, scopes]);
+    writes::erasure::delete_entries_on(*context, scopes);
 
     let mentions_them = r#"context_id = $1 AND (action = 'move_scope' OR readership #> '{place,set}' IS NOT NULL)
         AND EXISTS (SELECT FROM jsonb_path_query(coalesce(readership #> '{place,set}', detail), 'strict $.**') named

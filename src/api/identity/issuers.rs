@@ -17,8 +17,8 @@ use crate::model::identity::{meaning, secret, token};
 use crate::pg::fmgr::call::{HandlesSecret, arguments, export};
 use crate::pg::session::view::View;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::sql;
 use crate::pg::store::version::{V0_2, V0_3};
+use crate::pg::store::{sql, writes};
 use crate::pg::sys::report;
 use crate::pg::values::value::Json;
 
@@ -111,7 +111,7 @@ fn set_issuer_keys(
 
 fn remove_issuer(Manager(mut act): Manager, name: String) -> Result<()> {
     if let Some(issuer) = locked_issuer(&mut act, &name)? {
-        sql::run("DELETE FROM ambit._issuers WHERE id = $1", &[&issuer.id]);
+        writes::issuers::delete(issuer.id);
         act.log(Entry::new("remove_issuer").with("name", &name));
     }
     Ok(())
@@ -182,33 +182,8 @@ fn warn_of_findings(issuer: &Issuer) {
 
 fn store(act: &Act, issuer: &Issuer, action: &'static str) -> Result<()> {
     V0_2.require()?;
-    let Issuer { id, name, secret, jwks, issuer, audience, auto_create, names, required_claims, leeway, .. } = issuer;
-    sql::run(
-        "INSERT INTO ambit._issuers
-         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15 * interval '1 microsecond')
-         ON CONFLICT (context_id, name) DO UPDATE
-         SET secret = $4, jwks = $5, issuer = $6, audience = $7, auto_create = $8, subject_claim = $9, agent_prefix = $10,
-             capabilities_claim = $11, groups_claim = $12, group_prefix = $13, required_claims = $14,
-             leeway = excluded.leeway",
-        &[
-            id,
-            &act.context(),
-            name,
-            secret,
-            jwks,
-            issuer,
-            audience,
-            auto_create,
-            &names.subject_claim,
-            &names.agent_prefix,
-            &names.capabilities_claim,
-            &names.groups_claim,
-            &names.group_prefix,
-            required_claims,
-            &leeway.map(|Span(micros)| micros),
-        ],
-    );
-    act.log(Entry::new(action).with("name", name));
+    writes::issuers::upsert(act.context(), issuer);
+    act.log(Entry::new(action).with("name", &issuer.name));
     Ok(())
 }
 

@@ -17,9 +17,9 @@ use crate::model::place::scope_set;
 use crate::pg::fmgr::call::{HandlesSecret, PolicyView, arguments, export};
 use crate::pg::random_bytes;
 use crate::pg::session::view::View;
-use crate::pg::store::sql;
 use crate::pg::store::version::V0_2;
-use crate::pg::values::value::Bytes;
+use crate::pg::store::writes;
+use crate::pg::store::writes::keys::KeyLimits;
 
 export!(create_key, revoke_key, rotate_key, set_key_capabilities, key_id, sees_key);
 
@@ -58,31 +58,10 @@ fn create_key(handling: HandlesSecret, act: Act, new: NewKey) -> Result<String> 
     };
 
     let (id, hash) = (Uuid::new_v4(), secret::hash(&text));
-    let created = sql::run(
-        "INSERT INTO ambit._keys (id, agent_id, context_id, name, kind, floor, verbs, capabilities, expires_at, hash)
-         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) ON CONFLICT DO NOTHING",
-        &[
-            &id,
-            &agent.id,
-            &agent.context,
-            &new.name,
-            &new.kind.name(),
-            &floor,
-            &new.verbs,
-            &capabilities,
-            &new.expires_at,
-            &Bytes(hash.clone()),
-        ],
-    );
-    if created == 0 {
-        let wanted = (
-            agent.id,
-            new.kind,
-            floor,
-            new.verbs.unwrap_or(Verbs::ALL),
-            capabilities,
-            new.expires_at.unwrap_or(Instant::NEVER),
-        );
+    let limits = KeyLimits { floor, verbs: new.verbs, capabilities, expires_at: new.expires_at };
+    if !writes::keys::insert(id, &agent, new.name.as_deref(), new.kind, &limits, &hash) {
+        let (verbs, expires_at) = (new.verbs.unwrap_or(Verbs::ALL), new.expires_at.unwrap_or(Instant::NEVER));
+        let wanted = (agent.id, new.kind, limits.floor, verbs, limits.capabilities, expires_at);
         let is_same = |key: Key| {
             !key.revoked && (key.agent, key.kind, key.floor, key.verbs, key.capabilities, key.expires_at) == wanted
         };
@@ -96,10 +75,7 @@ fn create_key(handling: HandlesSecret, act: Act, new: NewKey) -> Result<String> 
     store_keeper(&act, id, None, &agent)?;
     // The first key makes the signing secret, which thus is ordinary data that a dump carries.
     if act.store.signing_key(act.context()).is_none() {
-        sql::run(
-            "INSERT INTO ambit._signing_keys VALUES ($1, $2) ON CONFLICT DO NOTHING",
-            &[&act.context(), &secret::encode("", &random_bytes())],
-        );
+        writes::keys::set_signing_secret_if_missing(act.context(), &secret::encode("", &random_bytes()));
     }
     act.log(Entry::new("create_key").about(agent.id).with("key", id).with("kind", new.kind));
     handling.done(text)
@@ -116,7 +92,7 @@ fn store_keeper(act: &Act, key: Uuid, stored: Option<Uuid>, agent: &Agent) -> Re
     }
     if keeper != stored {
         V0_2.require()?;
-        sql::run("UPDATE ambit._keys SET keeper_id = $2 WHERE id = $1", &[&key, &keeper]);
+        writes::keys::set_keeper(key, keeper);
     }
     Ok(())
 }
@@ -188,7 +164,7 @@ fn managed_key(act: &Act, id: Uuid) -> Result<(Key, Agent)> {
 
 fn revoke_key(act: Act, id: Uuid) -> Result<()> {
     let (key, _) = managed_key(&act, id)?;
-    if sql::run("UPDATE ambit._keys SET revoked_at = now() WHERE id = $1 AND revoked_at IS NULL", &[&id]) > 0 {
+    if writes::keys::revoke(id) {
         act.log(Entry::new("revoke_key").about(key.agent).with("key", id));
     }
     Ok(())
@@ -200,9 +176,7 @@ fn rotate_key(act: Act, id: Uuid) -> Result<String> {
     require_no_actor(&act.caller)?;
     act.caller.require_may_have_key(&act.store, &agent, key.capabilities.as_deref())?;
     let text = new_secret();
-    let statement =
-        "UPDATE ambit._keys SET hash = $2, generation = generation + 1 WHERE id = $1 AND revoked_at IS NULL";
-    if sql::run(statement, &[&id, &Bytes(secret::hash(&text))]) == 0 {
+    if !writes::keys::rotate(id, secret::hash(&text)) {
         return Err(invalid("a revoked key cannot be rotated"));
     }
     store_keeper(&act, id, latest().key(id).and_then(|key| key.keeper), &agent)?;
@@ -214,7 +188,7 @@ fn set_key_capabilities(act: Act, id: Uuid, list: Option<Words>) -> Result<()> {
     let (key, agent) = managed_key(&act, id)?;
     let list = checked_capabilities(&act, &agent, list)?;
     if list != key.capabilities {
-        sql::run("UPDATE ambit._keys SET capabilities = $2 WHERE id = $1", &[&id, &list]);
+        writes::keys::set_capabilities(id, &list);
         act.log(Entry::new("set_key_capabilities").about(key.agent).with("key", id).with("capabilities", &list));
     }
     Ok(())

@@ -17,7 +17,7 @@ use crate::model::identity::proof::Way;
 use crate::model::identity::secret;
 use crate::pg::fmgr::call::{HandlesSecret, export};
 use crate::pg::session::view::View;
-use crate::pg::store::sql;
+use crate::pg::store::writes;
 use crate::pg::sys::report;
 
 export!(set_signing_secret, mint_token, mint_narrower_token);
@@ -33,11 +33,7 @@ fn set_signing_secret(
     if shared.trim() != shared {
         report::warning("the secret begins or ends with a space or a newline, and tokens are signed with that too");
     }
-    sql::run(
-        "INSERT INTO ambit._signing_keys VALUES ($1, $2, $3)
-         ON CONFLICT (context_id) DO UPDATE SET secret = $2, role = $3",
-        &[&act.context(), &shared, &role],
-    );
+    writes::keys::set_signing_secret(act.context(), &shared, role.as_deref());
     act.log(Entry::new("set_signing_secret").with("role", &role));
     handling.done(())
 }

@@ -12,7 +12,7 @@ use crate::pg::confinement::roles;
 use crate::pg::fmgr::call::{arguments, export};
 use crate::pg::session::view::View;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::{sql, tables};
+use crate::pg::store::{sql, tables, writes};
 use crate::pg::values::value::ObjectId;
 
 export!(trust_operator, trust_gateway, trust_gateway_with_claims, bind_role, untrust_role, manages_trust);
@@ -34,11 +34,7 @@ pub fn role_name(role: ObjectId) -> String {
 fn store(act: &Act, role_name: &str, trust: &Trust, entry: Entry) -> Result<()> {
     let role = find_role(role_name)?;
     roles::keeping_confined_roles_fit(|| {
-        sql::run(
-            "INSERT INTO ambit._trusted_roles VALUES ($1, $2, $3, $4, $5)
-         ON CONFLICT (role, (kind = 'operator'), context_id) DO UPDATE SET kind = $2, header = $4, agent_id = $5",
-            &[&role, &trust.kind.name(), &trust.context, &trust.header, &trust.agent],
-        );
+        writes::database_roles::trust(role, trust);
         Ok(())
     })?;
     tables::announce_role_change();
@@ -78,20 +74,7 @@ fn trust_gateway_with_claims(Operator(mut act): Operator, gateway: Gateway, give
         );
     }
     let names = given.over(stored.map(|trust| trust.names).unwrap_or_default())?;
-    sql::run(
-        "UPDATE ambit._trusted_roles
-         SET subject_claim = $3, agent_prefix = $4, capabilities_claim = $5, groups_claim = $6, group_prefix = $7
-         WHERE role = $1 AND context_id = $2",
-        &[
-            &role,
-            &act.context(),
-            &names.subject_claim,
-            &names.agent_prefix,
-            &names.capabilities_claim,
-            &names.groups_claim,
-            &names.group_prefix,
-        ],
-    );
+    writes::database_roles::set_claim_names(role, act.context(), &names);
     Ok(())
 }
 
@@ -123,7 +106,7 @@ fn bind_role(Operator(act): Operator, role: String, agent: Reference) -> Result<
 }
 
 fn untrust_role(Operator(act): Operator, role: String) -> Result<()> {
-    if sql::run("DELETE FROM ambit._trusted_roles WHERE role = $1", &[&find_role(&role)?]) > 0 {
+    if writes::database_roles::untrust(find_role(&role)?) {
         act.log(Entry::new("untrust_role").with("role", &role));
     }
     Ok(())

@@ -17,7 +17,7 @@ use crate::model::tables::row::{Readership, RowPlace};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::fmgr::call::{PolicyView, export};
 use crate::pg::session::view::View;
-use crate::pg::store::sql;
+use crate::pg::store::writes;
 use crate::pg::values::value::{Json, iso_time};
 
 export!(prune_mutations, sees_logged, logged_name, shows_logged_key, sees_entry);
@@ -25,13 +25,7 @@ export!(prune_mutations, sees_logged, logged_name, shows_logged_key, sees_entry)
 /// The entries of earlier prunings stay, so that no gap in the log goes unexplained.
 fn prune_mutations(Operator(act): Operator, before: Instant) -> Result<i64> {
     contexts::recall_makers(act.context());
-    let counts: Vec<i64> = sql::change(
-        "WITH pruned AS (DELETE FROM ambit._mutations WHERE context_id = $1 AND at < $2 AND action <> 'prune_mutations'
-                         RETURNING 1)
-         SELECT to_json(count(*)) FROM pruned",
-        &[&act.context(), &before],
-    );
-    let count = counts.into_iter().sum();
+    let count = writes::log::prune(act.context(), before);
     act.log(Entry::new("prune_mutations").with("before", iso_time(before)).with("count", count));
     Ok(count)
 }

@@ -18,8 +18,8 @@ use crate::model::tables::membership;
 use crate::pg::fmgr::call::{PolicyView, export};
 use crate::pg::session::view::View;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::sql;
 use crate::pg::store::version::V0_2;
+use crate::pg::store::{sql, writes};
 
 export!(create_agent, create_bot, disable_agent, enable_agent, delete_agent, add_member, remove_member);
 export!(caller_is_manager, sees_agent, visible_agents, name_of_agent);
@@ -34,15 +34,8 @@ pub fn insert(agent: &Agent) -> Result<(Uuid, bool)> {
     names::check("agent name", &agent.name)?;
     // An argument may be a name or an id, so neither may pass for another agent's.
     let is_free = |text: &str| groups::find_agent(&latest(), agent.context, &Reference::Text(text.into())).is_none();
-    if is_free(&agent.name) && is_free(&agent.id.to_string()) && !agent.id.is_nil() {
-        let created = sql::run(
-            "INSERT INTO ambit._agents (id, context_id, name, kind, author_id, house_id)
-             VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING",
-            &[&agent.id, &agent.context, &agent.name, &agent.kind.name(), &agent.author, &agent.house],
-        );
-        if created > 0 {
-            return Ok((agent.id, true));
-        }
+    if is_free(&agent.name) && is_free(&agent.id.to_string()) && !agent.id.is_nil() && writes::agents::insert(agent) {
+        return Ok((agent.id, true));
     }
     let same = |other: &Agent| {
         !other.deleted && (other.kind, other.author, other.house) == (agent.kind, agent.author, agent.house)
@@ -118,8 +111,7 @@ fn enable_agent(Manager(act): Manager, agent: Reference) -> Result<()> {
 fn set_enabled(act: &Act, agent: &Reference, enabled: bool) -> Result<()> {
     let agent = act.agent(agent)?;
     groups::check_is_not_everyone(&agent)?;
-    let statement = "UPDATE ambit._agents SET enabled = $2 WHERE id = $1 AND enabled <> $2 AND NOT deleted";
-    if sql::run(statement, &[&agent.id, &enabled]) > 0 {
+    if writes::agents::set_enabled(agent.id, enabled) {
         act.log(Entry::new(if enabled { "enable_agent" } else { "disable_agent" }).about(agent.id));
     }
     Ok(())
@@ -143,20 +135,7 @@ pub fn delete(act: &Act, agent: &Agent) -> Result<()> {
     if agent.deleted {
         return Ok(());
     }
-    for statement in [
-        "UPDATE ambit._agents SET enabled = false, deleted = true WHERE id = $1",
-        "DELETE FROM ambit.permissions WHERE agent_id = $1",
-        "DELETE FROM ambit._members WHERE member_id = $1 OR group_id = $1",
-        "DELETE FROM ambit._keys WHERE agent_id = $1",
-        "DELETE FROM ambit._invites WHERE inviter_id = $1",
-        "DELETE FROM ambit._role_assignments WHERE agent_id = $1",
-        "DELETE FROM ambit._elevations WHERE agent_id = $1",
-    ] {
-        sql::run(statement, &[&agent.id]);
-    }
-    if V0_2.is_installed() {
-        sql::run("DELETE FROM ambit._synced_grants WHERE agent_id = $1", &[&agent.id]);
-    }
+    writes::agents::delete(agent.id);
     check_admins_remain(act, agent)?;
     act.log(Entry::new("delete_agent").about(agent.id));
     Ok(())
@@ -180,7 +159,7 @@ fn add_member(Manager(mut act): Manager, group: Reference, member: Reference) ->
     if member.kind == AgentKind::Group {
         groups::check_nesting(&act.store, &group, &member)?;
     }
-    if sql::run("INSERT INTO ambit._members VALUES ($1, $2) ON CONFLICT DO NOTHING", &[&member.id, &group.id]) > 0 {
+    if writes::agents::add_member(group.id, member.id) {
         act.log(Entry::new("add_member").about(member.id).with("group", &group.name));
     }
     Ok(())
@@ -190,7 +169,7 @@ fn remove_member(Manager(mut act): Manager, group: Reference, member: Reference)
     act.lock_context(ContextLock::Admins)?;
     let (group, member) = (act.agent(&group)?, act.agent(&member)?);
     groups::check_is_editable_group(&group)?;
-    if sql::run("DELETE FROM ambit._members WHERE member_id = $1 AND group_id = $2", &[&member.id, &group.id]) > 0 {
+    if writes::agents::remove_member(group.id, member.id) {
         check_admins_remain(&act, &group)?;
         act.log(Entry::new("remove_member").about(member.id).with("group", &group.name));
     }

@@ -12,7 +12,7 @@ use crate::model::facts::store::{self, Store};
 use crate::model::guards::context_rules;
 use crate::pg::fmgr::call::{PolicyView, export};
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::sql;
+use crate::pg::store::{sql, writes};
 use crate::pg::values::value::Json;
 
 export!(create_context, set_open_houses, set_context_rules, context);
@@ -20,14 +20,7 @@ export!(create_context, set_open_houses, set_context_rules, context);
 fn create_context(Operator(act): Operator, name: String, open_houses: bool) -> Result<Uuid> {
     names::check("context name", &name)?;
     let id = Uuid::new_v4();
-    let created = sql::run(
-        "WITH context AS (INSERT INTO ambit._contexts VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING id),
-              root AS (INSERT INTO ambit._scopes (id, context_id, has_children, name)
-                       SELECT id, id, true, '' FROM context)
-         INSERT INTO ambit._agents (id, context_id, name, kind) SELECT id, id, '*', 'group' FROM context",
-        &[&id, &name],
-    );
-    if created > 0 {
+    if writes::contexts::insert(id, &name) {
         Entry::new("create_context").with("name", &name).write(id, act.caller.identity.as_ref());
         store_open_houses(id, open_houses);
     }
@@ -41,7 +34,7 @@ fn set_open_houses(Operator(act): Operator, open: bool) -> Result<()> {
 
 fn store_open_houses(context: ContextId, open: bool) {
     if store::has_open_houses(&latest(), context) != open {
-        store_definition(context, Section::Settings, OPEN_HOUSES, Some(&open.to_string()));
+        writes::contexts::set_definition(context, Section::Settings, OPEN_HOUSES, Some(&open.to_string()));
         Entry::new("set_open_houses").with("open", open).write(context, None);
     }
 }
@@ -57,7 +50,7 @@ fn set_context_rules(
     // Changes that are under way finish first, and later ones see the new rules.
     act.lock_context(ContextLock::Admins)?;
     if store::context_rules(&act.store, act.context()) != rules {
-        store_definition(act.context(), Section::Settings, CONTEXT_RULES, Some(&Json::of(rules).0));
+        writes::contexts::set_definition(act.context(), Section::Settings, CONTEXT_RULES, Some(&Json::of(rules).0));
         if limit.is_some() {
             recall_makers(act.context());
         }
@@ -83,25 +76,10 @@ pub fn recall_makers(context: ContextId) {
     let store = latest();
     for (actor, scopes) in made {
         let maker = store.agent(actor).map(|actor| context_rules::maker_behind(&store, &actor));
-        sql::run("UPDATE ambit._scopes SET maker_id = $1 WHERE id = ANY ($2)", &[&maker, &scopes]);
+        writes::scopes::set_maker(&scopes, maker);
     }
 }
 
 fn context(PolicyView(view): PolicyView) -> Result<Option<Uuid>> {
     Ok(view.any_caller().map(|caller| caller.context))
-}
-
-/// Stores one of a context's definitions or, with no body, removes it.
-pub fn store_definition(context: ContextId, section: Section, name: &str, body: Option<&str>) {
-    match body {
-        Some(body) => sql::run(
-            "INSERT INTO ambit._definitions VALUES ($1, $2, $3, $4::json)
-             ON CONFLICT (context_id, section, name) DO UPDATE SET body = excluded.body",
-            &[&context, &section.name(), &name, &body],
-        ),
-        None => sql::run(
-            "DELETE FROM ambit._definitions WHERE context_id = $1 AND section = $2 AND name = $3",
-            &[&context, &section.name(), &name],
-        ),
-    };
 }

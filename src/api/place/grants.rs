@@ -13,7 +13,7 @@ use crate::model::facts::verbs::{Mode, Verbs};
 use crate::model::guards::admins;
 use crate::model::guards::ceiling::Change;
 use crate::pg::fmgr::call::export;
-use crate::pg::store::sql;
+use crate::pg::store::{sql, writes};
 use crate::pg::values::value::iso_time;
 
 export!(grant_mode, grant_verbs, revoke_verbs, revoke_access, mode_to_string, mode_from_string);
@@ -98,16 +98,9 @@ pub fn store(change: Change, grantor: Option<Uuid>) -> bool {
         return false;
     }
     match change.grant {
-        Some(grant) => sql::run(
-            "INSERT INTO ambit.permissions VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (agent_id, scope_id)
-             DO UPDATE SET mode = $3, verbs = $4, grantor_id = $5, expires_at = $6",
-            &[&grant.agent, &grant.scope, &grant.mode, &grant.verbs, &grantor, &grant.expires_at.finite()],
-        ),
-        None => sql::run(
-            "DELETE FROM ambit.permissions WHERE agent_id = $1 AND scope_id = $2",
-            &[&change.agent, &change.scope],
-        ),
-    };
+        Some(grant) => writes::grants::upsert(grant, grantor),
+        None => writes::grants::delete(change.agent, change.scope),
+    }
     true
 }
 

@@ -22,10 +22,11 @@ use crate::model::place::walk::Walk;
 use crate::pg::fmgr::call::{HandlesSecret, export};
 use crate::pg::random_bytes;
 use crate::pg::session::view::View;
-use crate::pg::store::sql;
 use crate::pg::store::version::V0_2;
+use crate::pg::store::writes::invites::NewInvite;
+use crate::pg::store::{sql, writes};
 use crate::pg::sys::report;
-use crate::pg::values::value::{Bytes, Json, iso_time};
+use crate::pg::values::value::{Json, iso_time};
 
 export!(create_invite, invite_info, claim_invite, revoke_invite);
 
@@ -47,16 +48,10 @@ fn create_invite(
 
     let (id, token) = (Uuid::new_v4(), secret::encode(secret::INVITE_PREFIX, &random_bytes()));
     let key = act.caller.identity.as_ref().and_then(|identity| identity.key.as_ref()).map(KeyClaim::from);
-    let (key, generation) = (key.map(|key| key.id), key.map(|key| key.generation));
     V0_2.require()?;
-    let (inviter, by_manager, hash) = (act.caller.agent_id(), act.caller.is_manager(), Bytes(secret::hash(&token)));
-    sql::run(
-        "INSERT INTO ambit._invites
-             (id, context_id, scope_id, mode, inviter_id, inviter_key_id, by_manager, expires_at, max_uses, hash,
-              inviter_key_generation)
-         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
-        &[&id, &act.context(), &scope, &mode, &inviter, &key, &by_manager, &expires_at, &max_uses, &hash, &generation],
-    );
+    let (context, inviter, by_manager) = (act.context(), act.caller.agent_id(), act.caller.is_manager());
+    let invite = NewInvite { id, context, scope, mode, inviter, key, by_manager, expires_at, max_uses };
+    writes::invites::insert(invite, secret::hash(&token));
     act.log(Entry::new("create_invite").on(scope).with("invite", id).with("mode", mode.number()));
     Ok(token)
 }
@@ -127,12 +122,7 @@ fn claim_invite(secret: HandlesSecret, mut act: Act, token: Option<String>) -> R
         report::notice("you already have the access that this invite offers");
         return secret.done("already_has_access");
     }
-    let spent = sql::run(
-        "UPDATE ambit._invites SET use_count = use_count + 1
-         WHERE id = $1 AND revoked_at IS NULL AND (max_uses IS NULL OR use_count < max_uses)",
-        &[&invite.id],
-    );
-    if spent == 0 {
+    if !writes::invites::spend(invite.id) {
         return Err(unusable());
     }
     let change = claimed_row(&act.store, &claimant, &invite)?.into();
@@ -179,7 +169,7 @@ fn check_inviter(store: &dyn Store, invite: &Invite, change: Change) -> Result<(
 fn revoke_invite(act: Act, id: Uuid) -> Result<()> {
     let invite = act.store.invite(id).filter(|invite| act.caller.manages(&act.store, invite.scope));
     let invite = invite.ok_or_else(|| not_found("invite", &id.to_string()))?;
-    if sql::run("UPDATE ambit._invites SET revoked_at = now() WHERE id = $1 AND revoked_at IS NULL", &[&id]) > 0 {
+    if writes::invites::revoke(id) {
         act.log(Entry::new("revoke_invite").on(invite.scope).with("invite", id));
     }
     Ok(())

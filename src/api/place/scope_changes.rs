@@ -7,7 +7,6 @@ use uuid::Uuid;
 use super::scopes;
 use crate::api::act::{Act, Purpose, latest};
 use crate::api::log::Entry;
-use crate::api::lost_admins;
 use crate::model::caller::lacks;
 use crate::model::facts::error::{Code, Result, invalid, not_found, quoted};
 use crate::model::facts::names::{self, Reference};
@@ -20,8 +19,8 @@ use crate::model::place::tree::{self, Lineage};
 use crate::model::placement::houses;
 use crate::pg::fmgr::call::export;
 use crate::pg::store::snapshot::Snapshot;
-use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;
+use crate::pg::store::writes;
 
 export!(rename_scope, set_inherit);
 
@@ -88,14 +87,14 @@ pub fn reparent(act: &mut Act, route: Route, id: Uuid, parent: Uuid) -> Result<(
     scopes::check_name_is_no_other_id(act, id, &name)?;
     check_name_is_free(&before, parent, &name)?;
 
-    store_parent(id, &stored(&before, parent)?);
+    writes::scopes::set_parent(id, &stored(&before, parent)?);
     let (after, old_lineage) = (latest(), Lineage::of(&before, scope.parent.unwrap_or(id)));
     if lineage.levels() > old_lineage.levels() || lineage.path(&before).len() > old_lineage.path(&before).len() {
         tree::check_subtree_size(&after, scope)?;
     }
     check_reshape(act, &before, &after, id)?;
     if !old_lineage.is_live() {
-        lost_admins::pass_on(&Lineage::of(&before, id));
+        writes::scopes::pass_on_lost_admin(&Lineage::of(&before, id));
         check_revived(act, scope)?;
     }
     act.log(Entry::new("move_scope").on(id).with("from", scope.parent).with("to", parent));
@@ -131,7 +130,7 @@ fn rename_scope(mut act: Act, scope: Reference, name: String) -> Result<()> {
     scopes::check_name_is_no_other_id(&act, id, &name)?;
     check_name_is_free(&act.store, parent.id, &name)?;
 
-    sql::run("UPDATE ambit._scopes SET name = $2 WHERE id = $1", &[&id, &name]);
+    writes::scopes::rename(id, &name);
     if name.len() > old_name.len() {
         tree::check_subtree_size(&latest(), scope)?;
     }
@@ -143,7 +142,7 @@ fn set_inherit(mut act: Act, scope: Reference, inherit: bool) -> Result<()> {
     let id = below_root(act.scope(&scope)?)?.id;
     act.lock_houses(Purpose::Change, &[id])?;
     act.caller.require_held(&act.store, Verbs::X, id)?;
-    if sql::run("UPDATE ambit._scopes SET inherit = $2 WHERE id = $1 AND inherit <> $2", &[&id, &inherit]) > 0 {
+    if writes::scopes::set_inherit(id, inherit) {
         check_reshape(&act, &act.store, &latest(), id)?;
         act.log(Entry::new("set_inherit").on(id).with("inherit", inherit));
     }
@@ -182,7 +181,7 @@ pub fn set_deleted(act: &mut Act, route: Route, id: Uuid, deleted: bool) -> Resu
             houses::check_restore(&current, &stored(&current, parent)?, &name, id)?;
         }
     }
-    store_deleted(id, deleted);
+    writes::scopes::set_deleted(id, deleted);
     if !deleted {
         check_revived(act, scope)?;
     }
@@ -194,7 +193,7 @@ pub fn set_deleted(act: &mut Act, route: Route, id: Uuid, deleted: bool) -> Resu
 fn check_revived(act: &Act, top: Scope) -> Result<()> {
     let store = latest();
     if Lineage::of(&store, top.id).is_live() {
-        let verdict = admins::check_revived(&store, lost_admins::take_within(top.id));
+        let verdict = admins::check_revived(&store, writes::scopes::take_lost_admins(top.id));
         // Somebody must be able to bring back a tenant whose members went with it, and a manager can name its admin.
         if verdict.is_ok() || !act.caller.is_manager() {
             act.keep_admins(verdict).map_err(|refusal| refusal.hint(LOST_ADMIN))?;
@@ -203,17 +202,6 @@ fn check_revived(act: &Act, top: Scope) -> Result<()> {
     scopes::check_scope_limit(act, || {
         tree::subtree(&act.store, top).filter_map(|(scope, _)| act.store.maker_of(scope.id)).collect()
     })
-}
-
-pub fn store_parent(id: Uuid, parent: &Scope) {
-    sql::run("UPDATE ambit._scopes SET parent_id = $2 WHERE id = $1", &[&id, &parent.id]);
-    scopes::note_child(parent);
-}
-
-pub fn store_deleted(id: Uuid, deleted: bool) {
-    let statement =
-        "UPDATE ambit._scopes SET deleted_at = CASE WHEN $2 THEN clock_timestamp() ELSE 'infinity' END WHERE id = $1";
-    sql::run(statement, &[&id, &deleted]);
 }
 
 fn check_name_is_free(store: &dyn Store, parent: Uuid, name: &str) -> Result<()> {

@@ -18,9 +18,8 @@ use crate::model::place::tree;
 use crate::model::placement::houses;
 use crate::pg::fmgr::call::export;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::sql;
 use crate::pg::store::version::V0_2;
-use crate::pg::values::value::ToValue;
+use crate::pg::store::{sql, writes};
 
 export!(create_scope);
 
@@ -110,24 +109,11 @@ pub fn insert(act: &Act, parent: &Scope, id: Uuid, name: &str, inherit: bool) ->
     }
     let maker = act.caller.identity.as_ref().filter(|identity| !identity.is_manager());
     let maker = maker.map(|identity| context_rules::maker_behind(&act.store, &identity.agent));
-    let columns: [&dyn ToValue; 6] = [&id, &act.context(), &parent.id, &inherit, &name, &maker];
-    let created = match maker.filter(|_| V0_2.is_installed()) {
-        Some(_) => sql::run(
-            "INSERT INTO ambit._scopes (id, context_id, parent_id, inherit, name, maker_id)
-             VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING",
-            &columns,
-        ),
-        None => sql::run(
-            "INSERT INTO ambit._scopes (id, context_id, parent_id, inherit, name) VALUES ($1, $2, $3, $4, $5)
-             ON CONFLICT DO NOTHING",
-            &columns[..5],
-        ),
-    };
-    if created == 0 {
+    if !writes::scopes::insert(id, act.context(), parent.id, name, inherit, maker) {
         return Ok(false);
     }
     check_scope_limit(act, || maker.into_iter().collect())?;
-    note_child(parent);
+    writes::scopes::note_child(parent);
     act.log(Entry::new("create_scope").on(id).with("inherit", inherit));
     if let Some(creator) = act.caller.agent_id().filter(|_| !act.caller.is_manager() && (parent.is_root() || !inherit))
     {
@@ -165,11 +151,5 @@ pub fn check_name_is_no_other_id(act: &Act, id: Uuid, name: &str) -> Result<()> 
             Err(invalid(format!("the path segment {} is another scope's id", quoted(name))))
         }
         _ => Ok(()),
-    }
-}
-
-pub fn note_child(parent: &Scope) {
-    if !parent.has_children {
-        sql::run("UPDATE ambit._scopes SET has_children = true WHERE id = $1 AND NOT has_children", &[&parent.id]);
     }
 }

@@ -4,6 +4,14 @@ use pgrx::pg_sys;
 
 use crate::model::facts::records::ContextId;
 
+/// How a house is locked. Creating scopes waits only for a move.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Create,
+    Change,
+    Move,
+}
+
 /// The numbers are ones that `pg_advisory_lock` cannot produce, so SQL can neither take nor release these.
 #[derive(Clone, Copy)]
 pub enum ContextLock {

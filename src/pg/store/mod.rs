@@ -11,3 +11,4 @@ pub mod snapshot;
 pub mod sql;
 pub mod tables;
 pub mod version;
+pub mod writes;

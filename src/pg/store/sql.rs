@@ -57,23 +57,6 @@ pub(in crate::pg) fn runs_owners_code() -> bool {
     RUNS_AS.get() == RunsAs::OwnerForCaller { changes: true }
 }
 
-/// Changes Ambit's tables, and returns the number of rows.
-pub fn run(statement: &str, parameters: Parameters) -> usize {
-    write(statement, parameters).len()
-}
-
-/// The same for a statement that returns one column, of JSON.
-pub fn change<T: DeserializeOwned>(statement: &str, parameters: Parameters) -> Vec<T> {
-    parse(write(statement, parameters))
-}
-
-fn write(statement: &str, parameters: Parameters) -> Vec<Option<String>> {
-    let _ambit = Role::ambit();
-    // Plans are kept, so one made while a table was small must still suit it when it is large.
-    set_option(c"enable_seqscan", c"off", GucAction::GUC_ACTION_SAVE);
-    execute(statement, parameters, Sees::Latest)
-}
-
 /// Reads the catalogue or Ambit's tables. The query has one column, of JSON.
 pub fn query<T: DeserializeOwned>(query: &str, parameters: Parameters) -> Vec<T> {
     let _ambit = Role::ambit();
@@ -111,12 +94,12 @@ pub fn finds_row_as_caller(query: &str, parameters: Parameters) -> bool {
     !execute(query, parameters, Sees::Statement).is_empty()
 }
 
-fn parse<T: DeserializeOwned>(rows: Vec<Option<String>>) -> Vec<T> {
+pub(super) fn parse<T: DeserializeOwned>(rows: Vec<Option<String>>) -> Vec<T> {
     let parse = |json: String| serde_json::from_str(&json).expect("the query returns what its caller expects");
     rows.into_iter().flatten().map(parse).collect()
 }
 
-enum Sees<'a> {
+pub(super) enum Sees<'a> {
     /// As foreign-key checks do: changing a row that the transaction's own snapshot misses is a serialization failure.
     Latest,
     /// It only reads, and stops at the first row.
@@ -126,7 +109,7 @@ enum Sees<'a> {
 }
 
 /// One entry for each row processed, with the text of its first column if rows are returned.
-fn execute(statement: &str, parameters: Parameters, sees: Sees) -> Vec<Option<String>> {
+pub(super) fn execute(statement: &str, parameters: Parameters, sees: Sees) -> Vec<Option<String>> {
     execute_with(statement, parameters, sees, |row| {
         row.first().filter(|value| !value.is_null()).map(|value| value.printed())
     })

@@ -2,17 +2,12 @@
 //!
 //! A migration may make a table again under such a name, and the new one is open. `check_setup` reports it.
 
-use crate::pg::store::sql;
 use crate::pg::store::version::V0_2;
-use crate::pg::values::value::ObjectId;
+use crate::pg::store::{sql, writes};
 
 /// For a table that is about to get another name.
 pub fn record(table: u32) {
-    sql::run(
-        "INSERT INTO ambit._former_names SELECT nspname, relname FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-         WHERE c.oid = $1 AND relpersistence <> 't' ON CONFLICT DO NOTHING",
-        &[&ObjectId(table)],
-    );
+    writes::former_names::insert_name_of(table);
 }
 
 /// For the tables that the running command has dropped. One is known by Ambit's policy, or by being among those whose
@@ -29,17 +24,13 @@ pub fn record_dropped(policy: &str, lifted: &[u32]) {
         &[&policy, &lifted.iter().map(u32::to_string).collect::<Vec<_>>()],
     );
     for (schema, table) in names {
-        sql::run("INSERT INTO ambit._former_names VALUES ($1, $2) ON CONFLICT DO NOTHING", &[&schema, &table]);
+        writes::former_names::insert(&schema, &table);
     }
 }
 
 /// An operator has said whether the table that has the name now is to be protected.
 pub fn forget(table: u32) {
     if V0_2.is_installed() {
-        sql::run(
-            "DELETE FROM ambit._former_names USING pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-             WHERE c.oid = $1 AND (schema_name, table_name) = (nspname::text, relname::text)",
-            &[&ObjectId(table)],
-        );
+        writes::former_names::delete_name_of(table);
     }
 }

@@ -7,7 +7,6 @@ use uuid::Uuid;
 use super::synced_grants;
 use crate::api::act::{Act, Operator, latest};
 use crate::api::log::Entry;
-use crate::api::place::contexts;
 use crate::api::tables::catalogue::{self, open_table};
 use crate::api::tables::install::{installation, lifted_protections};
 use crate::api::tables::placement::path::reserved_houses;
@@ -25,8 +24,8 @@ use crate::pg::event_triggers::command_end::Command;
 use crate::pg::fmgr::call::{arguments, export};
 use crate::pg::session::restore;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::sql;
 use crate::pg::store::version::V0_2;
+use crate::pg::store::{sql, writes};
 use crate::pg::values::value::{Json, ObjectId};
 
 export!(sync_grants, unsync_grants, follow_members);
@@ -79,7 +78,7 @@ fn sync_grants(Operator(mut act): Operator, ObjectId(oid): ObjectId, options: Sy
     let mut names = membership::member_names(&act.store, act.context());
     if !names.contains(&membership.agent) {
         names.push(membership.agent.clone());
-        contexts::store_definition(act.context(), Section::Settings, MEMBER_NAMES, Some(&Json::of(names).0));
+        writes::contexts::set_definition(act.context(), Section::Settings, MEMBER_NAMES, Some(&Json::of(names).0));
     }
     drop_triggers(oid, &name);
     let columns = columns.iter().filter_map(|name| Relation::open(oid)?.column(name)).collect();
@@ -148,7 +147,7 @@ fn unsync_grants(Operator(act): Operator, ObjectId(oid): ObjectId) -> Result<()>
     let (name, source) = (lock(oid)?, open_table(oid)?.sync_source());
     lifted_protections::forget_sync(oid);
     if drop_triggers(oid, &name) {
-        sql::run("DELETE FROM ambit._synced_grants WHERE source = $1", &[&source]);
+        source.into_iter().for_each(|source| _ = writes::grants::delete_counts(source));
         installation::renew_guards(oid)?;
         act.log(Entry::new("unsync_grants").with("table", name));
     }

@@ -3,7 +3,7 @@
 use uuid::Uuid;
 
 use crate::api::act::{Act, latest};
-use crate::api::place::{contexts, scopes};
+use crate::api::place::scopes;
 use crate::model::facts::definitions::Section;
 use crate::model::facts::error::{Result, invalid, not_found, quoted};
 use crate::model::facts::path::MAX_LEVELS;
@@ -13,8 +13,8 @@ use crate::model::place::tree::{self, Lineage};
 use crate::model::placement::houses;
 use crate::model::placement::template::Template;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::sql;
 use crate::pg::store::version::V0_2;
+use crate::pg::store::{sql, writes};
 use crate::pg::values::value::Json;
 
 /// Makes the scopes before the first placeholder, and marks the house as one in which rows follow names.
@@ -46,7 +46,7 @@ pub fn reserve(act: &mut Act, template: &Template) -> Result<()> {
     if !templates.contains(template) {
         check_scopes_below(&parent, template, &templates)?;
         templates.push(template.clone());
-        contexts::store_definition(
+        writes::contexts::set_definition(
             context,
             Section::Settings,
             &houses::setting_name(house),

@@ -12,7 +12,7 @@ use super::columns::TreeColumns;
 use super::rows_to_scopes;
 use crate::api::act::latest;
 use crate::api::log::Entry;
-use crate::api::place::{scope_changes, scopes};
+use crate::api::place::scopes;
 use crate::api::tables::catalogue::open_protected;
 use crate::model::caller::addressed_context;
 use crate::model::facts::error::{Code, Result};
@@ -22,7 +22,7 @@ use crate::model::place::tree::{self, Lineage};
 use crate::model::placement::adoption::TreeRow;
 use crate::pg::session::{commit, restore, settings};
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::sql;
+use crate::pg::store::{sql, writes};
 
 #[derive(Default)]
 struct Changed {
@@ -110,9 +110,9 @@ fn follow(rows: &[(TreeRow, bool)], gone: Vec<Uuid>) -> Result<()> {
             move_under(&scope, row.parent.unwrap_or(scope.context))?;
             moved.push(scope);
         }
-        let is_back = scope.deleted && revive(row.id);
+        let is_back = scope.deleted && writes::scopes::unpurge(row.id);
         if (*has_deleted_column || is_back) && scope.deleted != row.deleted {
-            scope_changes::store_deleted(row.id, row.deleted);
+            writes::scopes::set_deleted(row.id, row.deleted);
             log(Entry::new(if row.deleted { "delete_scope" } else { "restore_scope" }), row.id);
         }
     }
@@ -124,7 +124,7 @@ fn follow(rows: &[(TreeRow, bool)], gone: Vec<Uuid>) -> Result<()> {
         tree::check_subtree_size(&after, scope)?;
     }
     gone.into_iter()
-        .filter(|id| rows_to_scopes::purge(vec![*id]) > 0)
+        .filter(|id| writes::scopes::purge(vec![*id]) > 0)
         .for_each(|id| log(Entry::new("delete_scope"), id));
     Ok(())
 }
@@ -134,14 +134,9 @@ fn move_under(scope: &Scope, parent: Uuid) -> Result<()> {
     else {
         return Err(Code::NotFound.error(format!("the parent of the row {} is no scope of its context", scope.id)));
     };
-    scope_changes::store_parent(scope.id, &parent);
+    writes::scopes::set_parent(scope.id, &parent);
     log(Entry::new("move_scope").with("from", scope.parent).with("to", parent.id), scope.id);
     Ok(())
-}
-
-/// Whether the row had been deleted, and is there again. A table that is emptied and copied anew keeps its grants.
-fn revive(id: Uuid) -> bool {
-    sql::run("UPDATE ambit._scopes SET purged = false WHERE id = $1 AND purged", &[&id]) > 0
 }
 
 fn log(entry: Entry, id: Uuid) {

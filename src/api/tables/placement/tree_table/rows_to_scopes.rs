@@ -15,7 +15,7 @@ use crate::api::tables::placement::key_changes;
 use crate::api::tables::placement::path::creator;
 use crate::model::facts::error::{Code, Error, Result, invalid};
 use crate::model::facts::path;
-use crate::model::facts::records::{ContextId, Scope, WhenNull};
+use crate::model::facts::records::{ContextId, WhenNull};
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::Verbs;
 use crate::model::place::tree::{self, Lineage};
@@ -25,7 +25,7 @@ use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::session::{restore, view};
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::sql;
+use crate::pg::store::{sql, writes};
 
 thread_local! {
     /// Rows that got their scope before their own trigger fired, each with its transaction.
@@ -101,7 +101,7 @@ pub fn insert(table: &Relation, columns: &TreeColumns, row: TreeRow, waiting: &m
         return Err(scopes::id_taken(row.id));
     }
     if row.deleted {
-        scope_changes::store_deleted(row.id, true);
+        writes::scopes::set_deleted(row.id, true);
     }
     // The policy saw the row before it had a scope, and so could not tell who would read it.
     if !store::context_rules(&act.store, act.context()).grants_to_everyone {
@@ -146,18 +146,10 @@ pub fn update(table: &Relation, columns: &TreeColumns, old: TreeRow, new: TreeRo
     Ok(())
 }
 
-pub fn purge(ids: Vec<Uuid>) -> usize {
-    sql::run(
-        "UPDATE ambit._scopes SET purged = true, deleted_at = least(deleted_at, clock_timestamp())
-         WHERE id = ANY ($1) AND parent_id IS NOT NULL AND NOT purged",
-        &[&ids],
-    )
-}
-
 pub fn purge_all(table: &Relation, protected: &ProtectedTable) {
     if let Some(columns) = TreeColumns::of(protected).filter(|_| table.holds_rows()) {
         let rows: Vec<TreeRow> = sql::read_as_owner(table, &columns.select(&format!("ONLY {}", table.name())), &[]);
-        purge(rows.into_iter().map(|row| row.id).collect());
+        writes::scopes::purge(rows.into_iter().map(|row| row.id).collect());
     }
 }
 
@@ -176,7 +168,7 @@ pub fn adopt(table: &Relation, context: ContextId) -> Result<()> {
     let store = latest();
     for row in rows.iter().filter(|_| columns.deleted.is_some()) {
         if store.scope(row.id).is_some_and(|scope| scope.deleted != row.deleted) && !store.is_purged(row.id) {
-            scope_changes::store_deleted(row.id, row.deleted);
+            writes::scopes::set_deleted(row.id, row.deleted);
         }
     }
     if count > 0 {
@@ -189,22 +181,7 @@ pub fn adopt(table: &Relation, context: ContextId) -> Result<()> {
 pub fn make_scopes(context: ContextId, rows: &[TreeRow]) -> Result<usize> {
     let store = latest();
     let scopes = adoption::plan(&store, context, rows)?;
-    for batch in scopes.chunks(50_000) {
-        let ids = |keep: fn(&Scope) -> Option<Uuid>| batch.iter().filter_map(keep).collect::<Vec<Uuid>>();
-        sql::run(
-            "INSERT INTO ambit._scopes (id, context_id, parent_id, name, has_children, deleted_at)
-             SELECT id, context_id, parent_id, id::text, id IN (SELECT unnest($4)),
-                    CASE WHEN id IN (SELECT unnest($5)) THEN now() ELSE 'infinity' END
-             FROM unnest($1, $2, $3) AS adopted (id, context_id, parent_id)",
-            &[
-                &ids(|scope| Some(scope.id)),
-                &ids(|scope| Some(scope.context)),
-                &ids(|scope| scope.parent),
-                &ids(|scope| scope.has_children.then_some(scope.id)),
-                &ids(|scope| scope.deleted.then_some(scope.id)),
-            ],
-        );
-    }
-    scopes.iter().filter_map(|scope| store.scope(scope.parent?)).for_each(|parent| scopes::note_child(&parent));
+    writes::scopes::insert_named_by_id(&scopes);
+    scopes.iter().filter_map(|scope| store.scope(scope.parent?)).for_each(|parent| writes::scopes::note_child(&parent));
     Ok(scopes.len())
 }

@@ -2,7 +2,7 @@
 
 use super::catch_up;
 use super::columns::TreeColumns;
-use super::rows_to_scopes::{insert, purge, update};
+use super::rows_to_scopes::{insert, update};
 use crate::api::log::Entry;
 use crate::api::tables::audit::log_write;
 use crate::model::facts::error::Result;
@@ -10,6 +10,7 @@ use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::export;
 use crate::pg::fmgr::trigger::Trigger;
 use crate::pg::session::restore;
+use crate::pg::store::writes;
 
 export!(after_tree_row);
 
@@ -27,7 +28,7 @@ fn after_tree_row(trigger: Trigger) -> Result<Trigger> {
         (None, Some(new)) => insert(&trigger.table, &columns, new, &mut Vec::new())?,
         (Some(old), Some(new)) => update(&trigger.table, &columns, old, new)?,
         // The policy has allowed this, or a foreign key cascades from a delete that it allowed.
-        (Some(old), None) if purge(vec![old.id]) > 0 => {
+        (Some(old), None) if writes::scopes::purge(vec![old.id]) > 0 => {
             log_write(&trigger.table, &table.protection, Entry::new("delete_scope").on(old.id), Some(old.id))?;
         }
         _ => {}

@@ -22,7 +22,7 @@ use crate::model::guards::ceiling::Change;
 use crate::pg::fmgr::call::export;
 use crate::pg::fmgr::trigger::Trigger;
 use crate::pg::session::restore;
-use crate::pg::store::{batch, sql};
+use crate::pg::store::{batch, sql, writes};
 
 export!(end_departure);
 
@@ -35,10 +35,7 @@ pub fn begin(act: &Act, source: Uuid, (agent, scope): (Uuid, Uuid), verbs: Verbs
     keep(act, (agent, scope), verbs);
     // With nothing to keep, the entry only has the commit look for the tenant's row, and is about no agent.
     let agent = if verbs.is_empty() { Uuid::nil() } else { agent };
-    sql::run(
-        "INSERT INTO ambit._synced_grants VALUES ($1, $2, $3::text, 0, $3, 0) ON CONFLICT DO NOTHING",
-        &[&source, &agent, &scope],
-    );
+    writes::grants::insert_departure(source, agent, scope);
 }
 
 /// Adds verbs to an agent's grant, or makes one of them alone.
@@ -52,22 +49,15 @@ pub fn keep(act: &Act, (agent, scope): (Uuid, Uuid), verbs: Verbs) {
 
 /// The verbs that an agent's grant keeps until the transaction ends.
 pub fn kept_verbs(agent: Uuid, scope: Uuid) -> Verbs {
-    let is_departing = || {
-        let query = "SELECT 1 FROM ambit._synced_grants WHERE (agent_id, scope_id, row_count) = ($1, $2, 0)";
-        sql::run(query, &[&agent, &scope]) > 0
-    };
     let verbs = latest().grant(agent, scope).map(|grant| grant.verbs);
-    verbs.filter(|verbs| !verbs.is_empty() && is_departing()).unwrap_or_default()
+    verbs.filter(|verbs| !verbs.is_empty() && writes::grants::has_departure(agent, scope)).unwrap_or_default()
 }
 
 fn end_departure(trigger: Trigger) -> Result<Trigger> {
     let Some(entry) = trigger.new.as_ref().filter(|_| !restore::is_subscriber()) else { return Ok(trigger) };
     let (source, agent, scope): (Uuid, Uuid, Uuid) =
         (entry.column(SOURCE).get()?, entry.column(AGENT).get()?, entry.column(SCOPE).get()?);
-    sql::run(
-        "DELETE FROM ambit._synced_grants WHERE (source, agent_id, scope_id, row_count) = ($1, $2, $3, 0)",
-        &[&source, &agent, &scope],
-    );
+    writes::grants::delete_departure(source, agent, scope);
     // After SET CONSTRAINTS IMMEDIATE this runs as soon as the entry is made. The statement's own end then judges it.
     let is_deferred = !sql::is_internal();
     if is_deferred {
@@ -75,13 +65,10 @@ fn end_departure(trigger: Trigger) -> Result<Trigger> {
         delete_if_tenant_is_gone(source, scope)?;
     }
     if let Some(grant) = latest().grant(agent, scope) {
-        let grantor: Vec<Uuid> = sql::change(
-            "SELECT to_json(grantor_id) FROM ambit.permissions WHERE (agent_id, scope_id) = ($1, $2)",
-            &[&agent, &scope],
-        );
+        let grantor = writes::grants::grantor(agent, scope);
         batch::add(agent, scope, Some(grant));
         let rest = grant.mode.map(|mode| Grant::of_mode(agent, scope, mode));
-        grants::store(Change { agent, scope, grant: rest }, grantor.first().copied());
+        grants::store(Change { agent, scope, grant: rest }, grantor);
     }
     if is_deferred {
         act::settle_batch()?;

@@ -28,8 +28,8 @@ use crate::model::identity::secret;
 use crate::model::place::groups;
 use crate::model::place::tree::{self, Lineage};
 use crate::model::tables::membership::{Member, Membership};
-use crate::pg::store::{batch, sql};
-use crate::pg::values::value::ToValue;
+use crate::pg::store::writes::grants::Counted;
+use crate::pg::store::{batch, writes};
 use tenants::Tenant;
 
 /// An agent and a scope.
@@ -125,11 +125,7 @@ pub fn can_be_member(agent: &Agent) -> bool {
 
 /// An operator's act, under a lock on the whole context.
 pub fn replace_all(act: &mut Act, membership: &Membership, members: &[Member]) -> Result<()> {
-    let before: Vec<Pair> = sql::change(
-        "DELETE FROM ambit._synced_grants WHERE source = $1 RETURNING json_build_array(agent_id, scope_id)",
-        &[&membership.source],
-    );
-    let mut pairs = BTreeSet::from_iter(before);
+    let mut pairs = BTreeSet::from_iter(writes::grants::delete_counts(membership.source));
     for member in members {
         pairs.extend(count_in(act, membership, member)?);
     }
@@ -147,23 +143,13 @@ fn require_may_remove(act: &Act, (agent, scope): Pair) -> Result<()> {
     }
 }
 
-fn place_of(member: &Member) -> String {
-    secret::fingerprint(&member.scope)
+fn counted(membership: &Membership, member: &Member, agent: Uuid, mode: i32) -> Counted {
+    Counted { source: membership.source, agent, place: secret::fingerprint(&member.scope), mode }
 }
 
 fn count_out(membership: &Membership, member: &Member) -> Option<Pair> {
     let (agent, mode) = (agent_of(&latest(), membership, member)?.id, member.mode?);
-    let entry: [&dyn ToValue; 4] = [&membership.source, &agent, &place_of(member), &mode];
-    let (scope, rows_left): (Uuid, i64) = sql::change(
-        "UPDATE ambit._synced_grants SET row_count = row_count - 1 WHERE (source, agent_id, place, mode) = ($1, $2, $3, $4)
-         RETURNING json_build_array(scope_id, row_count)",
-        &entry,
-    )
-    .pop()?;
-    if rows_left == 0 {
-        sql::run("DELETE FROM ambit._synced_grants WHERE (source, agent_id, place, mode) = ($1, $2, $3, $4)", &entry);
-    }
-    Some((agent, scope))
+    Some((agent, writes::grants::count_out(&counted(membership, member, agent, mode))?))
 }
 
 /// Makes the agent and the scope if they are missing. Returns the grants that it may have changed, the row's own last.
@@ -173,14 +159,8 @@ fn count_in(act: &mut Act, membership: &Membership, member: &Member) -> Result<V
     else {
         return Ok(Vec::new());
     };
-    let entry: [&dyn ToValue; 5] = [&membership.source, &agent, &place_of(member), &mode, &scope];
-    let former: Vec<Option<Uuid>> = sql::change(
-        "INSERT INTO ambit._synced_grants AS counted VALUES ($1, $2, $3, $4, $5, 1)
-         ON CONFLICT (source, agent_id, place, mode) DO UPDATE SET row_count = counted.row_count + 1, scope_id = $5
-         RETURNING (SELECT to_json(scope_id) FROM ambit._synced_grants WHERE (source, agent_id, place, mode) = ($1, $2, $3, $4))",
-        &entry,
-    );
-    Ok(former.into_iter().flatten().chain([scope]).map(|scope| (agent, scope)).collect())
+    let former = writes::grants::count_in(&counted(membership, member, agent, mode), scope);
+    Ok(former.into_iter().chain([scope]).map(|scope| (agent, scope)).collect())
 }
 
 /// `None` where a deleted scope is in the way, which only a manager may pass over.
@@ -226,10 +206,7 @@ fn make_agent(act: &Act, membership: &Membership, member: &Member) -> Result<Opt
 
 /// What all rows for an agent and a scope add up to.
 fn summed(membership: &Membership, (agent, scope): Pair) -> Change {
-    let sources: Vec<(Uuid, i32)> = sql::change(
-        "SELECT json_build_array(source, mode) FROM ambit._synced_grants WHERE (agent_id, scope_id) = ($1, $2) AND row_count > 0",
-        &[&agent, &scope],
-    );
+    let sources = writes::grants::counted_modes(agent, scope);
     let modes = sources
         .into_iter()
         .filter(|(source, _)| *source == membership.source || grants::synced_table(*source).is_some());

@@ -1,0 +1,51 @@
+//! The log behind `ambit.mutations`.
+
+use super::{change, run};
+use crate::model::facts::records::{ContextId, Logged};
+use crate::model::facts::time::Instant;
+use crate::model::tables::row::Readership;
+use crate::pg::store::version::V0_2;
+use crate::pg::values::value::{Json, ObjectId, ToValue};
+
+pub fn insert(logged: Logged, role: ObjectId, action: &str, detail: Json, row: Option<Readership>) {
+    let Logged { context, actor, key, scope, agent } = logged;
+    let common: [&dyn ToValue; 8] = [&context, &actor, &key, &role, &action, &scope, &agent, &detail];
+    match row.filter(|_| V0_2.is_installed()).map(Json::of) {
+        Some(row) => run(
+            "INSERT INTO ambit._mutations (context_id, actor_id, key_id, role, action, scope_id, agent_id, detail, readership)
+             VALUES ($1, $2, $3, pg_get_userbyid($4), $5, $6, $7, $8, $9)",
+            &[&common[..], &[&row]].concat(),
+        ),
+        None => run(
+            "INSERT INTO ambit._mutations (context_id, actor_id, key_id, role, action, scope_id, agent_id, detail)
+             VALUES ($1, $2, $3, pg_get_userbyid($4), $5, $6, $7, $8)",
+            &common,
+        ),
+    };
+}
+
+/// Returns how many entries went.
+pub fn prune(context: ContextId, before: Instant) -> i64 {
+    change::<i64>(
+        "WITH pruned AS (DELETE FROM ambit._mutations WHERE context_id = $1 AND at < $2 AND action <> 'prune_mutations'
+                         RETURNING 1)
+         SELECT to_json(count(*)) FROM pruned",
+        &[&context, &before],
+    )
+    .into_iter()
+    .sum()
+}
+
+pub fn delete(ids: &Vec<String>) {
+    run("DELETE FROM ambit._mutations WHERE id = ANY ($1::bigint[])", &[ids]);
+}
+
+/// `entries` is an array of objects, each with an `id`, a `detail` and a `readership`.
+pub fn rewrite(ids: &[String], entries: Json) {
+    run(
+        "UPDATE ambit._mutations stored SET detail = edited.detail, readership = edited.readership
+         FROM jsonb_to_recordset($2) AS edited (id bigint, detail jsonb, readership jsonb)
+         WHERE stored.id = ANY ($1::bigint[]) AND stored.id = edited.id",
+        &[&ids.to_vec(), &entries],
+    );
+}
