@@ -18,9 +18,9 @@ use crate::model::guards::admins::{self, Verdict};
 use crate::model::guards::ceiling::Ceiling;
 use crate::model::place::tree::Lineage;
 use crate::pg::catalog::relation::Relation;
-use crate::pg::exec::users_rows;
 use crate::pg::fmgr::call::{Call, FromCall};
 use crate::pg::session::settings;
+use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::store::locks::ContextLock;
 pub use crate::pg::store::locks::Purpose;
 use crate::pg::store::snapshot::Snapshot;
@@ -153,7 +153,7 @@ impl Act {
         let caller = match Caller::of(&store, &connection) {
             Ok(caller) if caller.identity.is_some() => caller,
             // An operator's erasure runs the table's triggers as their owner, who is no operator.
-            Err(error) if !users_rows::is_erasure() && !bypasses_rls() => return Err(error),
+            Err(error) if !WriteOrigin::current().is_erasure() && !bypasses_rls() => return Err(error),
             _ => Caller::operator(context),
         };
         caller.require_not_supervisor()?;

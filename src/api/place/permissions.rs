@@ -15,9 +15,9 @@ use crate::model::facts::verbs::Verbs;
 use crate::model::guards::ceiling::Change;
 use crate::pg::fmgr::call::{PolicyView, export};
 use crate::pg::fmgr::trigger::Trigger;
-use crate::pg::session::restore;
 use crate::pg::session::view::View;
-use crate::pg::store::{batch, sql};
+use crate::pg::session::write_origin::WriteOrigin;
+use crate::pg::store::batch;
 use crate::pg::values::tuple::Tuple;
 
 export!(manages, is_own_grant, managed_scopes, own_ids, before_permission, after_permission);
@@ -85,7 +85,7 @@ fn before_permission(mut trigger: Trigger) -> Result<Trigger> {
 
 /// The last-admin guard looks at the whole statement, so that one statement can hand a scope over.
 fn after_permission(trigger: Trigger) -> Result<Trigger> {
-    if !sql::is_internal() {
+    if !WriteOrigin::current().is_internal {
         act::settle_batch()?;
     }
     if let Some((act, changes)) = client_changes(&trigger)? {
@@ -96,7 +96,8 @@ fn after_permission(trigger: Trigger) -> Result<Trigger> {
 
 /// `None` for Ambit's own writes, which have been checked, and for replayed rows, which were.
 fn client_changes(trigger: &Trigger) -> Result<Option<(Act, Vec<Change>)>> {
-    if sql::is_internal() || restore::is_subscriber() || (trigger.old.is_none() && restore::replays_grant()) {
+    let origin = WriteOrigin::current();
+    if origin.is_internal || origin.is_subscriber || (trigger.old.is_none() && origin.restores_grant()) {
         return Ok(None);
     }
     let [old, new] = [&trigger.old, &trigger.new].map(|tuple| tuple.as_ref().map(grant_in).transpose());

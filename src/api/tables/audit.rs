@@ -16,11 +16,11 @@ use crate::model::tables::protection::Protection;
 use crate::model::tables::row::{Readership, RowPlace};
 use crate::pg::catalog::relation::{Column, Relation};
 use crate::pg::catalog::table_settings::ProtectedTable;
-use crate::pg::exec::users_rows;
 use crate::pg::fmgr::call::export;
 use crate::pg::fmgr::trigger::Trigger;
+use crate::pg::session::settings;
 use crate::pg::session::view::View;
-use crate::pg::session::{restore, settings};
+use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::tables::Tables;
 use crate::pg::values::tuple::Tuple;
@@ -46,11 +46,12 @@ pub fn noting_erased_rows<T>(purge: impl FnOnce() -> T) -> (T, Vec<String>) {
 
 /// A row that leaves a scope is logged on that scope too, for its admins to see.
 fn audit_row(trigger: Trigger) -> Result<Trigger> {
-    if restore::is_subscriber() || (trigger.old.is_none() && restore::replays_row()) {
+    let origin = WriteOrigin::current();
+    if origin.is_subscriber || (trigger.old.is_none() && origin.restores_row()) {
         return Ok(trigger);
     }
     // An entry for each row would tell which rows the tenant had, or which of them named the person.
-    if users_rows::is_erasing(&trigger.table) {
+    if origin.is_erasing(&trigger.table) {
         if let Some(row) = trigger.old.as_ref().filter(|_| trigger.new.is_none() && ERASED.with_borrow(Option::is_some))
         {
             let detail = json!({"table": trigger.table.name(), "key": primary_key(&trigger.table, row)?}).to_string();

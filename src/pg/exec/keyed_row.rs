@@ -20,7 +20,7 @@ use crate::pg::values::value::{Json, NO_MODIFIER, ObjectId, ToValue, Value, from
 
 /// Whether the running statement is this module's, and not one that it has set off.
 pub fn is_running() -> bool {
-    statement::is_running(Authority::Callers)
+    statement::running() == Some(Authority::Callers)
 }
 
 /// It is the same for a missing row, a refused one, and any fault that a hidden one causes.

@@ -21,8 +21,10 @@ pub(super) type PrivilegeCheck = pg_sys::RTEPermissionInfo;
 
 /// Whose rights a statement runs with.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Authority {
+pub enum Authority {
+    /// Past the table's policies and privileges: see `users_rows`.
     Ambits,
+    /// The caller's own, on one row that is found by its key: see `keyed_row`.
     Callers,
 }
 
@@ -31,9 +33,9 @@ thread_local! {
     static RUNNING: Cell<Option<(Authority, u32)>> = const { Cell::new(None) };
 }
 
-/// Whether the running statement is one of these, and not one that it has set off.
-pub(super) fn is_running(authority: Authority) -> bool {
-    RUNNING.get() == Some((authority, Snapshot::command()))
+/// `None` unless the running statement is one of these, and not one that it has set off.
+pub(in crate::pg) fn running() -> Option<Authority> {
+    RUNNING.get().filter(|(_, command)| *command == Snapshot::command()).map(|(authority, _)| authority)
 }
 
 /// Its nodes live in the current memory context, so it must not outlast the SQL call.

@@ -24,17 +24,12 @@ thread_local! {
 
 /// Whether the running statement is this module's, and not one that it has set off.
 pub fn is_running() -> bool {
-    statement::is_running(Authority::Ambits)
+    statement::running() == Some(Authority::Ambits)
 }
 
-/// Whether the running statement is one of a purge or an erasure.
-pub fn is_erasure() -> bool {
-    is_running() && ERASED_FROM.with_borrow(|tables| !tables.is_empty())
-}
-
-/// Whether it erases rows of that table. A foreign key's cascade to another table does not count.
-pub fn is_erasing(table: &Relation) -> bool {
-    is_running() && ERASED_FROM.with_borrow(|tables| tables.contains(&table.oid()))
+/// Tests the tables that the innermost of this module's changes erases from. An ordinary change has none.
+pub(in crate::pg) fn erases_from(test: impl FnOnce(&Vec<u32>) -> bool) -> bool {
+    ERASED_FROM.with_borrow(test)
 }
 
 pub fn change(table: &Relation, statement: &str) {

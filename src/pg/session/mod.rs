@@ -8,3 +8,4 @@ mod questions;
 pub mod restore;
 pub mod settings;
 pub mod view;
+pub mod write_origin;

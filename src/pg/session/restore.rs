@@ -62,7 +62,7 @@ fn user_and_flags() -> (pg_sys::Oid, i32) {
     (user, flags)
 }
 
-fn application_name() -> String {
+pub(super) fn application_name() -> String {
     // SAFETY: the name is null or a C string.
     unsafe { owned_string(pg_sys::application_name) }
 }
@@ -71,14 +71,9 @@ pub fn is_pg_dump() -> bool {
     application_name() == "pg_dump"
 }
 
-/// pg_restore's connections end with the restore.
-pub fn is_pg_restore() -> bool {
-    has_dump_settings() && application_name() == "pg_restore"
-}
-
 pub fn is_subscriber() -> bool {
     // SAFETY: it only reads the backend's state.
-    unsafe { pg_sys::IsLogicalWorker() }
+    unsafe { getters::IsLogicalWorker() }
 }
 
 /// Whether a subscription writes one of Ambit's tables, so that what follows from a replicated row arrives with it.
@@ -87,7 +82,7 @@ pub fn subscribes_to(table: &str) -> bool {
     !sql::query::<bool>(query, &[&table]).is_empty()
 }
 
-fn is_copy() -> bool {
+pub(super) fn is_copy() -> bool {
     // SAFETY: the portal is null or the one that is running.
     unsafe { pg_sys::ActivePortal.as_ref() }.is_some_and(|portal| portal.commandTag == pg_sys::CommandTag::CMDTAG_COPY)
 }
@@ -106,7 +101,7 @@ pub fn note_replayed_protection() {
 /// Whether a plain dump is still loading its rows. A dump sets the log's sequence after its last row, and any change by
 /// Ambit uses the sequence too. So rows in Ambit's tables with the sequence unused mean a load. A table whose schema
 /// sorts before `ambit` loads while those are still empty, and is known by `row_security = off`.
-fn is_loading() -> bool {
+pub(super) fn is_loading() -> bool {
     // SAFETY: a plain read of a global of this thread.
     let may_come_first = !HAS_REPLAYED_PROTECTION.get() && !unsafe { pg_sys::row_security };
     let loading: Vec<bool> = sql::query(
@@ -117,14 +112,4 @@ fn is_loading() -> bool {
         &[&may_come_first],
     );
     !loading.is_empty()
-}
-
-/// Whether the row that is being inserted is a replayed one.
-pub fn replays_row() -> bool {
-    is_subscriber() || is_pg_restore() || (has_dump_settings() && is_loading())
-}
-
-/// The same for `ambit.permissions`, whose triggers exist from the start of any restore, a parallel one too.
-pub fn replays_grant() -> bool {
-    (is_copy() && has_dump_settings()) || replays_row()
 }

@@ -37,7 +37,7 @@ enum RunsAs {
 }
 
 /// Whether the running statement is one of Ambit's own, which has been checked already.
-pub fn is_internal() -> bool {
+pub(in crate::pg) fn is_internal() -> bool {
     RUNS_AS.get() == RunsAs::Ambit
 }
 

@@ -17,6 +17,7 @@ unsafe extern "C-unwind" {
     pub fn GetUserId() -> Oid;
     pub fn InNoForceRLSOperation() -> bool;
     pub fn InSecurityRestrictedOperation() -> bool;
+    pub fn IsLogicalWorker() -> bool;
     pub fn IsSubTransaction() -> bool;
     pub fn IsTransactionBlock() -> bool;
     pub fn ReadNextFullTransactionId() -> FullTransactionId;

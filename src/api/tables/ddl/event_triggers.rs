@@ -15,6 +15,7 @@ use crate::pg::event_triggers::command_end::Command;
 use crate::pg::fmgr::call::export;
 use crate::pg::fmgr::trigger::Trigger;
 use crate::pg::session::view::View;
+use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::session::{restore, settings};
 use crate::pg::store::sql;
 use crate::pg::store::version::V0_2;
@@ -23,7 +24,8 @@ export!(cover_children, guard_triggers, keep_triggers_on, close_undone, guard_tr
 
 /// pg_restore brings each table's protection with it, and Ambit's own DDL needs no follow-up.
 fn needs_no_care() -> bool {
-    sql::is_internal() || restore::is_pg_restore()
+    let origin = WriteOrigin::current();
+    origin.is_internal || origin.is_pg_restore()
 }
 
 /// Gives a new partition or child the protection of its parent.
@@ -38,7 +40,7 @@ fn cover_children(command: Command) -> Result<()> {
 
 /// `GRANT ALL` includes TRIGGER, with which a role could replace Ambit's triggers or watch other agents' writes.
 fn guard_triggers(command: Command) -> Result<()> {
-    let Some(name) = command.created_trigger.filter(|_| !sql::is_internal()) else { return Ok(()) };
+    let Some(name) = command.created_trigger.filter(|_| !WriteOrigin::current().is_internal) else { return Ok(()) };
     restore::act_as_session_role();
     if name == SETTINGS_TRIGGER {
         restore::note_replayed_protection();
@@ -68,7 +70,7 @@ fn guard_triggers(command: Command) -> Result<()> {
 ///
 /// While the row triggers are off, the policies refuse writes. No policy covers TRUNCATE, so its trigger stays on.
 fn keep_triggers_on(command: Command) -> Result<()> {
-    if !command.switches_triggers || sql::is_internal() {
+    if !command.switches_triggers || WriteOrigin::current().is_internal {
         return Ok(());
     }
     let weakened: Vec<String> = catalogue::written_here(
@@ -132,7 +134,7 @@ fn guard_truncate(trigger: Trigger) -> Result<Trigger> {
     if !trigger.is_truncate {
         return Ok(trigger);
     }
-    if restore::is_subscriber() {
+    if WriteOrigin::current().is_subscriber {
         if let Some(table) = trigger.table.protected().filter(|_| !catch_up::scopes_are_replicated()) {
             rows_to_scopes::purge_all(&trigger.table, &table);
         }
@@ -156,7 +158,7 @@ fn guard_truncate(trigger: Trigger) -> Result<Trigger> {
 
 /// `pg_write_all_data` gives its members privileges on Ambit's own tables and views, which no REVOKE takes away.
 fn refuse_write(trigger: Trigger) -> Result<Trigger> {
-    if trigger.table.holds_rows() && (trigger.table.caller_owns() || restore::is_subscriber()) {
+    if trigger.table.holds_rows() && (trigger.table.caller_owns() || WriteOrigin::current().is_subscriber) {
         return Ok(trigger);
     }
     Err(Code::Forbidden.error(format!("{} cannot be written", trigger.table.name())).hint("Use Ambit's functions."))

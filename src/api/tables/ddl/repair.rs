@@ -20,6 +20,7 @@ use crate::pg::catalog::relation::{Column, Generated, POLICIES, Relation};
 use crate::pg::catalog::table_settings::{self, ProtectedTable, SyncedTable};
 use crate::pg::event_triggers::command_start::{ComingCommand, Effect};
 use crate::pg::fmgr::call::export;
+use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::session::{commit, restore};
 use crate::pg::store::sql;
 use crate::pg::store::version::V0_2;
@@ -30,7 +31,7 @@ export!(note_lift, faulty_parts);
 
 /// A dump brings a protection part by part, in an order of its own, and with `--clean` takes it off likewise.
 fn note_lift(command: ComingCommand) -> Result<()> {
-    if sql::is_internal() {
+    if WriteOrigin::current().is_internal {
         return Ok(());
     }
     set_expression::check(&command)?;

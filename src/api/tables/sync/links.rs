@@ -22,7 +22,7 @@ use crate::pg::catalog::relation::{Column, Kind, Relation};
 use crate::pg::catalog::table_settings::{SYNC_END_TRIGGER, SYNC_TRIGGER, SyncedTable};
 use crate::pg::event_triggers::command_end::Command;
 use crate::pg::fmgr::call::{arguments, export};
-use crate::pg::session::restore;
+use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::version::V0_2;
 use crate::pg::store::{sql, writes};
@@ -104,7 +104,8 @@ fn adopt(act: &mut Act, table: &Relation) -> Result<usize> {
 
 /// After DDL that can change what a membership table's rows mean, or that ends a time in which nothing followed them.
 fn follow_members(command: Command) -> Result<()> {
-    if sql::is_internal() || restore::has_dump_settings() {
+    let origin = WriteOrigin::current();
+    if origin.is_internal || origin.may_be_dump() {
         return Ok(());
     }
     let changes: Vec<(u32, String)> = catalogue::written_here(

@@ -20,7 +20,7 @@ use crate::model::placement::{PathPlace, Place};
 use crate::pg::catalog::relation::{Column, Relation};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::session::commit;
-use crate::pg::store::sql;
+use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::store::tables::Tables;
 
 const HINT: &str = "Earlier in the same transaction, have a manager call ambit.rename_scope() or ambit.move_scope(), so \
@@ -111,14 +111,13 @@ fn changed_keys(update: &Update, shared: usize, depth: usize) -> Vec<(usize, Mea
         let Some((after_prefix, placeholder)) = template.placeholder_at(index) else { break };
         let level = template.prefix().count() + after_prefix + 1;
         let levels = level.max(shared + 1)..=if placeholder.split.is_some() { depth } else { level.min(depth) };
-        let meaning =
-            match (!levels.is_empty()).then(|| update.meaning_at(index)) {
-                // NULL is no new name, but a place that `when_null` gives. A foreign key does not choose to go there.
-                Some(Meaning::Unknown) if new.iter().take(index + 1).any(Option::is_none) => {
-                    if sql::is_foreign_action() { Meaning::NewKey } else { Meaning::Move }
-                }
-                meaning => meaning.unwrap_or(Meaning::Move),
-            };
+        let meaning = match (!levels.is_empty()).then(|| update.meaning_at(index)) {
+            // NULL is no new name, but a place that `when_null` gives. A foreign key does not choose to go there.
+            Some(Meaning::Unknown) if new.iter().take(index + 1).any(Option::is_none) => {
+                if WriteOrigin::current().is_foreign_action { Meaning::NewKey } else { Meaning::Move }
+            }
+            meaning => meaning.unwrap_or(Meaning::Move),
+        };
         keys.extend(levels.filter(|_| meaning != Meaning::Move).map(|level| (level, meaning.clone())));
         if meaning == Meaning::NewKey {
             break;

@@ -23,7 +23,8 @@ use crate::model::placement::adoption::{self, ROW_SEGMENT_BYTES, TreeRow};
 use crate::model::tables::row::{RowAccess, RowPlace};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
-use crate::pg::session::{restore, view};
+use crate::pg::session::view;
+use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::{sql, writes};
 
@@ -73,7 +74,7 @@ pub fn insert(table: &Relation, columns: &TreeColumns, row: TreeRow, waiting: &m
     if let Some(scope) = latest().scope(row.id) {
         // The scope was made a moment ago for a child that came first, or a dump of this table brings the row back.
         let is_own = MADE_EARLY.with_borrow_mut(|made| made.remove(&(view::transaction(), row.id)))
-            || restore::has_dump_settings();
+            || WriteOrigin::current().may_be_dump();
         return if is_own && row.is_under_parent_of(&scope) { Ok(()) } else { Err(scopes::id_taken(row.id)) };
     }
     if waiting.contains(&row.id) {

@@ -9,7 +9,7 @@ use crate::model::facts::error::Result;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::export;
 use crate::pg::fmgr::trigger::Trigger;
-use crate::pg::session::restore;
+use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::store::writes;
 
 export!(after_tree_row);
@@ -17,12 +17,13 @@ export!(after_tree_row);
 /// Scopes change only here, after the row has, so a row that ON CONFLICT skips changes nothing.
 fn after_tree_row(trigger: Trigger) -> Result<Trigger> {
     let table = ProtectedTable::of(&trigger.table)?;
-    let is_replayed = trigger.old.is_none() && !restore::is_subscriber() && restore::replays_row();
-    let Some(columns) = TreeColumns::of(&table).filter(|_| !is_replayed) else { return Ok(trigger) };
+    let origin = WriteOrigin::current();
+    let is_restored = trigger.old.is_none() && origin.restores_row();
+    let Some(columns) = TreeColumns::of(&table).filter(|_| !is_restored) else { return Ok(trigger) };
     let [old, new] =
         [&trigger.old, &trigger.new].map(|tuple| tuple.as_ref().map(|tuple| columns.read(tuple)).transpose());
     match (old?, new?) {
-        (old, new) if restore::is_subscriber() => {
+        (old, new) if origin.is_subscriber => {
             catch_up::at_commit(trigger.table.oid(), old.map(|row| row.id), new.map(|row| row.id));
         }
         (None, Some(new)) => insert(&trigger.table, &columns, new, &mut Vec::new())?,

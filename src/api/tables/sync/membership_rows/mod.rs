@@ -15,6 +15,7 @@ use crate::pg::catalog::table_settings::SyncedTable;
 use crate::pg::fmgr::call::export;
 use crate::pg::fmgr::trigger::Trigger;
 use crate::pg::session::restore;
+use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::values::tuple::Tuple;
 use crate::pg::values::value::Value;
@@ -51,15 +52,16 @@ impl SyncedTable {
 
 /// A publisher that has Ambit may send its grants along with the rows.
 fn grants_are_replicated() -> bool {
-    restore::is_subscriber() && restore::subscribes_to("ambit.permissions")
+    WriteOrigin::current().is_subscriber && restore::subscribes_to("ambit.permissions")
 }
 
 fn act_in(context: ContextId) -> Result<Act> {
-    if restore::is_subscriber() { Act::by_owner(context) } else { Act::in_batch(context) }
+    if WriteOrigin::current().is_subscriber { Act::by_owner(context) } else { Act::in_batch(context) }
 }
 
 fn sync_row(trigger: Trigger) -> Result<Trigger> {
-    if grants_are_replicated() || (trigger.old.is_none() && !restore::is_subscriber() && restore::replays_row()) {
+    let origin = WriteOrigin::current();
+    if grants_are_replicated() || (trigger.old.is_none() && origin.restores_row()) {
         return Ok(trigger);
     }
     let synced = SyncedTable::of(&trigger.table)?;
@@ -72,7 +74,7 @@ fn sync_row(trigger: Trigger) -> Result<Trigger> {
             && update.is_some_and(|(old, new)| trigger.table.changes_source_of(column, old, new))
     };
     if old != new || (old.is_some() && synced.columns.iter().any(has_new_source)) {
-        if let Some((old, new)) = update.filter(|_| !restore::is_subscriber()) {
+        if let Some((old, new)) = update.filter(|_| !origin.is_subscriber) {
             key_changes::members::note_update(&trigger.table, &synced, old, new)?;
         }
         creator::meet_claim()?;

@@ -21,7 +21,7 @@ use crate::model::facts::verbs::Verbs;
 use crate::model::guards::ceiling::Change;
 use crate::pg::fmgr::call::export;
 use crate::pg::fmgr::trigger::Trigger;
-use crate::pg::session::restore;
+use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::store::{batch, sql, writes};
 
 export!(end_departure);
@@ -54,12 +54,13 @@ pub fn kept_verbs(agent: Uuid, scope: Uuid) -> Verbs {
 }
 
 fn end_departure(trigger: Trigger) -> Result<Trigger> {
-    let Some(entry) = trigger.new.as_ref().filter(|_| !restore::is_subscriber()) else { return Ok(trigger) };
+    let origin = WriteOrigin::current();
+    let Some(entry) = trigger.new.as_ref().filter(|_| !origin.is_subscriber) else { return Ok(trigger) };
     let (source, agent, scope): (Uuid, Uuid, Uuid) =
         (entry.column(SOURCE).get()?, entry.column(AGENT).get()?, entry.column(SCOPE).get()?);
     writes::grants::delete_departure(source, agent, scope);
     // After SET CONSTRAINTS IMMEDIATE this runs as soon as the entry is made. The statement's own end then judges it.
-    let is_deferred = !sql::is_internal();
+    let is_deferred = !origin.is_internal;
     if is_deferred {
         act::settle_batch()?;
         delete_if_tenant_is_gone(source, scope)?;
