@@ -78,7 +78,7 @@ impl Column {
             (Kind::Integer, Kind::Integer) | (Kind::Id, Kind::Id) => true,
             (Kind::Text, Kind::Text) => [self, other].iter().all(|column| column.exact_collation().is_empty()),
             (Kind::Time | Kind::Flag, _) => own_type == other_type,
-            // SAFETY: as above.
+            // SAFETY: it only reads the catalogue.
             _ => own_type == other_type && unsafe { pg_sys::type_is_enum(own_type) },
         }
     }
@@ -128,7 +128,7 @@ impl Relation {
 
     /// For a relation that the running statement has locked.
     pub(in crate::pg) fn of_statement(oid: Oid) -> Option<Self> {
-        // SAFETY: as for `open`.
+        // SAFETY: `drop` or an abort closes it.
         let raw = unsafe { pg_sys::RelationIdGetRelation(oid) };
         (!raw.is_null()).then(|| Self(raw))
     }
@@ -286,8 +286,9 @@ impl Relation {
 
     /// Reads the trigger of that name, if it calls a function of Ambit's. Only Ambit can attach those.
     ///
-    /// `read` must not touch the catalogue, since that can reload the triggers.
-    pub(in crate::pg) fn own_trigger<T>(
+    /// # Safety
+    /// `read` does not touch the catalogue, since that can reload the triggers and free this one.
+    pub(super) unsafe fn own_trigger<T>(
         &self,
         name: &str,
         read: impl FnOnce(&pg_sys::Trigger) -> Option<T>,
@@ -302,13 +303,18 @@ impl Relation {
         found.filter(|_| is_ambits_function(function))
     }
 
+    /// The `tgenabled` of Ambit's trigger of that name.
+    pub(in crate::pg) fn trigger_state(&self, name: &str) -> Option<u8> {
+        // SAFETY: the closure only copies a field.
+        unsafe { self.own_trigger(name, |trigger| Some(trigger.tgenabled as u8)) }
+    }
+
     /// Whether Ambit's trigger of that name is there, and fires in this session.
     pub fn fires(&self, name: &str) -> bool {
         // SAFETY: a plain read of a global of this thread.
         let is_replica = unsafe { pg_sys::SessionReplicationRole } == pg_sys::SESSION_REPLICATION_ROLE_REPLICA as i32;
         let in_this_role = if is_replica { pg_sys::TRIGGER_FIRES_ON_REPLICA } else { pg_sys::TRIGGER_FIRES_ON_ORIGIN };
-        let state = self.own_trigger(name, |trigger| Some(trigger.tgenabled as u8));
-        state.is_some_and(|state| [pg_sys::TRIGGER_FIRES_ALWAYS, in_this_role].contains(&state))
+        self.trigger_state(name).is_some_and(|state| [pg_sys::TRIGGER_FIRES_ALWAYS, in_this_role].contains(&state))
     }
 
     /// A copy of a policy's USING expression. One with a subquery is not Ambit's, whatever its name.
@@ -322,11 +328,23 @@ impl Relation {
     }
 
     pub(in crate::pg) fn has_restrictive_policy_of_its_own(&self) -> bool {
-        self.policies().any(|policy| !policy.permissive && !is_ambits(policy))
+        self.restrictive_policies(false) > 0
     }
 
-    fn policies(&self) -> impl Iterator<Item = &pg_sys::RowSecurityPolicy> {
-        // SAFETY: the descriptor is null or holds a list of policies, which last while the catalogue is not read.
+    /// How many there are of Ambit's, or else of the user's.
+    fn restrictive_policies(&self, of_ambit: bool) -> usize {
+        // SAFETY: a policy's name is a C string, and nothing here reads the catalogue.
+        unsafe {
+            let is_ambits = |name: &CStr| POLICIES.iter().any(|ours| ours.as_bytes() == name.to_bytes());
+            let restrictive = self.policies().filter(|policy| !policy.permissive);
+            restrictive.filter(|policy| is_ambits(CStr::from_ptr(policy.policy_name)) == of_ambit).count()
+        }
+    }
+
+    /// # Safety
+    /// The catalogue is not read while the policies are in use, since that can reload and free them.
+    unsafe fn policies(&self) -> impl Iterator<Item = &pg_sys::RowSecurityPolicy> {
+        // SAFETY: the descriptor is null or holds a list of policies.
         unsafe {
             let all = self.data().rd_rsdesc.as_ref().map_or(std::ptr::null_mut(), |descriptor| descriptor.policies);
             nodes::items::<pg_sys::RowSecurityPolicy>(all).map(|policy| &*policy)
@@ -335,15 +353,8 @@ impl Relation {
 
     /// Whether it has its settings and each of the restrictive policies.
     pub(in crate::pg) fn is_protected(&self) -> bool {
-        self.own_trigger(SETTINGS_TRIGGER, |_| Some(())).is_some()
-            && self.policies().filter(|policy| !policy.permissive && is_ambits(policy)).count() >= POLICIES.len() - 1
+        self.trigger_state(SETTINGS_TRIGGER).is_some() && self.restrictive_policies(true) >= POLICIES.len() - 1
     }
-}
-
-fn is_ambits(policy: &pg_sys::RowSecurityPolicy) -> bool {
-    // SAFETY: a policy's name is a C string.
-    let name = unsafe { CStr::from_ptr(policy.policy_name) }.to_bytes();
-    POLICIES.iter().any(|ours| ours.as_bytes() == name)
 }
 
 impl Drop for Relation {

@@ -99,12 +99,15 @@ pub struct SyncedTable {
 impl Relation {
     /// One of a trigger's arguments, and its columns.
     fn stored<T: DeserializeOwned>(&self, trigger: &str, argument: usize) -> Option<(T, Vec<Column>)> {
-        // SAFETY: each of the arrays has the count of entries that is stored beside it.
-        let (value, numbers): (T, Vec<i16>) = self.own_trigger(trigger, |trigger| unsafe {
-            let text = (argument < trigger.tgnargs as usize).then(|| CStr::from_ptr(*trigger.tgargs.add(argument)))?;
-            let numbers = (0..trigger.tgnattr as usize).map(|index| *trigger.tgattr.add(index)).collect();
-            Some((serde_json::from_slice(text.to_bytes()).ok()?, numbers))
-        })?;
+        // SAFETY: each of the arrays has the count of entries that is stored beside it. Parsing JSON reads no catalogue.
+        let (value, numbers): (T, Vec<i16>) = unsafe {
+            self.own_trigger(trigger, |trigger| {
+                let text =
+                    (argument < trigger.tgnargs as usize).then(|| CStr::from_ptr(*trigger.tgargs.add(argument)))?;
+                let numbers = (0..trigger.tgnattr as usize).map(|index| *trigger.tgattr.add(index)).collect();
+                Some((serde_json::from_slice(text.to_bytes()).ok()?, numbers))
+            })?
+        };
         Some((value, numbers.into_iter().map_while(|number| self.column_at(number)).collect()))
     }
 
@@ -132,7 +135,8 @@ impl Relation {
 
     /// The condition is `false AND 'parent'::regclass IS NULL`.
     fn read_parent(&self) -> Option<Parent> {
-        // SAFETY: the condition is null or the text of an expression. Tags are checked before each cast.
+        // SAFETY: the condition is null or the text of an expression, which is copied with no read of the catalogue.
+        // Tags are checked before each cast.
         let oid = unsafe {
             let text = self.own_trigger(SETTINGS_TRIGGER, |trigger| Some(c_string(&owned_string(trigger.tgqual))))?;
             let terms =

@@ -157,7 +157,7 @@ fn discreetly(change: &dyn Fn() -> u64) -> u64 {
         let nothing = std::ptr::null_mut();
         (error.detail, error.hint, error.context, error.internalquery) = (nothing, nothing, nothing, nothing);
     });
-    // SAFETY: as above. Committing keeps what the table's triggers have set.
+    // SAFETY: the level is the one that was begun here. Committing keeps what the table's triggers have set.
     unsafe { pg_sys::AtEOXact_GUC(true, level) };
     rows
 }

@@ -98,7 +98,7 @@ impl Statement<Analysed> {
     /// # Safety
     /// The condition is a boolean expression over the statement's first table, with no subquery.
     pub unsafe fn add_condition(&mut self, condition: *mut pg_sys::Node) {
-        // SAFETY: as the caller promises.
+        // SAFETY: the query is this statement's own, and the condition needs no table or subquery that it lacks.
         unsafe { pg_sys::AddQual(self.step.0, condition) }
     }
 
@@ -175,7 +175,8 @@ impl Statement<Planned> {
         around_rows: impl Fn(&dyn Fn() -> u64) -> u64,
     ) -> u64 {
         let (text, no_environment) = (self.text.as_ptr(), std::ptr::null_mut());
-        // SAFETY: as the caller promises. The executor is ended here or by an abort.
+        // SAFETY: the plan was made for these parameters, and its snapshot is active.
+        // The executor is ended here or by an abort.
         unsafe {
             let (active, nowhere) = (getters::GetActiveSnapshot(), pg_sys::None_Receiver);
             if !(*plan).utilityStmt.is_null() {

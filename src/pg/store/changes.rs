@@ -73,7 +73,7 @@ pub fn note(table: &Relation, grantee: Option<Uuid>) {
         // This backend may never read its own row, which can stand for others' that it has cleared.
         let named = record(transaction, changed, grantee);
         UNREPORTED.set(UNREPORTED.get() | named);
-        // SAFETY: as above.
+        // SAFETY: the row that was just written has given the subtransaction its id.
         let subtransaction = unsafe { pg_sys::GetCurrentTransactionId() }.into();
         NOTED.with_borrow_mut(|noted| {
             noted.ever = noted.ever | named;
@@ -110,7 +110,8 @@ fn record(transaction: u64, changed: Changed, grantee: Option<Uuid>) -> Changed 
 /// # Safety
 /// The relation is open, and no other transaction is deleting from it.
 unsafe fn clear(table: pg_sys::Relation) {
-    // SAFETY: as the caller promises. This snapshot sees what is committed now, and takes no predicate lock.
+    // SAFETY: the table is open, and nobody else deletes the rows that the scan finds.
+    // This snapshot sees what is committed now, and takes no predicate lock.
     unsafe {
         let (committed, no_keys) = (&raw mut pg_sys::SnapshotSelfData, std::ptr::null_mut());
         let scan = pg_sys::systable_beginscan(table, relation_oid(CHANGES.name), true, committed, 0, no_keys);
@@ -212,7 +213,7 @@ pub(in crate::pg) fn is_tracked(snapshot: &Snapshot, transaction: u64) -> bool {
 fn has_triggers() -> bool {
     let open = |name| Relation::open(find_relation(name)?.into());
     let is_watched = |table: Relation| {
-        let state = |name| table.own_trigger(name, |trigger| Some(trigger.tgenabled as u8));
+        let state = |name| table.trigger_state(name);
         let (always, for_rows) = (Some(pg_sys::TRIGGER_FIRES_ALWAYS), state("note_row_change"));
         let is_enough = table.bare_name() != "permissions" && for_rows == Some(pg_sys::TRIGGER_FIRES_ON_REPLICA);
         state("note_change") == always && (for_rows == always || is_enough)

@@ -57,7 +57,8 @@ impl RowMark {
         slot: *mut pg_sys::TupleTableSlot,
         snapshot: &Snapshot,
     ) -> Option<Self> {
-        // SAFETY: as the caller promises. The slot keeps its page pinned, and the row's header is read under its lock.
+        // SAFETY: the slot of a heap's scan is a buffer slot, and keeps its page pinned. The row's header is read under
+        // the page's lock.
         unsafe {
             let (entry, slot) = (&*table.0, &*slot.cast::<pg_sys::BufferHeapTupleTableSlot>());
             let (row, buffer) = (slot.base.tuple.as_ref().filter(|_| slot.buffer > 0)?, slot.buffer);

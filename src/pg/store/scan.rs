@@ -67,7 +67,7 @@ pub(in crate::pg) unsafe fn begin(
     snapshot: &Snapshot,
     key_count: i32,
 ) -> (pg_sys::IndexScanDesc, *mut pg_sys::TupleTableSlot) {
-    // SAFETY: as the caller promises.
+    // SAFETY: the table, its index and the snapshot outlast the scan and the slot.
     unsafe {
         #[cfg(not(feature = "pg18"))]
         let scan = pg_sys::index_beginscan(table, index, snapshot.raw, key_count, 0);
@@ -168,8 +168,8 @@ unsafe fn next_entry(
     slot: *mut pg_sys::TupleTableSlot,
     entry: &mut IndexEntry,
 ) -> bool {
-    // SAFETY: as the caller promises. The scan keeps its index page pinned, so vacuum cannot mark a table page
-    // all-visible while the entry of a dead row on it is still to be read here.
+    // SAFETY: the scan is under way, and the slot and the entry fit its table and its index. It keeps its index page
+    // pinned, so vacuum cannot mark a table page all-visible while the entry of a dead row on it is still to be read.
     unsafe {
         let table = (*scan).heapRelation;
         while let Some(tid) = pg_sys::index_getnext_tid(scan, direction).as_ref() {

@@ -218,7 +218,9 @@ struct Bounds {
 }
 
 /// Runs `read` under the statement's snapshot, moved on to see what the statement has written so far.
-pub fn with_own_writes<T>(read: impl FnOnce() -> T) -> T {
+///
+/// That copy is freed on return. A `Snapshot` is not `Send`, so the bounds keep `read` from handing out one that points to it.
+pub fn with_own_writes<T: Send>(read: impl FnOnce() -> T + Send) -> T {
     // SAFETY: the pushed copy is private, so it may be changed; it is popped here or by an abort.
     unsafe {
         pg_sys::PushCopiedSnapshot(Snapshot::active().raw);

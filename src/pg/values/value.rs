@@ -57,7 +57,7 @@ impl<'a> Value<'a> {
     /// # Safety
     /// `node` is null or an expression that lives for `'a`.
     pub(in crate::pg) unsafe fn of_constant(node: *mut pg_sys::Node) -> Option<Self> {
-        // SAFETY: as the caller promises; a constant's datum has the type that is stored with it.
+        // SAFETY: the node is null or an expression, and a constant's datum has the type that is stored with it.
         unsafe {
             let constant = nodes::downcast::<pg_sys::Const>(node, pg_sys::NodeTag::T_Const)?;
             Some(Self::new((!constant.constisnull).then_some(constant.constvalue), constant.consttype))
