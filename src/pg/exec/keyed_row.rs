@@ -9,7 +9,7 @@ use std::ffi::c_int;
 use pgrx::PgSqlErrorCode as State;
 use pgrx::pg_sys::{self, ErrorData, GucAction, Oid};
 
-use super::statement::{self, Analysed, Authority, Statement};
+use super::statement::{Analysed, Authority, Statement};
 use crate::model::facts::error::{Code, Error, Result};
 use crate::pg::catalog::relation::{Column, POLICIES, Relation, type_name};
 use crate::pg::owned_string;
@@ -17,11 +17,6 @@ use crate::pg::store::sql;
 use crate::pg::sys::guc::set_option;
 use crate::pg::sys::{getters, report, rethrow};
 use crate::pg::values::value::{Json, NO_MODIFIER, ObjectId, ToValue, Value, from_text};
-
-/// Whether the running statement is this module's, and not one that it has set off.
-pub fn is_running() -> bool {
-    statement::running() == Some(Authority::Callers)
-}
 
 /// It is the same for a missing row, a refused one, and any fault that a hidden one causes.
 pub fn refusal() -> Error {

@@ -3,5 +3,5 @@
 pub mod deparse;
 pub mod index_probes;
 pub mod keyed_row;
-pub mod statement;
+pub(super) mod statement;
 pub mod users_rows;

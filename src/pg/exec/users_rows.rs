@@ -8,7 +8,7 @@ use std::cell::RefCell;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::statement::{self, Authority, Planned, Statement};
+use super::statement::{Authority, Planned, Statement};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::store::sql::{self, PINNED_PATH, Parameters, Role};
 use crate::pg::sys::quote::c_string;
@@ -20,11 +20,6 @@ const FIRST_SUPERUSER: Oid = Oid::from_u32(10);
 
 thread_local! {
     static ERASED_FROM: RefCell<Vec<u32>> = const { RefCell::new(Vec::new()) };
-}
-
-/// Whether the running statement is this module's, and not one that it has set off.
-pub fn is_running() -> bool {
-    statement::running() == Some(Authority::Ambits)
 }
 
 /// Tests the tables that the innermost of this module's changes erases from. An ordinary change has none.

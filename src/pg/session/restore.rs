@@ -18,7 +18,7 @@ fn has_empty_search_path() -> bool {
 }
 
 /// Whether a superuser that is not logged in has emptied the search path, as every dump does.
-pub fn has_dump_settings() -> bool {
+pub(super) fn has_dump_settings() -> bool {
     if !has_empty_search_path() {
         return false;
     }
@@ -71,7 +71,7 @@ pub fn is_pg_dump() -> bool {
     application_name() == "pg_dump"
 }
 
-pub fn is_subscriber() -> bool {
+pub(super) fn is_subscriber() -> bool {
     // SAFETY: it only reads the backend's state.
     unsafe { getters::IsLogicalWorker() }
 }

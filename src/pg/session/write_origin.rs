@@ -19,7 +19,7 @@ pub struct WriteOrigin {
     /// A subscription. Its rows were checked where they were first written.
     pub is_subscriber: bool,
     /// Set if Ambit runs this very statement on a user's table for the caller, and not for one that it sets off.
-    pub on_behalf: Option<Authority>,
+    on_behalf: Option<Authority>,
 }
 
 impl WriteOrigin {
@@ -32,14 +32,24 @@ impl WriteOrigin {
         }
     }
 
+    /// Whether Ambit runs the statement on a user's table, past that table's policies and privileges.
+    pub fn passes_policies(self) -> bool {
+        self.on_behalf == Some(Authority::Ambits)
+    }
+
+    /// Whether it is the statement of `update_row` or `delete_row`, whose row may be hidden from the caller.
+    pub fn is_by_key(self) -> bool {
+        self.on_behalf == Some(Authority::Callers)
+    }
+
     /// Whether the statement is one of a purge or an erasure.
     pub fn is_erasure(self) -> bool {
-        self.on_behalf == Some(Authority::Ambits) && users_rows::erases_from(|tables| !tables.is_empty())
+        self.passes_policies() && users_rows::erases_from(|tables| !tables.is_empty())
     }
 
     /// Whether it erases rows of that table. A foreign key's cascade to another table does not count.
     pub fn is_erasing(self, table: &Relation) -> bool {
-        self.on_behalf == Some(Authority::Ambits) && users_rows::erases_from(|tables| tables.contains(&table.oid()))
+        self.passes_policies() && users_rows::erases_from(|tables| tables.contains(&table.oid()))
     }
 
     /// Whether the connection is set up as a dump sets it up. It may have gone on to run a migration.

@@ -42,7 +42,7 @@ pub(in crate::pg) fn is_internal() -> bool {
 }
 
 /// Whether code runs as a table's owner without the caller having asked, as for a foreign key's action.
-pub fn is_foreign_action() -> bool {
+pub(in crate::pg) fn is_foreign_action() -> bool {
     // SAFETY: it only reads the backend's state.
     !matches!(RUNS_AS.get(), RunsAs::OwnerForCaller { .. }) && unsafe { getters::InNoForceRLSOperation() }
 }

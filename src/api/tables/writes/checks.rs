@@ -23,13 +23,13 @@ use crate::model::tables::row_lists::{RowLists, Spelling};
 use crate::model::tables::typed_forms;
 use crate::pg::catalog::relation::{Column, Generated, Kind, Relation};
 use crate::pg::catalog::table_settings::{ProtectedTable, SyncedTable};
-use crate::pg::exec::{keyed_row, users_rows};
+use crate::pg::exec::keyed_row;
 use crate::pg::fmgr::call::{Memo, PolicyView, Rest, export};
 use crate::pg::fmgr::placement_results::ForPlanner;
 use crate::pg::fmgr::trigger::Trigger;
+use crate::pg::session::settings;
 use crate::pg::session::view::{self, RowOrigin, Statement, View};
-use crate::pg::session::{restore, settings};
-use crate::pg::store::sql;
+use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::store::version::V0_2;
 use crate::pg::values::tuple::Tuple;
 use crate::pg::values::value::ObjectId;
@@ -90,7 +90,8 @@ fn nobody() -> Error {
 /// Under `on_denied => 'error'` the policies let visible rows through to here, where only rows that the
 /// statement would really change arrive.
 fn deny_loudly(trigger: Trigger) -> Result<Trigger> {
-    if let Some(old) = trigger.old.as_ref().filter(|_| trigger.table.binds_caller() && !users_rows::is_running()) {
+    let is_judged = || trigger.table.binds_caller() && !WriteOrigin::current().passes_policies();
+    if let Some(old) = trigger.old.as_ref().filter(|_| is_judged()) {
         let (table, view) = (ProtectedTable::of(&trigger.table)?, View::for_row(RowOrigin::of_writer(old.writer())));
         let command = if trigger.new.is_some() { Command::Update } else { Command::Delete };
         let is_own = |synced: &SyncedTable| {
@@ -126,7 +127,7 @@ fn require_may_change(
     }
     let is_owners_code = || relation.caller_owns() && settings::current_role() != settings::connection().outer_role;
     caller.require_row(&view.store, &rules, &row).map_err(|reason| match reason {
-        _ if keyed_row::is_running() => keyed_row::refusal(),
+        _ if WriteOrigin::current().is_by_key() => keyed_row::refusal(),
         _ if is_owners_code() => reason.hint(FOR_DEFINERS),
         _ => reason,
     })
@@ -134,7 +135,8 @@ fn require_may_change(
 
 fn before_row(PolicyView(view): PolicyView, mut trigger: Trigger) -> Result<Option<Trigger>> {
     let table = ProtectedTable::of(&trigger.table)?;
-    if restore::is_subscriber() || users_rows::is_running() {
+    let writer = WriteOrigin::current();
+    if writer.is_subscriber || writer.passes_policies() {
         return Ok(Some(trigger));
     }
     let view = match trigger.old.as_ref().map(|old| RowOrigin::of_writer(old.writer())) {
@@ -153,7 +155,7 @@ fn before_row(PolicyView(view): PolicyView, mut trigger: Trigger) -> Result<Opti
         table.columns.scope.iter().chain(&table.columns.named).all(|column| column.generated == Generated::No);
     let moves = old.address != new.address;
     if let Some(caller) = view.logged_in().filter(|_| moves) {
-        if sql::is_foreign_action() {
+        if writer.is_foreign_action {
             check_cascade(&trigger.table, &view, caller, &old, new.clone())?;
         } else if is_known_yet && trigger.table.binds_caller() && !may_move(&table, &view, caller, &old)? {
             // A row that the caller cannot read is hidden, so it is passed over and not refused.
@@ -184,7 +186,7 @@ fn fill_in_lists(table: &ProtectedTable, view: &View, trigger: &mut Trigger) {
 /// Checks a change to the owner or the lists. PostgreSQL moves a row between partitions by inserting it anew, which
 /// looks here like any insert. So only the row's owner or a manager can make such a move.
 fn check_lists_early(table: &ProtectedTable, view: &View, trigger: &Trigger) -> Result<()> {
-    if table.columns.lists.is_none() || users_rows::is_running() {
+    if table.columns.lists.is_none() || WriteOrigin::current().passes_policies() {
         return Ok(());
     }
     let lists = |row: &Option<Tuple>| row.as_ref().map_or(Ok(None), |row| table.row(row).map(|row| row.lists));
@@ -193,7 +195,7 @@ fn check_lists_early(table: &ProtectedTable, view: &View, trigger: &Trigger) -> 
         let context = view.any_caller().map(|caller| caller.context).or(table.protection.place.context());
         let (Ok(old), Ok(Some(new))) = (lists(&trigger.old), lists(&trigger.new)) else { return Ok(()) };
         let checked = typed_forms::check_lists(&view.store, context.unwrap_or_default(), old.as_ref(), &new);
-        return checked.or_else(|fault| if restore::has_dump_settings() { Ok(()) } else { Err(fault) });
+        return checked.or_else(|fault| if WriteOrigin::current().may_be_dump() { Ok(()) } else { Err(fault) });
     }
     // A login can expire while the statement runs, after its policies have accepted it.
     let caller = view.logged_in().ok_or_else(|| refused_row(nobody()))?;
