@@ -197,6 +197,7 @@ def test_a_queue_of_one_tenant_keeps_its_index_order(world, contest):
     assert "t_place_n_idx" in plan and "Sort" not in plan
 
 
+@pytest.mark.optimized
 def test_a_table_partitioned_by_its_tenant(world, contest):
     world.op.do("""
         CREATE TABLE t (id int, place int, n int) PARTITION BY LIST (place);
