@@ -17,8 +17,16 @@ CREATE FUNCTION recall(query vector, k integer) RETURNS SETOF memories
     AS 'SELECT * FROM memories ORDER BY (embedding <=> query) + 0 LIMIT k';
 
 -- Approximate, for callers that see too many rows to compare them all.
--- From pgvector 0.8 on, the index goes on searching until k candidates have passed the policy.
 CREATE FUNCTION recall_roughly(query vector, k integer) RETURNS SETOF memories
     LANGUAGE sql STABLE
-    SET hnsw.iterative_scan = strict_order
     AS 'SELECT * FROM memories ORDER BY embedding <=> query LIMIT k';
+
+-- From pgvector 0.8 on, the index can go on searching until k candidates have passed the policy.
+-- Some earlier versions refuse the setting's name.
+DO $$
+BEGIN
+    IF (SELECT string_to_array(extversion, '.')::integer[] >= '{0,8}'
+        FROM pg_extension WHERE extname = 'vector') THEN
+        ALTER FUNCTION recall_roughly SET hnsw.iterative_scan = strict_order;
+    END IF;
+END $$;
