@@ -160,8 +160,15 @@ def test_an_output_plugin_gets_the_identity_of_each_cleared_change(link):
     """Without one, wal2json warns of each row."""
     database = link.subscriber
     database.run("SELECT pg_create_logical_replication_slot('decoded', 'test_decoding', true)")
-    for number in range(6000):
-        database.run("SELECT ambit.create_agent(%s)", f"agent {number}")
+    # Which write clears is left to chance, so this writes until the oldest row has gone.
+    database.run("""DO $$
+        DECLARE oldest bigint := (SELECT min(transaction_id) FROM ambit._changes);
+        BEGIN
+            WHILE EXISTS (SELECT FROM ambit._changes WHERE transaction_id = oldest) LOOP
+                PERFORM ambit.create_agent(gen_random_uuid()::text);
+                COMMIT;
+            END LOOP;
+        END $$""")
     deletions = database.column("""
         SELECT data FROM pg_logical_slot_get_changes('decoded', NULL, NULL)
         WHERE starts_with(data, 'table ambit._changes: DELETE')""")
