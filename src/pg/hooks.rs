@@ -38,10 +38,11 @@ use crate::pg::enforce::{blind_updates, commutators, definer_triggers, executor_
 use crate::pg::enforce::{own_tables, qual_order, row_locks, upsert};
 use crate::pg::fmgr::row_source;
 use crate::pg::optimize::plan_cache::{execution, one_off, planning};
-use crate::pg::optimize::{self, fusing, limit_costs, merge_append, plain_index_scans, searchable, tenant_conditions};
+use crate::pg::optimize::{fusing, limit_costs, merge_append, plain_index_scans, searchable, tenant_conditions};
 use crate::pg::planner::plan_notes::{self, PlanNotes};
 use crate::pg::session::{cascades, commit, settings, view};
 use crate::pg::store::batch;
+use crate::pg::sys::optimizations::{self, Optimization};
 use crate::pg::sys::rethrow;
 
 /// The hooks that were there before Ambit's.
@@ -129,7 +130,7 @@ pub extern "C-unwind" fn _PG_init() {
     }
     cascades::note_load();
     confinement::note_load();
-    optimize::define_setting();
+    optimizations::define_setting();
 }
 
 unsafe extern "C-unwind" fn post_parse_analyze(
@@ -214,7 +215,7 @@ unsafe extern "C-unwind" fn get_relation_info(
             upsert::guard_merge_actions(&*root, (*rel).relid);
             definer_triggers::make_loud(&mut *root, (*rel).relid, table);
             row_locks::guard_scan(&mut *root, (*rel).relid);
-            if optimize::is_on() {
+            if Optimization::TenantConditions.is_on() {
                 tenant_conditions::add_condition(root, rel);
             }
         })
@@ -259,15 +260,15 @@ unsafe extern "C-unwind" fn set_rel_pathlist(
             if hides_rows && takes_index_scans {
                 index_scans::avoid_plain_rechecks(root, rel);
             }
-            if optimize::is_on() && (*root).qual_security_level > 0 && is_table && takes_index_scans {
-                limit_costs::charge_for_hidden_rows(root, &*rel);
-                plain_index_scans::add_paths(rel);
-                merge_append::add_paths(root, rel);
-                searchable::add_paths(root, rel, (*entry).relid);
+            if (*root).qual_security_level > 0 && is_table && takes_index_scans {
+                Optimization::LimitCosts.is_on().then(|| limit_costs::charge_for_hidden_rows(root, &*rel));
+                Optimization::PlainIndexScans.is_on().then(|| plain_index_scans::add_paths(rel));
+                Optimization::MergeAppend.is_on().then(|| merge_append::add_paths(root, rel));
+                Optimization::Searchable.is_on().then(|| searchable::add_paths(root, rel, (*entry).relid));
             }
             if hides_rows {
                 index_scans::secure_bitmaps(root, rel);
-                if optimize::is_on() {
+                if Optimization::FusedPredicates.is_on() {
                     fusing::fuse_predicates(&*rel);
                 }
                 qual_order::test_policies_first(root, &*rel);

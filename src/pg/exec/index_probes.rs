@@ -10,6 +10,7 @@ use crate::pg::catalog::table_settings::CatalogueCache;
 use crate::pg::store::pages::RowMark;
 use crate::pg::store::scan;
 use crate::pg::store::tables::Tables;
+use crate::pg::sys::optimizations::Optimization;
 use crate::pg::values::keys;
 use crate::pg::values::tuple::Tuple;
 use crate::pg::values::value::Value;
@@ -44,6 +45,7 @@ impl<'a> Probe<'a> {
         let wanted = wanted
             .map(|column| (column.generated != Generated::Virtual).then_some(column.number))
             .collect::<Option<_>>()?;
+        Optimization::IndexProbes.is_on().then_some(())?;
         let numbers: Vec<i16> = key.iter().map(|column| column.number).collect();
         let find = || {
             let ways =

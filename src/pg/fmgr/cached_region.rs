@@ -7,6 +7,7 @@ use uuid::Uuid;
 use crate::model::place::region::Region;
 use crate::pg::sys::cpu_cache::Sweep;
 use crate::pg::sys::memory::prefetch;
+use crate::pg::sys::optimizations::Optimization;
 
 pub struct Shortcut {
     region: Rc<Region>,
@@ -27,7 +28,9 @@ impl Shortcut {
     /// Starts to fetch the entry that [`Self::allows`] will read for the scope.
     #[inline]
     pub fn prefetch(&self, scope: &Uuid) {
-        if let Some(entry) = self.region.get(&LikelyEntry(scope)) {
+        if Optimization::Prefetch.is_on()
+            && let Some(entry) = self.region.get(&LikelyEntry(scope))
+        {
             prefetch(std::ptr::from_ref(entry).addr());
         }
     }

@@ -3,6 +3,7 @@
 use pgrx::pg_sys::{FunctionCallInfo, Oid};
 
 use crate::pg::sys::memory::{CACHE_LINE, prefetch};
+use crate::pg::sys::optimizations::Optimization;
 use crate::pg::values::value::Value;
 
 const MAX_COLUMNS: usize = 4;
@@ -39,7 +40,7 @@ impl KeptTest {
             }
         }
         // A scan's next row lies just below this one on its page.
-        if let Some(datum) = columns[0].datum {
+        if let Some(datum) = columns[0].datum.filter(|_| Optimization::Prefetch.is_on()) {
             (0..7).for_each(|line| prefetch((datum.value() + 2 * CACHE_LINE).wrapping_sub(line * CACHE_LINE)));
         }
         (self.test)(&columns[..self.types.len()])

@@ -16,6 +16,7 @@ use crate::model::facts::error::{Error, Result, invalid, needs_update};
 use crate::pg::owned_string;
 use crate::pg::session::view::{Pin, RowOrigin, View};
 use crate::pg::session::{cascades, settings};
+use crate::pg::sys::optimizations::Optimization;
 use crate::pg::sys::{nodes, report, rethrow};
 use crate::pg::values::value::{FromValue, ToValue, Value, split_nulls};
 
@@ -175,7 +176,7 @@ impl Call {
 
     /// What was worked out for a concurrent row holds under a snapshot of that row's alone.
     pub(super) fn leave_quick_way(&mut self, way: QuickWay) {
-        if self.site().origin() != RowOrigin::Concurrent {
+        if self.site().origin() != RowOrigin::Concurrent && Optimization::CallSiteCache.is_on() {
             self.site().quick_way = Some((way, Some(settings::epoch())));
         }
     }

@@ -10,6 +10,7 @@ use crate::pg::fmgr::call::export;
 use crate::pg::planner::conditions;
 use crate::pg::planner::support_request::Request;
 use crate::pg::sys::nodes;
+use crate::pg::sys::optimizations::Optimization;
 use crate::pg::values::value::{ObjectId, Value};
 
 export!(own_membership_support);
@@ -20,7 +21,7 @@ const OWN_SHARE: f64 = 1e-5;
 const FIRST_COLUMN: usize = 2;
 
 fn own_membership_support(Request(request): Request) -> Result<Request> {
-    if !super::is_on() {
+    if !Optimization::OwnMemberships.is_on() {
         return Ok(Request(std::ptr::null_mut()));
     }
     // SAFETY: tags are checked before each cast, and the planner's structures last for the call.

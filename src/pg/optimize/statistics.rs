@@ -9,6 +9,7 @@ use crate::model::placement::Place;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::CatalogueCache;
 use crate::pg::sys::nodes;
+use crate::pg::sys::optimizations::Optimization;
 use crate::pg::values::value::Value;
 use crate::pg::{is_ambits_function, owned_string};
 
@@ -40,7 +41,7 @@ impl Spread {
     }
 
     fn read(table: Oid, of: Of) -> Option<Self> {
-        let relation = Relation::open(table.into())?;
+        let relation = Relation::open(table.into()).filter(|_| Optimization::ColumnStatistics.is_on())?;
         let protected = relation.protected()?;
         let column = match (of, &protected.protection.place) {
             (Of::Lists, _) => return Self::of_elements(index_on(&relation, "_list_keys")?, LEAST_COMMON / 2.0),

@@ -15,6 +15,7 @@ use crate::pg::planner::costs;
 use crate::pg::planner::predicates::{Called, Test};
 use crate::pg::planner::support_request::Request;
 use crate::pg::sys::nodes;
+use crate::pg::sys::optimizations::Optimization;
 
 const ARRAYS_OVERLAP: Oid = Oid::from_u32(2750);
 
@@ -34,14 +35,14 @@ fn constant_support(Request(request): Request) -> Result<Request> {
     // SAFETY: the tag is checked.
     let question =
         unsafe { nodes::downcast::<pg_sys::SupportRequestSelectivity>(request, NodeTag::T_SupportRequestSelectivity) };
-    Ok(Request(question.filter(|_| super::is_on()).map_or(std::ptr::null_mut(), |question| {
+    Ok(Request(question.filter(|_| Optimization::IndexConditions.is_on()).map_or(std::ptr::null_mut(), |question| {
         question.selectivity = 1.0;
         request
     })))
 }
 
 fn predicate_support(Request(request): Request) -> Result<Request> {
-    if !super::is_on() {
+    if !Optimization::IndexConditions.is_on() {
         return Ok(Request(std::ptr::null_mut()));
     }
     // SAFETY: tags are checked before each cast, and the planner's structures last for the call.

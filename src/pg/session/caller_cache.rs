@@ -25,6 +25,7 @@ use crate::pg::store::row_cache::{Edition, Facts};
 use crate::pg::store::snapshot::{self, Horizon, Snapshot};
 use crate::pg::store::tables::Tables;
 use crate::pg::sys::memory::{self, MAX_KEPT_BYTES};
+use crate::pg::sys::optimizations::Optimization;
 use crate::pg::values::answers::Answers;
 
 /// Transaction ids wrap around, so a much later snapshot could have the same horizon and see other rows. Nothing is
@@ -81,7 +82,7 @@ impl Kept {
         let (generation, written) = (own_relations::generation(), changes::take_own());
         // A serializable transaction must make its own reads, so that its conflicts are seen.
         let may_follow = |kept: &Self| {
-            (kept.transaction == transaction || !snapshot::is_serializable())
+            (kept.transaction == transaction || (!snapshot::is_serializable() && Optimization::CallerCache.is_on()))
                 && now < kept.discard_at
                 && kept.generation == generation
         };

@@ -19,6 +19,7 @@ use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::tables::{self, Tables};
 use crate::pg::sys::now;
+use crate::pg::sys::optimizations::Optimization;
 use crate::pg::sys::report;
 use crate::pg::values::answers::{self, Answers};
 use crate::pg::values::value::Value;
@@ -140,7 +141,8 @@ impl View {
         let parents: Vec<u32> = settings.chain().filter_map(|link| Some(link.parent.as_ref()?.oid)).collect();
         let is_usable =
             Rc::ptr_eq(settings, &table.protected()?) && key.iter().all(|value| answers::can_key(value.type_oid));
-        let kept = is_usable.then(|| self.session.parent_answers.get(table, &parents, action, key))?;
+        let kept = (is_usable && Optimization::ParentCache.is_on())
+            .then(|| self.session.parent_answers.get(table, &parents, action, key))?;
         Some(ParentAnswers::new(kept, &self.moment.horizon, self.store.snapshot()))
     }
 

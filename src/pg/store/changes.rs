@@ -15,6 +15,7 @@ use super::snapshot::{self, Horizon, Snapshot};
 use crate::pg::catalog::own_relations::{self, find_relation, relation_oid};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::sys::getters;
+use crate::pg::sys::optimizations::Optimization;
 use crate::pg::values::value::{ToValue, split_nulls};
 
 const CHANGES: Index = Index { table: c"_changes", name: c"_changes_by_transaction", index_only: false };
@@ -143,7 +144,8 @@ pub(in crate::pg) fn take_own() -> Changed {
 pub(in crate::pg) fn between(then: &Horizon, now: Snapshot) -> Difference {
     let Some(ended) = now.ended_since(then) else { return Changed::ALL.into() };
     let mut difference = Difference::default();
-    let Some(first) = ended.first().filter(|first| last_changer().is_none_or(|last| last >= *first)) else {
+    let last = || Optimization::LastChange.is_on().then(last_changer).flatten();
+    let Some(first) = ended.first().filter(|first| last().is_none_or(|last| last >= *first)) else {
         return difference;
     };
     let read = |row: &Row| (row.get::<i64>(0) as u64, Changed(row.get::<i32>(1) as u32), row.get::<Option<Uuid>>(2));

@@ -14,6 +14,7 @@ use super::changed::Difference;
 use crate::model::facts::records::{Agent, ContextId, Grant, Key, RoleId, Scope, Trust};
 use crate::model::facts::store::Rows;
 use crate::pg::sys::memory;
+use crate::pg::sys::optimizations::Optimization;
 
 /// Nothing more is taken in once the backend holds this much.
 const MAX_BYTES: usize = 24 << 20;
@@ -42,7 +43,7 @@ impl<K: Eq + Hash, V: Clone> Memo<K, V> {
     }
 
     pub fn keep(&self, key: K, value: V) {
-        if memory::in_use() < MAX_BYTES {
+        if memory::in_use() < MAX_BYTES && Optimization::RowCache.is_on() {
             self.0.borrow_mut().insert(key, value);
         }
     }

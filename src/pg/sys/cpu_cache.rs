@@ -5,6 +5,7 @@
 use std::ops::Range;
 
 use super::memory::{CACHE_LINE, prefetch};
+use crate::pg::sys::optimizations::Optimization;
 
 /// In entries. A smaller table stays in cache by being used, and a larger one does not fit.
 const WORTH_KEEPING_WARM: Range<usize> = 8_000..200_000;
@@ -40,7 +41,7 @@ impl Sweep {
 
     #[cold]
     fn locate<'a, T: 'a, Entries: ExactSizeIterator<Item = &'a T>>(&mut self, entries: impl Fn() -> Entries) {
-        if WORTH_KEEPING_WARM.contains(&entries().len()) {
+        if WORTH_KEEPING_WARM.contains(&entries().len()) && Optimization::CacheSweep.is_on() {
             let addresses = || entries().map(|entry| std::ptr::from_ref(entry).addr());
             self.memory = addresses().min().unwrap_or(0)..addresses().max().unwrap_or(0);
         }

@@ -5,6 +5,7 @@ pub(super) mod getters;
 pub mod guc;
 pub(super) mod memory;
 pub(super) mod nodes;
+pub mod optimizations;
 pub mod quote;
 pub(super) mod redaction;
 pub mod report;

@@ -12,8 +12,8 @@ use pgrx::pg_sys::{QueryDesc, ScanDirection};
 
 use super::assumptions::Assumption;
 use super::{logins, slots, variants, workers};
-use crate::pg::optimize;
 use crate::pg::planner::plan_notes::{Library, PlanNotes};
+use crate::pg::sys::optimizations::Optimization;
 use crate::pg::sys::{report, rethrow};
 
 /// # Safety
@@ -33,7 +33,9 @@ pub(in crate::pg) unsafe fn start(query: *mut QueryDesc, flags: c_int, start: im
                 Some(own) if workers::is_leaders(&*query) => {
                     (None, workers::values_for(&own).unwrap_or_else(|error| report::raise(error)))
                 }
-                Some(own) if !optimize::is_on() && Assumption::all_in(&own).is_empty() => (None, Vec::new()),
+                Some(own) if !Optimization::PlanVariants.is_on() && Assumption::all_in(&own).is_empty() => {
+                    (None, Vec::new())
+                }
                 Some(own) => variants::choose(&*query, &own, flags),
             };
             if let Some(variant) = &variant {

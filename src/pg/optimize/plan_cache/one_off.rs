@@ -8,6 +8,7 @@ use std::ffi::CStr;
 use pgrx::pg_sys::{self, Query, TimestampTz};
 
 use crate::pg::sys::getters;
+use crate::pg::sys::optimizations::Optimization;
 
 /// The memory in which PostgreSQL analyses the protocol's unnamed statement.
 const UNNAMED_STATEMENT: &CStr = c"unnamed prepared statement";
@@ -38,7 +39,7 @@ pub(in crate::pg) unsafe fn note_analysis(query: *mut Query) {
 
 /// To be asked once, as the planning of a query begins.
 pub(in crate::pg) fn is_one_off(query: *mut Query) -> bool {
-    LAST.take().is_some_and(|last| match last {
+    LAST.take().filter(|_| Optimization::TenantConstants.is_on()).is_some_and(|last| match last {
         Analysed::Unnamed => true,
         Analysed::At(analysed, message) => analysed == query && message == getters::message_time(),
     })

@@ -11,10 +11,10 @@ use pgrx::pg_sys::{self, Query};
 use super::assumptions::Assumption;
 use super::logins;
 use super::slots::{self, Bound};
-use crate::pg::optimize;
 use crate::pg::planner::predicates::Predicate;
 use crate::pg::session::view::View;
 use crate::pg::sys::getters;
+use crate::pg::sys::optimizations::Optimization;
 
 /// The planning of one query.
 struct Steering {
@@ -114,7 +114,7 @@ pub(in crate::pg) unsafe fn for_caller<T>(
         }
     }
 
-    let steering = copy.filter(|_| optimize::is_on()).map(|query| {
+    let steering = copy.filter(|_| Optimization::PlanVariants.is_on()).map(|query| {
         Rc::new(Steering { query, options, is_one_off, assumptions: RefCell::default(), values: Rc::default() })
     });
     let _restore = Restore(CURRENT.replace(steering.clone()));

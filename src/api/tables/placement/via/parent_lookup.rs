@@ -14,6 +14,7 @@ use crate::pg::fmgr::call::Memo;
 use crate::pg::fmgr::placement_results::Answer;
 use crate::pg::optimize::selectivity::expected_parents;
 use crate::pg::session::view::View;
+use crate::pg::sys::optimizations::Optimization;
 use crate::pg::values::answers::{Answers, Key, MAX_KEPT};
 use crate::pg::values::value::Value;
 
@@ -60,6 +61,7 @@ impl Following<'_> {
         memo.replace(Some(lookups));
         let due = lookups * LISTED_PER_LOOKUP;
         if lookups < FIRST_LOOKUPS
+            || !Optimization::ParentLists.is_on()
             || !lookups.is_power_of_two()
             || due > MAX_KEPT * 2
             || expected_parents(self.view, self.relation.oid(), self.action) > due
