@@ -6,7 +6,7 @@ use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::sys::quote::{c_string, identifier};
-use crate::pg::sys::{getters, nodes};
+use crate::pg::sys::{backend, nodes};
 use crate::pg::{is_ambits_function, owned_string, schema};
 
 pub const SETTINGS_TRIGGER: &str = "ambit_settings";
@@ -208,8 +208,7 @@ impl Relation {
 
     /// The same for the role that gets a statement's errors, whichever role the running code has.
     pub(in crate::pg) fn binds_client(&self) -> bool {
-        // SAFETY: it only reads the backend's state.
-        self.binds(unsafe { getters::GetOuterUserId() })
+        self.binds(backend::GetOuterUserId())
     }
 
     pub(in crate::pg) fn binds(&self, role: Oid) -> bool {
@@ -220,13 +219,13 @@ impl Relation {
 
     pub fn caller_owns(&self) -> bool {
         // SAFETY: both only read the catalogue.
-        unsafe { pg_sys::has_privs_of_role(getters::GetUserId(), self.owner()) }
+        unsafe { pg_sys::has_privs_of_role(backend::GetUserId(), self.owner()) }
     }
 
     pub fn caller_may_select(&self) -> bool {
         // SAFETY: both only read the catalogue.
         let result =
-            unsafe { pg_sys::pg_class_aclcheck(self.data().rd_id, getters::GetUserId(), pg_sys::ACL_SELECT as _) };
+            unsafe { pg_sys::pg_class_aclcheck(self.data().rd_id, backend::GetUserId(), pg_sys::ACL_SELECT as _) };
         result == pg_sys::AclResult::ACLCHECK_OK
     }
 

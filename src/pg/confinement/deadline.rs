@@ -9,7 +9,9 @@ use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::Relaxed};
 use pgrx::pg_sys::{self, ErrorData, TimestampTz};
 
 use crate::model::confinement::costs::GRACE_NANOS;
-use crate::pg::sys::getters;
+use crate::pg::sys::backend::{
+    self, GetCurrentTimestamp, GetCurrentTransactionStartTimestamp, IsTransactionOrTransactionBlock,
+};
 
 // These run in a signal handler, where pgrx's wrappers must not.
 unsafe extern "C-unwind" {
@@ -18,9 +20,6 @@ unsafe extern "C-unwind" {
     fn enable_timeout_after(id: c_int, delay_ms: c_int);
     fn get_timeout_active(id: c_int) -> bool;
     fn get_timeout_finish_time(id: c_int) -> TimestampTz;
-    fn IsTransactionOrTransactionBlock() -> bool;
-    fn GetCurrentTransactionStartTimestamp() -> TimestampTz;
-    fn GetCurrentTimestamp() -> TimestampTz;
     fn SetLatch(latch: *mut pg_sys::Latch);
 }
 
@@ -62,7 +61,7 @@ pub(super) fn has_time_for(nanos: f64) -> bool {
         let statements = if get_timeout_active(STATEMENT_TIMER) {
             Some(get_timeout_finish_time(STATEMENT_TIMER))
         } else {
-            after(getters::message_time(), pg_sys::StatementTimeout)
+            after(backend::message_time(), pg_sys::StatementTimeout)
         };
         let ends = [statements, after(GetCurrentTransactionStartTimestamp(), LIMIT_MS.load(Relaxed))];
         ends.into_iter().flatten().all(|end| nanos <= (end - GetCurrentTimestamp()) as f64 * 1e3 + GRACE_NANOS)

@@ -19,7 +19,7 @@ use pgrx::pg_sys::{self, Oid, PlannedStmt, ProcessUtilityContext};
 use crate::model::confinement::terms::Terms;
 use crate::model::facts::error::Result;
 use crate::pg::store::sql;
-use crate::pg::sys::{getters, report, rethrow};
+use crate::pg::sys::{backend, report, rethrow};
 use allow_list::{conversions, functions, queries, statements};
 
 pub(super) fn note_load() {
@@ -96,7 +96,7 @@ pub(super) unsafe fn check_utility(
 #[inline]
 unsafe fn enforce_in_conversion(check: impl FnOnce(&Terms) -> Result<()>) {
     if !state::is_known_to_be_free() && conversions::is_under_way() {
-        let is_the_clients = || !is_inside_spi() && !getters::is_in_trigger() && !sql::runs_owners_code();
+        let is_the_clients = || !is_inside_spi() && !backend::is_in_trigger() && !sql::runs_owners_code();
         // SAFETY: this frame has nothing to drop either.
         unsafe { enforce(|terms| if is_the_clients() { check(terms) } else { Ok(()) }) }
     }
@@ -131,7 +131,7 @@ pub(super) unsafe fn check_call(function: Oid) {
         if pg_sys::debug_query_string.is_null() && pg_sys::ActivePortal.is_null() {
             enforce(|_| {
                 // A deferred constraint is checked with no statement too, but from a trigger.
-                if is_inside_spi() || getters::is_in_trigger() {
+                if is_inside_spi() || backend::is_in_trigger() {
                     Ok(())
                 } else {
                     state::require_fit().and_then(|()| functions::check(function))

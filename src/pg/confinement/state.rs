@@ -11,7 +11,7 @@ use crate::model::facts::error::Result;
 use crate::model::facts::records::RoleId;
 use crate::pg::session::view;
 use crate::pg::store::tables;
-use crate::pg::sys::getters::message_time;
+use crate::pg::sys::backend::message_time;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {

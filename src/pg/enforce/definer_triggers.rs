@@ -14,7 +14,7 @@ use pgrx::pg_sys::{self, CmdType, Expr, List, Oid, PlannerInfo, QueryDesc};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::planner::conditions;
 use crate::pg::planner::plan_notes::PlanNotes;
-use crate::pg::sys::{getters, nodes, rethrow};
+use crate::pg::sys::{backend, nodes, rethrow};
 use crate::pg::values::value::ToValue;
 
 thread_local! {
@@ -24,8 +24,7 @@ thread_local! {
 
 /// Whether a trigger is running with a role of its own, in another role's statement.
 fn is_definers_trigger() -> bool {
-    // SAFETY: both only read the backend's state.
-    getters::is_in_trigger() && unsafe { getters::GetUserId() != getters::GetOuterUserId() }
+    backend::is_in_trigger() && backend::GetUserId() != backend::GetOuterUserId()
 }
 
 /// Makes a plan, and gives what its notes must say of its place.

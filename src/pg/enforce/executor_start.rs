@@ -17,7 +17,7 @@ use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::session::view::View;
 use crate::pg::session::{cascades, settings};
-use crate::pg::sys::{getters, nodes, report};
+use crate::pg::sys::{backend, nodes, report};
 
 thread_local! {
     /// From a statement's start until its privileges are checked, a moment later.
@@ -46,7 +46,7 @@ pub(in crate::pg) unsafe fn check_tables(permissions: *mut List, raises: bool) -
     // SAFETY: `read` takes the type that the list holds in this version.
     let entries = unsafe { nodes::items(permissions).map(|entry| read(&*entry)) };
     let purpose = STARTING.take();
-    let in_worker = getters::is_parallel_worker();
+    let in_worker = backend::is_parallel_worker();
     cascades::keep_watch();
     for (table, privileges, role) in entries.filter(|(_, privileges, _)| *privileges != 0 && !in_worker) {
         let Some(table) = Relation::of_statement(table).filter(|table| table.rls().0) else { continue };

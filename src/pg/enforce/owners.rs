@@ -13,7 +13,7 @@ use crate::model::facts::records::RoleId;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::session::view::{self, View};
 use crate::pg::session::{commit, restore, settings};
-use crate::pg::sys::{getters, report};
+use crate::pg::sys::{backend, report};
 
 const HINT: &str = "Give the role that runs migrations BYPASSRLS, or log in with a management key.";
 
@@ -105,7 +105,7 @@ fn command() -> u32 {
 /// False if the client's statement has read the table before, as a loop in a function does.
 fn note_read(table: &Relation) -> bool {
     commit::run_before(refuse_writes_after_read);
-    let read = (table.oid(), getters::message_time());
+    let read = (table.oid(), backend::message_time());
     let (transaction, first) = (view::transaction(), (settings::current_role(), table.name(), command()));
     BLIND_READS.with_borrow_mut(|reads| {
         reads.take_if(|reads| reads.transaction != transaction);

@@ -7,15 +7,14 @@
 use std::ffi::c_int;
 
 use pgrx::PgSqlErrorCode as State;
-use pgrx::pg_sys::{self, ErrorData, GucAction, Oid};
+use pgrx::pg_sys::{self, GucAction, Oid};
 
 use super::statement::{Analysed, Authority, Statement};
 use crate::model::facts::error::{Code, Error, Result};
 use crate::pg::catalog::relation::{Column, POLICIES, Relation, type_name};
-use crate::pg::owned_string;
 use crate::pg::store::sql;
 use crate::pg::sys::guc::set_option;
-use crate::pg::sys::{getters, report, rethrow};
+use crate::pg::sys::{backend, report, rethrow};
 use crate::pg::values::value::{Json, NO_MODIFIER, ObjectId, ToValue, Value, from_text};
 
 /// It is the same for a missing row, a refused one, and any fault that a hidden one causes.
@@ -100,7 +99,7 @@ impl<'a> KeyedRow<'a> {
     fn caller_may_select(&self, column: &Column) -> bool {
         let (table, select) = (self.table.oid().into(), pg_sys::ACL_SELECT as _);
         // SAFETY: both only read the catalogue, and the column exists.
-        let by_column = || unsafe { pg_sys::pg_attribute_aclcheck(table, column.number, getters::GetUserId(), select) };
+        let by_column = || unsafe { pg_sys::pg_attribute_aclcheck(table, column.number, backend::GetUserId(), select) };
         self.table.caller_may_select() || by_column() == pg_sys::AclResult::ACLCHECK_OK
     }
 }
@@ -140,8 +139,7 @@ fn discreetly(change: &dyn Fn() -> u64) -> u64 {
     set_option(c"client_min_messages", c"error", GucAction::GUC_ACTION_SAVE);
     let rows = rethrow::inspecting_errors(change, |error| {
         if !is_about_the_server(error) {
-            // SAFETY: an error's message is null or a C string.
-            let message = unsafe { owned_string(error.message) };
+            let message = error.message();
             pgrx::ereport!(
                 pgrx::PgLogLevel::LOG_SERVER_ONLY,
                 State::ERRCODE_SUCCESSFUL_COMPLETION,
@@ -149,8 +147,7 @@ fn discreetly(change: &dyn Fn() -> u64) -> u64 {
             );
             report::raise(refusal());
         }
-        let nothing = std::ptr::null_mut();
-        (error.detail, error.hint, error.context, error.internalquery) = (nothing, nothing, nothing, nothing);
+        error.drop_details();
     });
     // SAFETY: the level is the one that was begun here. Committing keeps what the table's triggers have set.
     unsafe { pg_sys::AtEOXact_GUC(true, level) };
@@ -158,7 +155,7 @@ fn discreetly(change: &dyn Fn() -> u64) -> u64 {
 }
 
 /// A client must be able to tell these from a refusal, so that it can try again.
-fn is_about_the_server(error: &ErrorData) -> bool {
+fn is_about_the_server(error: &rethrow::Caught) -> bool {
     let passing = [
         State::ERRCODE_T_R_SERIALIZATION_FAILURE,
         State::ERRCODE_T_R_DEADLOCK_DETECTED,
@@ -167,5 +164,5 @@ fn is_about_the_server(error: &ErrorData) -> bool {
         State::ERRCODE_DISK_FULL,
         State::ERRCODE_OUT_OF_MEMORY,
     ];
-    passing.into_iter().any(|state| state as c_int == error.sqlerrcode)
+    passing.into_iter().any(|state| state as c_int == error.sqlstate())
 }

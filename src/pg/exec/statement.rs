@@ -10,7 +10,7 @@ use pgrx::pg_sys::{self, Oid, ParamListInfo, PlannedStmt, Query};
 
 use crate::pg::store::snapshot::{self, Snapshot};
 use crate::pg::sys::quote::c_string;
-use crate::pg::sys::{getters, nodes, rethrow};
+use crate::pg::sys::{backend, nodes, rethrow};
 use crate::pg::values::value::Value;
 
 /// What holds the privileges that a statement needs on one table.
@@ -178,7 +178,7 @@ impl Statement<Planned> {
         // SAFETY: the plan was made for these parameters, and its snapshot is active.
         // The executor is ended here or by an abort.
         unsafe {
-            let (active, nowhere) = (getters::GetActiveSnapshot(), pg_sys::None_Receiver);
+            let (active, nowhere) = (backend::GetActiveSnapshot(), pg_sys::None_Receiver);
             if !(*plan).utilityStmt.is_null() {
                 // A rule's NOTIFY.
                 let (context, no_tag) = (pg_sys::ProcessUtilityContext::PROCESS_UTILITY_QUERY, std::ptr::null_mut());

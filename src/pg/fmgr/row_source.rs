@@ -15,7 +15,7 @@ use std::iter::successors;
 use pgrx::pg_sys::{self, ExprContext, MemoryContext, Node, NodeTag, PlanState, QueryDesc};
 
 use crate::pg::session::view::RowOrigin;
-use crate::pg::sys::{getters, nodes, rethrow};
+use crate::pg::sys::{backend, nodes, rethrow};
 
 thread_local! {
     /// The statements that write or lock: each one's memory and top node. It is not dropped when the backend exits.
@@ -139,7 +139,7 @@ impl RowSource {
         // SAFETY: the slot keeps the row's page pinned, and a running statement has a snapshot.
         self.stored_row().map_or(self.is_above_rechecked_row(), |row| unsafe {
             let (writer, first_running) =
-                (pg_sys::htup::HeapTupleHeaderGetXmin(row), (*getters::GetActiveSnapshot()).xmin);
+                (pg_sys::htup::HeapTupleHeaderGetXmin(row), (*backend::GetActiveSnapshot()).xmin);
             writer != pg_sys::FrozenTransactionId && u32::from(writer).wrapping_sub(first_running.into()) as i32 >= 0
         })
     }

@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Datum, FuncExpr, Node, NodeTag, Oid};
 use crate::model::facts::error::needs_update;
 use crate::pg::fmgr::placement_results::PLANNERS_MARK;
 use crate::pg::schema;
-use crate::pg::sys::{getters, nodes, report};
+use crate::pg::sys::{backend, nodes, report};
 use crate::pg::values::keys::KEY_TYPES;
 use crate::pg::values::value::{TableId, ToValue, Value};
 
@@ -179,7 +179,7 @@ pub(in crate::pg) fn function(name: &CStr, signature: &[Oid]) -> Oid {
 pub(in crate::pg) fn executable(name: &CStr, signature: &[Oid]) -> Option<Oid> {
     // SAFETY: these only read the catalogue and the backend's state.
     find(name, signature).filter(|function| unsafe {
-        let (role, privilege) = (getters::GetUserId(), pg_sys::ACL_EXECUTE as _);
+        let (role, privilege) = (backend::GetUserId(), pg_sys::ACL_EXECUTE as _);
         #[cfg(feature = "pg15")]
         let result = pg_sys::pg_proc_aclcheck(*function, role, privilege);
         #[cfg(not(feature = "pg15"))]

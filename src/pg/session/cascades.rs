@@ -16,7 +16,7 @@ use super::view;
 use crate::model::facts::error::{Code, Error};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::sys::guc::set_option;
-use crate::pg::sys::{getters, redaction};
+use crate::pg::sys::{backend, redaction};
 
 /// When an action last began on a table that binds the client.
 #[derive(Clone, Copy)]
@@ -42,8 +42,7 @@ unsafe extern "C-unwind" {
 }
 
 fn is_past_policies() -> bool {
-    // SAFETY: it only reads the backend's state.
-    unsafe { getters::InNoForceRLSOperation() }
+    backend::InNoForceRLSOperation()
 }
 
 /// A statement that writes is starting, and names this protected table.
@@ -56,13 +55,13 @@ pub fn note_write(table: &Relation) {
 /// A statement on an unprotected table does not load the library. A trigger does, once the action is under way.
 pub fn note_load() {
     // SAFETY: an action runs in a transaction, so the catalogue can be read.
-    if is_past_policies() && !unsafe { pg_sys::has_bypassrls_privilege(getters::GetOuterUserId()) } {
+    if is_past_policies() && !unsafe { pg_sys::has_bypassrls_privilege(backend::GetOuterUserId()) } {
         note_action();
     }
 }
 
 fn note_action() {
-    LAST.set(Some(Action { transaction: view::transaction(), message: getters::message_time() }));
+    LAST.set(Some(Action { transaction: view::transaction(), message: backend::message_time() }));
     keep_watch();
 }
 
@@ -72,7 +71,7 @@ fn last_in_transaction() -> Option<Action> {
 
 /// From then on, any table can have values from a hidden row.
 fn has_run_in_statement() -> bool {
-    last_in_transaction().is_some_and(|action| action.message == getters::message_time())
+    last_in_transaction().is_some_and(|action| action.message == backend::message_time())
 }
 
 /// Puts the callback at the bottom of the stack, where it outlasts every frame that is there. PostgreSQL drops it when
@@ -104,10 +103,7 @@ pub fn keep_plan_unprinted() {
 /// Some constraints are checked after the action, at the latest at commit. From PostgreSQL 18 on that runs as the
 /// table's owner too, who may bypass row-level security.
 pub fn may_be_in_queued_check() -> bool {
-    cfg!(feature = "pg18")
-        && last_in_transaction().is_some()
-        // SAFETY: both only read the backend's state.
-        && unsafe { getters::GetUserId() != getters::GetOuterUserId() }
+    cfg!(feature = "pg18") && last_in_transaction().is_some() && backend::GetUserId() != backend::GetOuterUserId()
 }
 
 unsafe extern "C-unwind" fn see_report(_: *mut c_void) {
@@ -137,7 +133,7 @@ unsafe extern "C-unwind" fn see_report(_: *mut c_void) {
 /// quote a value.
 pub fn without_values(error: Error) -> Error {
     let quotes_value = matches!(error.code, Code::InvalidArgument | Code::NotFound);
-    if !quotes_value || !has_run_in_statement() || !getters::is_in_trigger() {
+    if !quotes_value || !has_run_in_statement() || !backend::is_in_trigger() {
         return error;
     }
     pgrx::ereport!(PgLogLevel::LOG_SERVER_ONLY, PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, error.message);

@@ -10,7 +10,7 @@ use pgrx::pg_sys;
 use super::{commit, settings};
 use crate::pg::owned_string;
 use crate::pg::store::{snapshot, sql, tables};
-use crate::pg::sys::getters;
+use crate::pg::sys::backend;
 
 fn has_empty_search_path() -> bool {
     // SAFETY: the search path is a C string.
@@ -40,7 +40,7 @@ pub fn act_as_connected_role() {
     let (user, flags) = user_and_flags();
     // SAFETY: `act_as_session_role` or an abort restores the user.
     unsafe {
-        if may_replay_ddl() && (user, flags) == (getters::GetSessionUserId(), 0) {
+        if may_replay_ddl() && (user, flags) == (backend::GetSessionUserId(), 0) {
             pg_sys::SetUserIdAndSecContext(pg_sys::GetAuthenticatedUserId(), pg_sys::SECURITY_LOCAL_USERID_CHANGE as _);
             BORROWED_IN.set(Some(commit::subtransaction_id()));
         }
@@ -51,7 +51,7 @@ pub fn act_as_connected_role() {
 pub fn act_as_session_role() {
     if BORROWED_IN.take().is_some_and(snapshot::is_own_transaction) {
         // SAFETY: these are the user and the flags from before.
-        unsafe { pg_sys::SetUserIdAndSecContext(getters::GetSessionUserId(), 0) }
+        unsafe { pg_sys::SetUserIdAndSecContext(backend::GetSessionUserId(), 0) }
     }
 }
 
@@ -72,8 +72,7 @@ pub fn is_pg_dump() -> bool {
 }
 
 pub(super) fn is_subscriber() -> bool {
-    // SAFETY: it only reads the backend's state.
-    unsafe { getters::IsLogicalWorker() }
+    backend::IsLogicalWorker()
 }
 
 /// Whether a subscription writes one of Ambit's tables, so that what follows from a replicated row arrives with it.

@@ -19,7 +19,7 @@ use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;
 use crate::pg::sys::guc::{self, Variable, set_option};
-use crate::pg::sys::{getters, report};
+use crate::pg::sys::{backend, report};
 
 pub struct Setting {
     name: &'static CStr,
@@ -208,13 +208,11 @@ fn connection_key_proof() -> Option<String> {
 }
 
 pub fn session_role() -> RoleId {
-    // SAFETY: it only reads the backend's state.
-    unsafe { getters::GetSessionUserId() }.into()
+    backend::GetSessionUserId().into()
 }
 
 pub fn current_role() -> RoleId {
-    // SAFETY: it only reads the backend's state.
-    unsafe { getters::GetUserId() }.into()
+    backend::GetUserId().into()
 }
 
 /// The session's role and the outer role.
@@ -224,13 +222,10 @@ pub fn current_role() -> RoleId {
 /// would be an operator or a gateway. When Ambit itself acts as the owner, the session's role still says who is calling.
 fn roles() -> (RoleId, RoleId) {
     const NO_ROLE: RoleId = 0;
-    // SAFETY: these only read the backend's state.
-    unsafe {
-        if getters::InSecurityRestrictedOperation() || sql::is_foreign_action() {
-            return (NO_ROLE, NO_ROLE);
-        }
-        (session_role(), if sql::runs_owners_code() { NO_ROLE } else { getters::GetOuterUserId().into() })
+    if backend::InSecurityRestrictedOperation() || sql::is_foreign_action() {
+        return (NO_ROLE, NO_ROLE);
     }
+    (session_role(), if sql::runs_owners_code() { NO_ROLE } else { backend::GetOuterUserId().into() })
 }
 
 /// All that `connection` depends on, without the cost of reading it.

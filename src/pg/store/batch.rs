@@ -12,7 +12,7 @@ use pgrx::pg_sys::{self, SubTransactionId};
 use uuid::Uuid;
 
 use crate::model::facts::records::Grant;
-use crate::pg::sys::getters;
+use crate::pg::sys::backend;
 
 thread_local! {
     static CHANGES: RefCell<Vec<Change>> = const { RefCell::new(Vec::new()) };
@@ -54,8 +54,7 @@ pub(super) fn earlier_rows() -> Rc<RefCell<EarlierRows>> {
 }
 
 fn subtransaction() -> SubTransactionId {
-    // SAFETY: it only reads the transaction's state.
-    unsafe { getters::GetCurrentSubTransactionId() }
+    backend::GetCurrentSubTransactionId()
 }
 
 /// Notes that an agent's row on a scope is about to change.

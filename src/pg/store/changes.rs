@@ -14,7 +14,7 @@ use super::scan::{Equals, Index, Row, Scans};
 use super::snapshot::{self, Horizon, Snapshot};
 use crate::pg::catalog::own_relations::{self, find_relation, relation_oid};
 use crate::pg::catalog::relation::Relation;
-use crate::pg::sys::getters;
+use crate::pg::sys::backend;
 use crate::pg::sys::optimizations::Optimization;
 use crate::pg::values::value::{ToValue, split_nulls};
 
@@ -128,10 +128,9 @@ unsafe fn clear(table: pg_sys::Relation) {
 
 /// What the running transaction may have written. A parallel worker cannot tell.
 pub(in crate::pg) fn made_here() -> Changed {
-    // SAFETY: it only reads the backend's state.
-    let transaction = unsafe { getters::GetTopFullTransactionIdIfAny() }.value;
+    let transaction = backend::GetTopFullTransactionIdIfAny().value;
     let noted = NOTED.with_borrow(|noted| (noted.transaction == transaction).then_some(noted.ever));
-    if getters::is_parallel_worker() { Changed::ALL } else { noted.unwrap_or_default() }
+    if backend::is_parallel_worker() { Changed::ALL } else { noted.unwrap_or_default() }
 }
 
 /// What this backend has written since this was last asked. A snapshot does not list its own transaction as running,

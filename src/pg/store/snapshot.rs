@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::{self, TransactionId};
 
-use crate::pg::sys::getters;
+use crate::pg::sys::backend;
 
 thread_local! {
     static HORIZONS_NOTED: Cell<u64> = const { Cell::new(0) };
@@ -20,8 +20,8 @@ impl Snapshot {
     pub fn active() -> Self {
         // SAFETY: it is checked that there is one. It outlives any function that the statement calls.
         let raw = unsafe {
-            assert!(getters::ActiveSnapshotSet(), "Ambit was called with no snapshot");
-            getters::GetActiveSnapshot()
+            assert!(backend::ActiveSnapshotSet(), "Ambit was called with no snapshot");
+            backend::GetActiveSnapshot()
         };
         Self { raw, registered: false }
     }
@@ -57,7 +57,7 @@ impl Snapshot {
         // SAFETY: the pushed copy is private, and registering keeps it until `drop`.
         unsafe {
             pg_sys::PushCopiedSnapshot(self.raw);
-            let raw = pg_sys::RegisterSnapshot(getters::GetActiveSnapshot());
+            let raw = pg_sys::RegisterSnapshot(backend::GetActiveSnapshot());
             pg_sys::PopActiveSnapshot();
             (*raw).curcid = command;
             Self { raw, registered: true }
@@ -102,12 +102,12 @@ impl Snapshot {
         // SAFETY: plain reads of a valid snapshot and of the transaction's state.
         unsafe {
             let snapshot = &*self.raw;
-            let writer = getters::GetTopTransactionIdIfAny();
+            let writer = backend::GetTopTransactionIdIfAny();
             let has_written = writer != pg_sys::InvalidTransactionId;
             Bounds {
                 kind: (snapshot.snapshot_type, snapshot.takenDuringRecovery, snapshot.suboverflowed),
                 range: (snapshot.xmin, snapshot.xmax),
-                own_writes: has_written.then(|| (writer, getters::GetCurrentSubTransactionId(), snapshot.curcid)),
+                own_writes: has_written.then(|| (writer, backend::GetCurrentSubTransactionId(), snapshot.curcid)),
             }
         }
     }
@@ -201,8 +201,7 @@ impl Ended<'_> {
 }
 
 pub(super) fn next_id() -> u64 {
-    // SAFETY: it only reads the cluster's state.
-    unsafe { getters::ReadNextFullTransactionId() }.value
+    backend::ReadNextFullTransactionId().value
 }
 
 /// An id with its epoch, given the next that the cluster will assign.

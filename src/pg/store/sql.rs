@@ -13,7 +13,7 @@ use crate::pg::catalog::own_relations::relation_oid;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::sys::guc::set_option;
 use crate::pg::sys::quote::c_string;
-use crate::pg::sys::{getters, rethrow};
+use crate::pg::sys::{backend, rethrow};
 use crate::pg::values::value::{ToValue, Value, split_nulls};
 
 const MAX_KEPT_PLANS: usize = 512;
@@ -43,8 +43,7 @@ pub(in crate::pg) fn is_internal() -> bool {
 
 /// Whether code runs as a table's owner without the caller having asked, as for a foreign key's action.
 pub(in crate::pg) fn is_foreign_action() -> bool {
-    // SAFETY: it only reads the backend's state.
-    !matches!(RUNS_AS.get(), RunsAs::OwnerForCaller { .. }) && unsafe { getters::InNoForceRLSOperation() }
+    !matches!(RUNS_AS.get(), RunsAs::OwnerForCaller { .. }) && backend::InNoForceRLSOperation()
 }
 
 /// Whether Ambit is reading a table as its owner.

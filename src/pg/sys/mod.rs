@@ -1,8 +1,9 @@
 //! PostgreSQL's basic services: lists and nodes, errors, memory, settings and quoting.
 
+pub(super) mod backend;
 pub(super) mod cpu_cache;
-pub(super) mod getters;
 pub mod guc;
+pub(super) mod lsyscache;
 pub(super) mod memory;
 pub(super) mod nodes;
 pub mod optimizations;
@@ -16,6 +17,5 @@ use crate::model::facts::time::Instant;
 
 /// The wall clock. A statement's own timestamp would stand still for a whole PL/pgSQL loop.
 pub fn now() -> Instant {
-    // SAFETY: it only reads the system clock.
-    Instant(unsafe { getters::GetCurrentTimestamp() })
+    Instant(backend::GetCurrentTimestamp())
 }

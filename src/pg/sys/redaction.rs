@@ -33,7 +33,7 @@ pub(in crate::pg) fn is_state(state: c_int, start: &[u8]) -> bool {
 /// Runs a statement that can meet hidden rows, through [`rethrow::faithfully`].
 pub(in crate::pg) fn of_errors<T>(statement: impl FnOnce() -> T) -> T {
     // SAFETY: `inspecting_errors` shows a copy, from which PostgreSQL raises the error again.
-    rethrow::inspecting_errors(statement, |error| unsafe { redact(error) })
+    rethrow::inspecting_errors(statement, |error| unsafe { redact(&mut *error.as_ptr()) })
 }
 
 /// # Safety

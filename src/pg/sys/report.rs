@@ -5,7 +5,7 @@ use std::ffi::{CStr, c_char, c_int};
 use pgrx::pg_sys::panic::ErrorReport;
 use pgrx::{PgLogLevel, PgSqlErrorCode as State, pg_sys};
 
-use super::getters;
+use super::backend;
 use crate::model::facts::error::{Code, Error};
 
 // Without pgrx's wrappers, which allocate.
@@ -97,8 +97,7 @@ pub fn warning_with_hint(message: &str, hint: &str) {
 
 /// Warns as `SET LOCAL` does.
 pub fn warn_outside_transaction(function: &str, hint: &str) {
-    // SAFETY: both only read the transaction's state.
-    if unsafe { !getters::IsTransactionBlock() && !getters::IsSubTransaction() } {
+    if !backend::IsTransactionBlock() && !backend::IsSubTransaction() {
         let message = format!("{function} outside a transaction block lasts only for this statement");
         ErrorReport::new(State::ERRCODE_NO_ACTIVE_SQL_TRANSACTION, message, "ambit")
             .set_hint(hint)

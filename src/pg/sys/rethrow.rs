@@ -12,6 +12,7 @@ use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Datum, ErrorData, Oid, QueryDesc, SPIPlanPtr, ScanDirection, Snapshot};
 
 use super::{memory, report};
+use crate::pg::owned_string;
 
 // PostgreSQL's own functions, without the wrappers in which pgrx catches their errors.
 unsafe extern "C-unwind" {
@@ -73,8 +74,11 @@ pub unsafe fn run_to_end(query: *mut QueryDesc) -> u64 {
 /// What unwinds the Rust frames: the address of the error's copy.
 struct Raised(usize);
 
+/// Calls PostgreSQL, and turns its error into an unwind that carries all of it to the [`guard`] above.
+///
 /// # Safety
-/// `call` does nothing but call one of the functions above, and a [`guard`] is further up the stack.
+/// An error leaves `call` by a jump, so neither it nor a Rust function below it may hold anything to drop at that time.
+/// Nor may it unwind: a panic, or a call through one of pgrx's wrappers, needs a [`guard`] of its own.
 pub unsafe fn faithfully<T>(call: impl FnOnce() -> T) -> T {
     let mut result = None;
     // SAFETY: this is what PG_TRY and PG_CATCH do. The jump passes over no frame with anything to drop.
@@ -97,12 +101,36 @@ pub unsafe fn faithfully<T>(call: impl FnOnce() -> T) -> T {
     result.expect("the call has returned")
 }
 
+/// An error that [`faithfully`] has copied. PostgreSQL will read its pointers, so safe code can only clear them.
+pub struct Caught<'a>(&'a mut ErrorData);
+
+impl Caught<'_> {
+    pub fn sqlstate(&self) -> c_int {
+        self.0.sqlerrcode
+    }
+
+    pub fn message(&self) -> String {
+        // SAFETY: an error's message is null or a C string.
+        unsafe { owned_string(self.0.message) }
+    }
+
+    /// Drops every text but the message and the names of objects.
+    pub fn drop_details(&mut self) {
+        let nothing = std::ptr::null_mut();
+        (self.0.detail, self.0.hint, self.0.context, self.0.internalquery) = (nothing, nothing, nothing, nothing);
+    }
+
+    pub(super) fn as_ptr(&mut self) -> *mut ErrorData {
+        self.0
+    }
+}
+
 /// Shows `inspect` an error that [`faithfully`] has caught in `body`. It may edit the error, or raise another instead.
-pub fn inspecting_errors<T>(body: impl FnOnce() -> T, inspect: impl FnOnce(&mut ErrorData)) -> T {
+pub fn inspecting_errors<T>(body: impl FnOnce() -> T, inspect: impl FnOnce(&mut Caught)) -> T {
     catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(|payload| {
         if let Some(Raised(address)) = payload.downcast_ref() {
             // SAFETY: the address is that of the copy which `faithfully` made, and nothing else uses it meanwhile.
-            inspect(unsafe { &mut *std::ptr::with_exposed_provenance_mut(*address) });
+            inspect(&mut Caught(unsafe { &mut *std::ptr::with_exposed_provenance_mut(*address) }));
         }
         resume_unwind(payload)
     })

@@ -26,7 +26,7 @@ use pgrx::pg_sys::{self, GucContext, Query, QueryDesc};
 use crate::model::confinement::terms::{self, Terms};
 use crate::model::facts::error::Result;
 use crate::pg::confinement::deadline;
-use crate::pg::sys::{getters, guc, report, rethrow};
+use crate::pg::sys::{backend, guc, report, rethrow};
 
 const MEMORY_LIMIT: &CStr = c"ambit.memory_limit";
 /// Workers get their leader's settings. This one tells them that it is confined, and for how long a transaction may run.
@@ -123,7 +123,7 @@ pub(in crate::pg) unsafe fn before_start(query: *mut QueryDesc) {
     // SAFETY: the query is the executor's, and this frame has nothing to drop either.
     unsafe {
         // A worker gets its leader's settings one by one, so its limits have waited for its query.
-        if getters::is_parallel_worker() && LEADERS_TIMEOUT_MS.load(Relaxed) >= 0 {
+        if backend::is_parallel_worker() && LEADERS_TIMEOUT_MS.load(Relaxed) >= 0 {
             deadline::follow_leader(LEADERS_TIMEOUT_MS.load(Relaxed));
             rethrow::guard(limit_process);
         }
@@ -149,7 +149,7 @@ unsafe fn check_if_clients(query: *mut QueryDesc, check: fn() -> Result<()>) {
     // SAFETY: the active portal is null or alive, and this frame has nothing to drop either.
     unsafe {
         if are_imposed()
-            && !getters::is_parallel_worker()
+            && !backend::is_parallel_worker()
             && pg_sys::ActivePortal.as_ref().is_some_and(|portal| portal.sourceText == (*query).sourceText)
         {
             rethrow::guard(|| check().unwrap_or_else(|refusal| report::raise(refusal)));

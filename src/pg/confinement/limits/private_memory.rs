@@ -7,7 +7,7 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::{self, SubXactEvent, XactEvent};
 
-use crate::pg::sys::{getters, memory, report, reserve};
+use crate::pg::sys::{backend, memory, report, reserve};
 
 /// What a connection may have beyond its limit after an error, so that it can still roll back and deallocate.
 const AFTER_ERROR: libc::rlim_t = 16 << 20;
@@ -67,8 +67,7 @@ fn allow(extra: libc::rlim_t) {
 }
 
 pub(in crate::pg) fn see_transaction(event: XactEvent::Type) {
-    // SAFETY: it only reads the transaction's state.
-    let has_written = || unsafe { getters::GetTopTransactionIdIfAny() } != pg_sys::InvalidTransactionId;
+    let has_written = || backend::GetTopTransactionIdIfAny() != pg_sys::InvalidTransactionId;
     match event {
         XactEvent::XACT_EVENT_PRE_COMMIT if has_written() => allow(FOR_COMMIT),
         XactEvent::XACT_EVENT_ABORT => allow(AFTER_ERROR.max(EXTRA.get().unwrap_or(0))),

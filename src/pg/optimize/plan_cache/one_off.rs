@@ -7,7 +7,7 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Query, TimestampTz};
 
-use crate::pg::sys::getters;
+use crate::pg::sys::backend;
 use crate::pg::sys::optimizations::Optimization;
 
 /// The memory in which PostgreSQL analyses the protocol's unnamed statement.
@@ -31,7 +31,7 @@ pub(in crate::pg) unsafe fn note_analysis(query: *mut Query) {
     // SAFETY: every memory context has a name, and the query is in the current one or above it.
     unsafe {
         let is_unnamed = CStr::from_ptr((*pg_sys::CurrentMemoryContext).name) == UNNAMED_STATEMENT;
-        let analysed = if is_unnamed { Analysed::Unnamed } else { Analysed::At(query, getters::message_time()) };
+        let analysed = if is_unnamed { Analysed::Unnamed } else { Analysed::At(query, backend::message_time()) };
         // The next plan after a BEGIN is some other statement's.
         LAST.set(((*query).commandType != pg_sys::CmdType::CMD_UTILITY).then_some(analysed));
     }
@@ -41,6 +41,6 @@ pub(in crate::pg) unsafe fn note_analysis(query: *mut Query) {
 pub(in crate::pg) fn is_one_off(query: *mut Query) -> bool {
     LAST.take().filter(|_| Optimization::TenantConstants.is_on()).is_some_and(|last| match last {
         Analysed::Unnamed => true,
-        Analysed::At(analysed, message) => analysed == query && message == getters::message_time(),
+        Analysed::At(analysed, message) => analysed == query && message == backend::message_time(),
     })
 }

@@ -13,7 +13,7 @@ use super::logins;
 use super::slots::{self, Bound};
 use crate::pg::planner::predicates::Predicate;
 use crate::pg::session::view::View;
-use crate::pg::sys::getters;
+use crate::pg::sys::backend;
 use crate::pg::sys::optimizations::Optimization;
 
 /// The planning of one query.
@@ -46,8 +46,7 @@ fn assume(steering: &Steering, predicate: Predicate, most_slots: usize) -> (usiz
 }
 
 fn has_snapshot() -> bool {
-    // SAFETY: it only reads the backend's state.
-    unsafe { getters::ActiveSnapshotSet() }
+    backend::ActiveSnapshotSet()
 }
 
 fn estimate(predicate: Predicate) -> Option<Assumption> {

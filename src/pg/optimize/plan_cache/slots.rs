@@ -14,7 +14,7 @@ use crate::pg::fmgr::call::{Call, FromCall, export};
 use crate::pg::fmgr::placement_results::{ForPlanner, IndexValue, PLANNERS_MARK};
 use crate::pg::planner::conditions;
 use crate::pg::session::settings;
-use crate::pg::sys::getters;
+use crate::pg::sys::backend;
 use crate::pg::values::value::ToValue;
 
 export!(slot);
@@ -118,7 +118,7 @@ impl FromCall for OfStatement {
 }
 
 fn unbound() -> Error {
-    if getters::is_parallel_worker() {
+    if backend::is_parallel_worker() {
         let fault = "this connection has another version of Ambit's library than its parallel workers";
         return Code::Forbidden.error(fault).hint("Reconnect, and run the statement again.");
     }
