@@ -17,9 +17,8 @@ use crate::model::identity::connection::{Connection, Presented};
 use crate::model::identity::credential;
 use crate::model::identity::proof::{self, Identity};
 use crate::model::place::groups::find_agent;
-use crate::model::place::reach::Reach;
+use crate::model::place::reach::{Limits, Reach};
 use crate::model::place::scope_set::ScopeSet;
-use crate::model::place::standings::{Limits, Standings};
 use crate::model::place::tree::{self, Lineage};
 use crate::model::placement::houses;
 use crate::model::placement::path_rows::Finder;
@@ -36,7 +35,7 @@ pub struct Caller {
     reach: OnceCell<Reach>,
     capabilities: OnceCell<Held>,
     memberships: OnceCell<Rc<Memberships>>,
-    everybody: OnceCell<Option<(Standings, Memberships)>>,
+    everybody: OnceCell<Option<(Reach, Memberships)>>,
     deciding_scopes: RefCell<HashMap<String, Option<Uuid>>>,
 }
 
@@ -106,13 +105,12 @@ impl Caller {
 
     /// What the group `*` holds, for telling whether every agent could read a row. `None` where this caller may write
     /// such rows anyway: it is a manager, or the context allows `grants_to_everyone`.
-    pub fn everybody_if_out_of_bounds(&self, store: &dyn Store) -> Option<&(Standings, Memberships)> {
+    pub fn everybody_if_out_of_bounds(&self, store: &dyn Store) -> Option<&(Reach, Memberships)> {
         let of_everybody = || {
             let is_bound = !self.is_manager() && !store::context_rules(store, self.context).grants_to_everyone;
-            let standings =
-                Standings::of_agent(store, &is_bound.then(|| store.agent(self.context))??, Limits::NONE, None);
-            let memberships = Memberships::of(&standings);
-            Some((standings, memberships))
+            let reach = Reach::of(store, &is_bound.then(|| store.agent(self.context))??);
+            let memberships = Memberships::of(&reach);
+            Some((reach, memberships))
         };
         self.everybody.get_or_init(of_everybody).as_ref()
     }

@@ -12,8 +12,7 @@ use crate::model::facts::store::Store;
 use crate::model::facts::time::Instant;
 use crate::model::facts::verbs::Verbs;
 use crate::model::place::groups::{self, Subject};
-use crate::model::place::reach::Reach;
-use crate::model::place::standings::Limits;
+use crate::model::place::reach::{Limits, Reach};
 use crate::model::place::tree::{self, Lineage};
 use crate::model::place::walk::Walk;
 use crate::pg::fmgr::call::{Table, export};
@@ -166,7 +165,7 @@ fn who_has_access(view: View, scope: Reference) -> Result<Table> {
     }
     let mut table = Table::default();
     for (name, (agent, mut via)) in holders {
-        let verbs = Reach::of_agent(store, &agent, Limits::NONE, None).allowed(store, id);
+        let verbs = Reach::of(store, &agent).allowed(store, id);
         via.sort();
         table.push(&[&name, &agent.kind.name(), &verbs.to_string(), &via, &verbs.mode(), &verbs, &agent.id]);
     }

@@ -7,7 +7,6 @@ use crate::model::facts::names::Reference;
 use crate::model::facts::verbs::{Action, Mode, Verbs};
 use crate::model::place::groups::find_agent;
 use crate::model::place::reach::Reach;
-use crate::model::place::standings::Limits;
 use crate::model::rule::judge::out_of_scope;
 use crate::pg::fmgr::call::{PolicyView, export};
 use crate::pg::fmgr::predicate_results::{ForAllRows, Verdict};
@@ -49,7 +48,7 @@ fn effective(view: &View, agent: Option<Reference>, scope: Option<Reference>) ->
         if is_caller(agent.id) {
             return Some(caller.reach(store).held(store, scope));
         }
-        caller.manages(store, scope).then(|| Reach::of_agent(store, &agent, Limits::NONE, None).held(store, scope))
+        caller.manages(store, scope).then(|| Reach::of(store, &agent).held(store, scope))
     }))
 }
 

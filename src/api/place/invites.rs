@@ -15,8 +15,7 @@ use crate::model::facts::verbs::{Mode, Verbs};
 use crate::model::guards::ceiling::{Ceiling, Change};
 use crate::model::identity::minted::KeyClaim;
 use crate::model::identity::{proof, secret};
-use crate::model::place::reach::Reach;
-use crate::model::place::standings::Limits;
+use crate::model::place::reach::{Limits, Reach};
 use crate::model::place::tree::Lineage;
 use crate::model::place::walk::Walk;
 use crate::pg::fmgr::call::{HandlesSecret, export};
@@ -115,10 +114,7 @@ fn claim_invite(secret: HandlesSecret, mut act: Act, token: Option<String>) -> R
     act.lock_houses(Purpose::Change, &[find(&act)?.scope])?;
     let invite = find(&act)?;
 
-    if Reach::of_agent(&act.store, &claimant, Limits::NONE, None)
-        .held(&act.store, invite.scope)
-        .contains(invite.mode.verbs())
-    {
+    if Reach::of(&act.store, &claimant).held(&act.store, invite.scope).contains(invite.mode.verbs()) {
         report::notice("you already have the access that this invite offers");
         return secret.done("already_has_access");
     }

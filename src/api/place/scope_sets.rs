@@ -7,7 +7,7 @@ use uuid::Uuid;
 use crate::model::facts::error::{Code, Result, invalid, quoted};
 use crate::model::facts::names::Reference;
 use crate::model::facts::verbs::{Action, Verbs};
-use crate::model::place::region::Region;
+use crate::model::place::reach::Region;
 use crate::model::place::scope_set::{END_OF_CLAUSE, ScopeSet};
 use crate::model::place::tree;
 use crate::pg::fmgr::cached_region::Shortcut;

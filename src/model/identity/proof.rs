@@ -12,7 +12,7 @@ use crate::model::facts::records::{Agent, ClaimNames, ContextId, Key, KeyKind, R
 use crate::model::facts::store::Store;
 use crate::model::facts::time::Instant;
 use crate::model::facts::verbs::Verbs;
-use crate::model::place::standings::{Limits, Standings};
+use crate::model::place::reach::{Limits, Reach};
 
 /// What was verified at login. It holds no secret, and is checked again under every snapshot.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -189,9 +189,7 @@ pub fn standing_key(store: &dyn Store, claim: KeyClaim) -> Option<Key> {
 /// Whether the keeper holds `x` on the bot's house by what is stored, and so with no token's groups.
 pub fn runs_house_of(store: &dyn Store, keeper: Uuid, bot: Uuid) -> bool {
     let known = store.agent(keeper).zip(store.agent(bot).and_then(|bot| bot.house));
-    known.is_some_and(|(keeper, house)| {
-        Standings::of_agent(store, &keeper, Limits::NONE, None).held(store, house).contains(Verbs::X)
-    })
+    known.is_some_and(|(keeper, house)| Reach::of(store, &keeper).held(store, house).contains(Verbs::X))
 }
 
 pub fn is_operator(store: &dyn Store, role: RoleId) -> bool {

@@ -4,6 +4,5 @@ pub mod groups;
 pub mod reach;
 pub mod region;
 pub mod scope_set;
-pub mod standings;
 pub mod tree;
 pub mod walk;

@@ -14,7 +14,7 @@ use crate::model::facts::records::{Agent, ContextId};
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::Action;
 use crate::model::place::groups;
-use crate::model::place::standings::Standings;
+use crate::model::place::reach::Reach;
 
 /// Every row has this key, and only managers hold it.
 pub const EVERY_ROW: &str = "*";
@@ -126,7 +126,7 @@ pub struct Memberships {
 }
 
 impl Memberships {
-    pub fn of(reach: &Standings) -> Self {
+    pub fn of(reach: &Reach) -> Self {
         let spelled = reach.subjects().iter().flat_map(|subject| {
             let by_name = subject.spellings.iter().map(|name| Spelling::Name.key(name));
             by_name.chain([Spelling::Id.key(&subject.id.to_string())])

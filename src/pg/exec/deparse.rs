@@ -4,7 +4,7 @@ use pgrx::pg_sys::{self, Node};
 
 use crate::pg::catalog::relation::Relation;
 use crate::pg::owned_string;
-use crate::pg::store::sql::Role;
+use crate::pg::store::sql::UserContext;
 use crate::pg::sys::nodes;
 use crate::pg::sys::quote::c_string;
 
@@ -12,7 +12,7 @@ use crate::pg::sys::quote::c_string;
 ///
 /// Both are compared as PostgreSQL prints them, since a dump keeps that and may not keep the tree.
 pub fn are_the_same(table: &Relation, stored: &str, sql: &str) -> bool {
-    let _ambit = Role::ambit();
+    let _ambit = UserContext::ambit();
     let (text, alias) = (c_string(&format!("SELECT {sql} FROM ONLY {}", table.name())), c_string(&table.bare_name()));
     // SAFETY: these are the steps by which PostgreSQL analyses any query, and this one has one statement with one
     // column. Its table is number 1, as in a stored condition.

@@ -152,13 +152,13 @@ impl Statement<Planned> {
     /// `around_rows` must call what it is given, which is all that can meet a row. Privileges are checked before it.
     pub fn run(self, authority: Authority, around_rows: impl Fn(&dyn Fn() -> u64) -> u64) -> u64 {
         let run = |plan: &*mut PlannedStmt| {
-            // SAFETY: the plans were made under locks that are still held. The snapshot is popped here or by an abort.
+            let (snapshot, crosscheck) = snapshots_for(authority);
+            // SAFETY: the plans were made under locks that are still held.
             unsafe {
-                let crosscheck = push_snapshot(authority);
-                let running = Running(RUNNING.replace(Some((authority, Snapshot::command()))));
-                let rows = self.run_plan(*plan, crosscheck, &around_rows);
-                drop(running);
-                pg_sys::PopActiveSnapshot();
+                let rows = snapshot.while_active(|| {
+                    let _running = Running(RUNNING.replace(Some((authority, Snapshot::command()))));
+                    self.run_plan(*plan, crosscheck, &around_rows)
+                });
                 pg_sys::CommandCounterIncrement();
                 if (**plan).canSetTag { rows } else { 0 }
             }
@@ -205,20 +205,11 @@ impl Drop for Running {
 }
 
 /// The caller's statement sees what any other of its statements would. Ambit's sees the latest rows, as its other
-/// writes do, and fails on one that the snapshot returned here misses.
-///
-/// # Safety
-/// The caller pops the snapshot.
-unsafe fn push_snapshot(authority: Authority) -> pg_sys::Snapshot {
+/// writes do, and fails on one that the second snapshot misses.
+fn snapshots_for(authority: Authority) -> (Snapshot, pg_sys::Snapshot) {
     let latest = Snapshot::latest();
-    // SAFETY: the pushed copy is private, so it may be changed.
-    unsafe {
-        if authority == Authority::Ambits {
-            pg_sys::PushCopiedSnapshot(latest.raw);
-            return snapshot::crosscheck();
-        }
-        pg_sys::PushCopiedSnapshot(pg_sys::GetTransactionSnapshot());
-        pg_sys::UpdateActiveSnapshotCommandId();
+    match authority {
+        Authority::Ambits => (latest, snapshot::crosscheck()),
+        Authority::Callers => (Snapshot::next_until(latest.own_command()), std::ptr::null_mut()),
     }
-    std::ptr::null_mut()
 }

@@ -10,7 +10,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::statement::{Authority, Planned, Statement};
 use crate::pg::catalog::relation::Relation;
-use crate::pg::store::sql::{self, PINNED_PATH, Parameters, Role};
+use crate::pg::store::sql::{self, PINNED_PATH, Parameters, UserContext};
 use crate::pg::sys::quote::c_string;
 use crate::pg::sys::redaction;
 use crate::pg::values::value::{ObjectId, Value};
@@ -54,14 +54,14 @@ fn run_change(table: &Relation, others: &[&Relation], planned: Statement<Planned
     });
     let _restore = Restore(ERASED_FROM.replace(erased_from));
     let hides_rows = tables().any(Relation::binds_client);
-    let _owner = owners_path.map(|path| Role::owner(table, &path, true));
+    let _owner = owners_path.map(|path| UserContext::owner(table, &path, true));
     planned.run(Authority::Ambits, |execute| if hides_rows { redaction::of_errors(execute) } else { execute() });
 }
 
 /// How many rows a query of the table finds. It may read other tables too.
 pub fn count(table: &Relation, query: &str, parameters: Parameters) -> u64 {
     let planned = plan(table, query, parameters);
-    let _owner = Role::owner(table, PINNED_PATH, false);
+    let _owner = UserContext::owner(table, PINNED_PATH, false);
     planned.run(Authority::Ambits, |execute| execute())
 }
 
@@ -105,7 +105,7 @@ fn is_owners_alone(table: &Relation) -> bool {
 
 fn plan(table: &Relation, text: &str, parameters: Parameters) -> Statement<Planned> {
     let values: Vec<Value> = parameters.iter().map(|parameter| parameter.to_value()).collect();
-    let _owner = Role::owner(table, PINNED_PATH, true);
+    let _owner = UserContext::owner(table, PINNED_PATH, true);
     let mut statement = as_superuser(|| Statement::analyse(text, &values));
     // Only what the text names is freed from privileges and policies. A rule of the owner's could name any table.
     statement.privilege_checks().for_each(|check| check.checkAsUser = FIRST_SUPERUSER);

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use uuid::Uuid;
 
-use crate::model::place::region::Region;
+use crate::model::place::reach::Region;
 use crate::pg::sys::cpu_cache::Sweep;
 use crate::pg::sys::memory::prefetch;
 use crate::pg::sys::optimizations::Optimization;

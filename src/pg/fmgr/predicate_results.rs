@@ -9,7 +9,7 @@ use super::cached_test::{KeptTest, RowTest};
 use super::call::{Call, Returned};
 use super::call_site_cache::QuickWay;
 use crate::model::facts::error::Result;
-use crate::model::place::region::Region;
+use crate::model::place::reach::Region;
 
 /// The answer of a predicate `(need, scope)`, and the region that gives the answer for any other scope.
 ///

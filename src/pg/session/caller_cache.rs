@@ -117,7 +117,7 @@ impl Kept {
                 || self.transaction == transaction && snapshot.lies_between(&self.unchanged_since, &self.horizon);
             difference = match self.is_tracked {
                 true if goes_back() => Difference::default(),
-                true => changes::between(&self.horizon, snapshot.borrowed()),
+                true => changes::between(&self.horizon, snapshot.clone()),
                 false => Changed::ALL.into(),
             };
             difference.tables = difference.tables | self.own_changes | changes::made_here();
@@ -155,7 +155,7 @@ impl Kept {
         }
         self.make_room();
         let clock = Rc::new(Clock::new(now));
-        let store = Tables::with_facts(snapshot.borrowed(), self.facts.edition(), Rc::clone(&clock));
+        let store = Tables::with_facts(snapshot.clone(), self.facts.edition(), Rc::clone(&clock));
         let session = Rc::new(Session {
             caller: Caller::of(&store, &connection),
             by_connection_key: connection.by_connection_key,

@@ -69,7 +69,7 @@ impl RowOrigin {
 /// How far past its snapshot a statement looks for the places of its new rows.
 #[derive(Clone, Copy)]
 struct CaughtUp {
-    statement: Statement,
+    statement: StatementId,
     /// It sees what its transaction wrote before this command.
     command: u32,
     sees_commits: bool,
@@ -204,9 +204,9 @@ impl Pin {
 }
 
 /// A transaction, and a command in it.
-pub type Statement = (u64, u32);
+pub type StatementId = (u64, u32);
 
-pub fn statement() -> Statement {
+pub fn statement() -> StatementId {
     (transaction(), Snapshot::command())
 }
 

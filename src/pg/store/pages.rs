@@ -65,7 +65,7 @@ impl RowMark {
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
             let (writer, unless_frozen) = (sole_writer(&*row.t_data), pg_sys::htup::HeapTupleHeaderGetXmin(row.t_data));
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as _);
-            if writer == NOBODY || !pg_sys::TransactionIdPrecedes(unless_frozen, (*snapshot.raw).xmin) {
+            if writer == NOBODY || !pg_sys::TransactionIdPrecedes(unless_frozen, (*snapshot.raw()).xmin) {
                 return None;
             }
 

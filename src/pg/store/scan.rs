@@ -10,6 +10,7 @@ use uuid::Uuid;
 
 use super::snapshot::{Snapshot, is_serializable};
 use crate::pg::catalog::own_relations::relation_oid;
+use crate::pg::sys::frame::Frame;
 use crate::pg::sys::{memory, report};
 use crate::pg::values::value::{Bytes, FromValue, ToValue, Value};
 
@@ -38,6 +39,7 @@ pub enum Equals<'a> {
 
 /// An index scan that can be started again with other values.
 struct OpenScan {
+    frame: Frame,
     index_name: &'static CStr,
     table: pg_sys::Relation,
     index: pg_sys::Relation,
@@ -70,9 +72,9 @@ pub(in crate::pg) unsafe fn begin(
     // SAFETY: the table, its index and the snapshot outlast the scan and the slot.
     unsafe {
         #[cfg(not(feature = "pg18"))]
-        let scan = pg_sys::index_beginscan(table, index, snapshot.raw, key_count, 0);
+        let scan = pg_sys::index_beginscan(table, index, snapshot.raw(), key_count, 0);
         #[cfg(feature = "pg18")]
-        let scan = pg_sys::index_beginscan(table, index, snapshot.raw, std::ptr::null_mut(), key_count, 0);
+        let scan = pg_sys::index_beginscan(table, index, snapshot.raw(), std::ptr::null_mut(), key_count, 0);
         (scan, pg_sys::table_slot_create(table, std::ptr::null_mut()))
     }
 }
@@ -94,6 +96,7 @@ impl OpenScan {
                 visibility_map_page: NO_BUFFER,
             });
             Box::new(Self {
+                frame: Frame::current(),
                 index_name: index.name,
                 table,
                 index: opened,
@@ -108,6 +111,7 @@ impl OpenScan {
     }
 
     fn restart(&mut self, values: &[Equals]) {
+        self.frame.assert_is_current();
         let mut keys = [pg_sys::ScanKeyData::default(); MAX_KEYS];
         for (column, ((value, key), id)) in (1..).zip(values.iter().zip(&mut keys).zip(&mut self.ids)) {
             let (operator, datum) = match *value {
@@ -135,6 +139,7 @@ impl OpenScan {
     }
 
     fn next(&mut self, direction: pg_sys::ScanDirection::Type) -> Option<Row<'_>> {
+        self.frame.assert_is_current();
         let types = &self.column_types;
         // SAFETY: the scan has been started, and the slot is its table's. Both lists have a place for each column.
         unsafe {
@@ -195,7 +200,7 @@ unsafe fn next_entry(
 
 impl Drop for OpenScan {
     fn drop(&mut self) {
-        if !std::thread::panicking() {
+        if self.frame.may_release() {
             // SAFETY: each was opened in `new`, and is closed once. The locks last until the transaction ends.
             unsafe {
                 if let Some(entry) = self.entry.as_ref().filter(|entry| entry.visibility_map_page != NO_BUFFER) {
@@ -235,12 +240,16 @@ impl Row<'_> {
 pub struct Scans {
     #[expect(clippy::vec_box, reason = "a running scan points into its own struct")]
     idle: RefCell<Vec<Box<OpenScan>>>,
-    pub snapshot: Snapshot,
+    snapshot: Snapshot,
 }
 
 impl Scans {
     pub fn new(snapshot: Snapshot) -> Self {
         Self { idle: RefCell::default(), snapshot }
+    }
+
+    pub fn snapshot(&self) -> &Snapshot {
+        &self.snapshot
     }
 
     pub fn matching<T, Read: Fn(&Row) -> T>(&self, index: &Index, values: &[Equals], read: Read) -> Matches<'_, Read> {

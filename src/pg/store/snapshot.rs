@@ -5,14 +5,17 @@ use std::cell::Cell;
 use pgrx::pg_sys::{self, TransactionId};
 
 use crate::pg::sys::backend;
+use crate::pg::sys::frame::Frame;
 
 thread_local! {
     static HORIZONS_NOTED: Cell<u64> = const { Cell::new(0) };
 }
 
+/// It is registered or active for as long as its frame lasts, and cannot be used in another.
 pub struct Snapshot {
-    pub(in crate::pg) raw: pg_sys::Snapshot,
+    raw: pg_sys::Snapshot,
     registered: bool,
+    frame: Frame,
 }
 
 impl Snapshot {
@@ -23,7 +26,7 @@ impl Snapshot {
             assert!(backend::ActiveSnapshotSet(), "Ambit was called with no snapshot");
             backend::GetActiveSnapshot()
         };
-        Self { raw, registered: false }
+        Self { raw, registered: false, frame: Frame::current() }
     }
 
     /// Everything committed by now, at any isolation level, and all of this transaction's writes.
@@ -34,7 +37,7 @@ impl Snapshot {
             pg_sys::CommandCounterIncrement();
             pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot())
         };
-        Self { raw, registered: true }
+        Self { raw, registered: true, frame: Frame::current() }
     }
 
     /// The running statement's, but seeing what this transaction wrote before a later command.
@@ -50,29 +53,42 @@ impl Snapshot {
     /// The one that a statement would get now, but seeing only what this transaction wrote before a command.
     pub fn next_until(command: u32) -> Self {
         // SAFETY: the snapshot stands until another is taken, and `until` copies it first.
-        Self { raw: unsafe { pg_sys::GetTransactionSnapshot() }, registered: false }.until(command)
+        Self { raw: unsafe { pg_sys::GetTransactionSnapshot() }, registered: false, frame: Frame::current() }
+            .until(command)
     }
 
     fn until(&self, command: u32) -> Self {
         // SAFETY: the pushed copy is private, and registering keeps it until `drop`.
         unsafe {
-            pg_sys::PushCopiedSnapshot(self.raw);
+            pg_sys::PushCopiedSnapshot(self.raw());
             let raw = pg_sys::RegisterSnapshot(backend::GetActiveSnapshot());
             pg_sys::PopActiveSnapshot();
             (*raw).curcid = command;
-            Self { raw, registered: true }
+            Self { raw, registered: true, frame: Frame::current() }
         }
     }
 
-    /// The same snapshot. It must be dropped before this one is.
-    pub(in crate::pg) fn borrowed(&self) -> Self {
-        Self { raw: self.raw, registered: false }
+    /// It is valid while `self` is borrowed.
+    pub(in crate::pg) fn raw(&self) -> pg_sys::Snapshot {
+        self.frame.assert_is_current();
+        self.raw
+    }
+
+    /// Runs `body` with a copy of it as the active snapshot.
+    pub(in crate::pg) fn while_active<T>(&self, body: impl FnOnce() -> T) -> T {
+        // SAFETY: the copy is popped here or by an abort, and no `Snapshot` that points to it is used after its frame.
+        unsafe {
+            pg_sys::PushCopiedSnapshot(self.raw());
+            let result = Frame::nested(body);
+            pg_sys::PopActiveSnapshot();
+            result
+        }
     }
 
     /// The command up to which it sees this transaction's writes.
     pub fn own_command(&self) -> u32 {
         // SAFETY: the snapshot is valid.
-        unsafe { (*self.raw).curcid }
+        unsafe { (*self.raw()).curcid }
     }
 
     /// Identifies the running statement within its transaction.
@@ -83,13 +99,13 @@ impl Snapshot {
     /// Whether it misses what that other transaction has written.
     pub(in crate::pg) fn misses(&self, writer: u32) -> bool {
         // SAFETY: the snapshot is valid.
-        !is_own_transaction(writer) && unsafe { pg_sys::XidInMVCCSnapshot(writer.into(), self.raw) }
+        !is_own_transaction(writer) && unsafe { pg_sys::XidInMVCCSnapshot(writer.into(), self.raw()) }
     }
 
     fn running(&self) -> &[TransactionId] {
         // SAFETY: each list has its count of entries. On a standby all of them are in the second.
         unsafe {
-            let snapshot = &*self.raw;
+            let snapshot = &*self.raw();
             let (ids, count) = match snapshot.takenDuringRecovery {
                 true => (snapshot.subxip, snapshot.subxcnt as usize),
                 false => (snapshot.xip, snapshot.xcnt as usize),
@@ -101,7 +117,7 @@ impl Snapshot {
     fn bounds(&self) -> Bounds {
         // SAFETY: plain reads of a valid snapshot and of the transaction's state.
         unsafe {
-            let snapshot = &*self.raw;
+            let snapshot = &*self.raw();
             let writer = backend::GetTopTransactionIdIfAny();
             let has_written = writer != pg_sys::InvalidTransactionId;
             Bounds {
@@ -124,7 +140,7 @@ impl Snapshot {
     /// Every transaction before this id had ended when it was taken.
     pub(in crate::pg) fn start(&self) -> u64 {
         // SAFETY: the snapshot is valid.
-        widened(unsafe { (*self.raw).xmin }, next_id())
+        widened(unsafe { (*self.raw()).xmin }, next_id())
     }
 
     /// It sees no transaction from this id on, and the one before has ended.
@@ -156,9 +172,16 @@ impl Snapshot {
     }
 }
 
+impl Clone for Snapshot {
+    fn clone(&self) -> Self {
+        // SAFETY: the snapshot is valid, and each registration is ended by its own `drop`.
+        Self { raw: if self.registered { unsafe { pg_sys::RegisterSnapshot(self.raw()) } } else { self.raw }, ..*self }
+    }
+}
+
 impl Drop for Snapshot {
     fn drop(&mut self) {
-        if self.registered && !std::thread::panicking() {
+        if self.registered && self.frame.may_release() {
             // SAFETY: it was registered in this call, with the resource owner that is still current.
             unsafe { pg_sys::UnregisterSnapshot(self.raw) }
         }
@@ -217,17 +240,12 @@ struct Bounds {
 }
 
 /// Runs `read` under the statement's snapshot, moved on to see what the statement has written so far.
-///
-/// That copy is freed on return. A `Snapshot` is not `Send`, so the bounds keep `read` from handing out one that points to it.
-pub fn with_own_writes<T: Send>(read: impl FnOnce() -> T + Send) -> T {
-    // SAFETY: the pushed copy is private, so it may be changed; it is popped here or by an abort.
-    unsafe {
-        pg_sys::PushCopiedSnapshot(Snapshot::active().raw);
-        pg_sys::UpdateActiveSnapshotCommandId();
-        let result = read();
-        pg_sys::PopActiveSnapshot();
-        result
-    }
+pub fn with_own_writes<T>(read: impl FnOnce() -> T) -> T {
+    Snapshot::active().while_active(|| {
+        // SAFETY: the active snapshot is a copy that nothing else uses yet.
+        unsafe { pg_sys::UpdateActiveSnapshotCommandId() };
+        read()
+    })
 }
 
 /// Whether this transaction, or a subtransaction of it that still stands, has that id.

@@ -11,6 +11,7 @@ use super::snapshot::{self, Snapshot};
 use super::tables::Tables;
 use crate::pg::catalog::own_relations::relation_oid;
 use crate::pg::catalog::relation::Relation;
+use crate::pg::sys::frame::Frame;
 use crate::pg::sys::guc::set_option;
 use crate::pg::sys::quote::c_string;
 use crate::pg::sys::{backend, rethrow};
@@ -58,12 +59,12 @@ pub(in crate::pg) fn runs_owners_code() -> bool {
 
 /// Reads the catalogue or Ambit's tables. The query has one column, of JSON.
 pub fn query<T: DeserializeOwned>(query: &str, parameters: Parameters) -> Vec<T> {
-    let _ambit = Role::ambit();
+    let _ambit = UserContext::ambit();
     parse(execute(query, parameters, Sees::Latest))
 }
 
 pub fn run_ddl(statement: &str) {
-    let _ambit = Role::ambit();
+    let _ambit = UserContext::ambit();
     let (_spi, statement) = (Spi::connect(), c_string(statement));
     // SAFETY: SPI is connected, and the statement is a C string.
     let status = unsafe { rethrow::faithfully(|| rethrow::SPI_execute(statement.as_ptr(), false, 0)) };
@@ -72,7 +73,7 @@ pub fn run_ddl(statement: &str) {
 
 /// Reads all rows of a user's table, as its owner and never as Ambit. The query has one column, of JSON.
 pub fn read_as_owner<T: DeserializeOwned>(table: &Relation, query: &str, parameters: Parameters) -> Vec<T> {
-    let _owner = Role::owner(table, PINNED_PATH, false);
+    let _owner = UserContext::owner(table, PINNED_PATH, false);
     parse(execute(query, parameters, Sees::Latest))
 }
 
@@ -84,7 +85,7 @@ pub fn scan_as_owner<T>(
     parameters: Parameters,
     read: impl FnMut(&[Value]) -> T,
 ) -> Vec<T> {
-    let _owner = Role::owner(table, PINNED_PATH, false);
+    let _owner = UserContext::owner(table, PINNED_PATH, false);
     execute_with(query, parameters, Sees::Given(store.snapshot()), read)
 }
 
@@ -125,8 +126,9 @@ fn execute_with<T>(statement: &str, parameters: Parameters, sees: Sees, mut read
     unsafe {
         let (datums, nulls) = (datums.as_mut_ptr(), nulls.as_ptr());
         let run = |snapshot: &Snapshot, crosscheck, only_reads, limit| {
+            let raw = snapshot.raw();
             rethrow::faithfully(|| {
-                rethrow::SPI_execute_snapshot(plan, datums, nulls, snapshot.raw, crosscheck, only_reads, true, limit)
+                rethrow::SPI_execute_snapshot(plan, datums, nulls, raw, crosscheck, only_reads, true, limit)
             })
         };
         let status = match sees {
@@ -146,7 +148,8 @@ fn execute_with<T>(statement: &str, parameters: Parameters, sees: Sees, mut read
             row.extend(
                 (0..types.len()).map(|column| Value::new((!nulls[column]).then_some(datums[column]), types[column])),
             );
-            read(&row)
+            // What `read` opened would lie in memory that SPI frees.
+            Frame::nested(|| read(&row))
         };
         (0..count).map(read_row).collect()
     }
@@ -190,14 +193,14 @@ impl Drop for Spi {
 }
 
 /// What `SECURITY DEFINER` with a pinned `search_path` does, for as long as it lives.
-pub(in crate::pg) struct Role {
+pub(in crate::pg) struct UserContext {
     user: Oid,
     flags: i32,
     settings_level: i32,
     ran_as: RunsAs,
 }
 
-impl Role {
+impl UserContext {
     pub(in crate::pg) fn ambit() -> Self {
         let table = Relation::open(relation_oid(c"_scopes").into()).expect("the table was just found");
         Self::switch(table.owner(), 0, PINNED_PATH, RunsAs::Ambit)
@@ -227,7 +230,7 @@ impl Role {
     }
 }
 
-impl Drop for Role {
+impl Drop for UserContext {
     fn drop(&mut self) {
         RUNS_AS.set(self.ran_as);
         if !std::thread::panicking() {

@@ -206,7 +206,7 @@ impl Tables {
     }
 
     pub(in crate::pg) fn snapshot(&self) -> &Snapshot {
-        &self.scans.snapshot
+        self.scans.snapshot()
     }
 
     fn first<T>(&self, index: &Index, values: &[Equals], read: impl Fn(&Row) -> T) -> Option<T> {

@@ -2,6 +2,7 @@
 
 pub(super) mod backend;
 pub(super) mod cpu_cache;
+pub(super) mod frame;
 pub mod guc;
 pub(super) mod lsyscache;
 pub(super) mod memory;

@@ -11,6 +11,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Datum, ErrorData, Oid, QueryDesc, SPIPlanPtr, ScanDirection, Snapshot};
 
+use super::frame::Frame;
 use super::{memory, report};
 use crate::pg::owned_string;
 
@@ -151,7 +152,7 @@ pub unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
         let (handler, previous) = (pg_sys::PG_exception_stack, pg_sys::error_context_stack);
         let mut watch = pg_sys::ErrorContextCallback { previous, callback: Some(see_error), arg: std::ptr::null_mut() };
         pg_sys::error_context_stack = &raw mut watch;
-        let outcome = catch_unwind(AssertUnwindSafe(body));
+        let outcome = catch_unwind(AssertUnwindSafe(|| Frame::nested(body)));
         (pg_sys::PG_exception_stack, pg_sys::error_context_stack) = (handler, previous);
         match outcome {
             Ok(result) => result,

@@ -28,7 +28,7 @@ use crate::pg::fmgr::call::{Memo, PolicyView, Rest, export};
 use crate::pg::fmgr::placement_results::ForPlanner;
 use crate::pg::fmgr::trigger::Trigger;
 use crate::pg::session::settings;
-use crate::pg::session::view::{self, RowOrigin, Statement, View};
+use crate::pg::session::view::{self, RowOrigin, StatementId, View};
 use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::store::version::V0_2;
 use crate::pg::values::tuple::Tuple;
@@ -45,7 +45,7 @@ const FOR_DEFINERS: &str =
 thread_local! {
     /// The old row of each running UPDATE. A policy's WITH CHECK sees only the new row, so the BEFORE trigger leaves
     /// the old one here for `accepts_row`.
-    static OLD_ROWS: RefCell<Vec<(Statement, (Row, RowOrigin))>> = const { RefCell::new(Vec::new()) };
+    static OLD_ROWS: RefCell<Vec<(StatementId, (Row, RowOrigin))>> = const { RefCell::new(Vec::new()) };
 }
 
 fn keep_old_row(row: (Row, RowOrigin)) {

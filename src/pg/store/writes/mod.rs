@@ -18,7 +18,7 @@ pub mod scopes;
 use pgrx::pg_sys::GucAction;
 use serde::de::DeserializeOwned;
 
-use super::sql::{Parameters, Role, Sees, execute, parse};
+use super::sql::{Parameters, Sees, UserContext, execute, parse};
 use crate::pg::sys::guc::set_option;
 
 /// Changes Ambit's tables, and returns the number of rows.
@@ -32,7 +32,7 @@ fn change<T: DeserializeOwned>(statement: &str, parameters: Parameters) -> Vec<T
 }
 
 fn write(statement: &str, parameters: Parameters) -> Vec<Option<String>> {
-    let _ambit = Role::ambit();
+    let _ambit = UserContext::ambit();
     // Plans are kept, so one made while a table was small must still suit it when it is large.
     set_option(c"enable_seqscan", c"off", GucAction::GUC_ACTION_SAVE);
     execute(statement, parameters, Sees::Latest)

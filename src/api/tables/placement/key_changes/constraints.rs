@@ -11,7 +11,7 @@ use crate::api::tables::protected_table::has_key;
 use crate::model::placement::template::{Placeholder, Template};
 use crate::pg::catalog::relation::{Column, Relation};
 use crate::pg::catalog::table_settings::{CatalogueCache, Parent};
-use crate::pg::session::view::{self, Statement};
+use crate::pg::session::view::{self, StatementId};
 use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;
 use crate::pg::values::value::ObjectId;
@@ -24,7 +24,7 @@ type Lookup = (String, Vec<String>);
 thread_local! {
     static CONSTRAINTS: CatalogueCache<u32, Rc<[Constraint]>> = CatalogueCache::default();
     /// Whether each parent exists, for one statement. Many of its rows go the same way.
-    static PARENTS: RefCell<(Statement, BTreeMap<Lookup, bool>)> = RefCell::default();
+    static PARENTS: RefCell<(StatementId, BTreeMap<Lookup, bool>)> = RefCell::default();
 }
 
 /// A foreign key or, with no parent, a unique one.

@@ -19,7 +19,6 @@ use crate::model::facts::store::Store;
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::guards::context_rules;
 use crate::model::place::reach::Reach;
-use crate::model::place::standings::Limits;
 use crate::model::place::tree::Lineage;
 use crate::model::placement::path_rows::Finder;
 use crate::model::placement::template::Values;
@@ -30,7 +29,7 @@ use crate::pg::catalog::relation::{Kind, Relation};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::{Memo, PolicyView, export};
 use crate::pg::fmgr::trigger::Trigger;
-use crate::pg::session::view::{self, Statement, View};
+use crate::pg::session::view::{self, StatementId, View};
 use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;
 use crate::pg::values::value::ObjectId;
@@ -42,7 +41,7 @@ thread_local! {
 }
 
 struct Claim {
-    statement: Statement,
+    statement: StatementId,
     agent: Uuid,
     table: u32,
     place: PathPlace,
@@ -221,7 +220,7 @@ fn is_anothers_trap(store: &Tables, caller: &Caller, scope: &Scope) -> bool {
         store
             .agent(maker)
             .zip(scope.parent)
-            .is_some_and(|(maker, above)| Reach::of_agent(store, &maker, Limits::NONE, None).could_read(store, above))
+            .is_some_and(|(maker, above)| Reach::of(store, &maker).could_read(store, above))
     };
     !caller.is_manager()
         && !is_maker(store, caller, scope.id)

@@ -12,7 +12,7 @@ use uuid::Uuid;
 use crate::model::facts::names;
 use crate::model::tables::membership::Member;
 use crate::pg::session::commit;
-use crate::pg::session::view::{self, Statement};
+use crate::pg::session::view::{self, StatementId};
 use crate::pg::store::snapshot;
 
 /// A source, a scope, a mode, and an agent's id or, if it has none yet, its name.
@@ -20,7 +20,7 @@ type Entry = (Uuid, String, Option<i32>, String);
 
 thread_local! {
     /// For each time that an entry was missed, the statement and its subtransaction.
-    static MISSED: RefCell<BTreeMap<Entry, Vec<(Statement, u32)>>> = const { RefCell::new(BTreeMap::new()) };
+    static MISSED: RefCell<BTreeMap<Entry, Vec<(StatementId, u32)>>> = const { RefCell::new(BTreeMap::new()) };
 }
 
 fn entry(source: Uuid, member: &Member, agent: Option<Uuid>) -> Entry {
@@ -45,7 +45,7 @@ pub fn take(source: Uuid, member: &Member, agent: impl FnOnce() -> Option<Uuid>)
         return false;
     }
     let now = view::statement();
-    let is_inside = |(then, made_in): &(Statement, u32)| {
+    let is_inside = |(then, made_in): &(StatementId, u32)| {
         then.0 == now.0 && then.1 > now.1 && snapshot::is_own_transaction(*made_in)
     };
     [agent(), None].into_iter().any(|agent| {
