@@ -10,6 +10,7 @@ from pathlib import Path
 import cells
 import confinement
 import loading
+import optimizations
 import overheads
 import pool
 import report
@@ -43,6 +44,7 @@ PARTS: dict[str, tuple[Callable[[Cluster], None], list[loading.Step]]] = {
     "confinement": (confinement.measure, [FOREST, confinement.CROWDED, confinement.ALONE]),
     "tenants": (tenants.measure, [tenants.TENANTS]),
     "shapes": (shapes.measure, [shapes.SHAPES]),
+    "optimizations": (optimizations.measure, optimizations.STEPS),
     "scale": (scale.measure, [FOREST, scale.LARGE_FOREST]),
 }
 

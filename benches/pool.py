@@ -48,6 +48,12 @@ Transaction = Callable[[int], tuple[float, Rows]]
 """Serves the user of that number, and returns the time taken and the answer."""
 
 
+def row_of(user: int, orgs: int) -> int:
+    """The id of a row of the user's project in the first team."""
+    project, org = divmod(user, orgs)
+    return org + project % 10 * 10 * orgs
+
+
 class Pool:
     """Ambit's connection has served every agent once, as one in a long-lived pool has."""
 
@@ -99,9 +105,7 @@ class Pool:
         return lambda user: self.timed((begin, nothing, ask(rooms[f"user{user}"]), end))
 
     def parameters(self, query: str, user: int) -> list[str]:
-        """A lookup asks for a row of the user's project in the first team."""
-        project, org = divmod(user, self.forest.orgs)
-        return [str(org + project % 10 * 10 * self.forest.orgs)] if "$1" in query else []
+        return [str(row_of(user, self.forest.orgs))] if "$1" in query else []
 
     def serving(self, conn: Connection, login: Callable[[str], Work], query: str) -> Transaction:
         begin, end, ask = prepared(conn, "BEGIN"), prepared(conn, "COMMIT"), statement(conn, query)
