@@ -27,7 +27,7 @@ class Step:
 
 
 def sql_file(name: str) -> str:
-    return Path(__file__).with_name(f"{name}.sql").read_text()
+    return (Path(__file__).parent / "data" / f"{name}.sql").read_text()
 
 
 def load(cluster: Cluster, steps: Sequence[Step], anew: bool) -> None:

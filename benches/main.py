@@ -7,23 +7,25 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-import cells
-import confinement
 import loading
-import optimizations
-import overheads
-import pool
 import report
-import reuse
-import scale
-import search
-import shapes
-import skew
 import targets
-import tenants
 import timing
-import variants
 from harness import Cluster
+from parts import (
+    cells,
+    confinement,
+    optimizations,
+    overheads,
+    pool,
+    reuse,
+    scale,
+    search,
+    shapes,
+    skew,
+    tenants,
+    variants,
+)
 from server import running_cluster
 from workload import BASELINE_POLICIES, DOCS_VARIANTS, FOREST
 

@@ -1,7 +1,7 @@
 //! All that only saves time, and the private setting that leaves it out. No answer may depend on any of it.
 //!
 //! A superuser sets `ambit._optimize` to `off` for plans without Ambit's help, as `tests/run --no-optimize` does, or to
-//! `no_` and one name, which is how `benches/optimizations.py` shows what each is worth.
+//! `no_` and one name, which is how `benches/run` shows what each is worth.
 
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 

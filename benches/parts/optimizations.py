@@ -7,14 +7,10 @@ from dataclasses import dataclass
 
 import psycopg
 
-import pool
 import report
-import search
-import shapes
-import skew
-import tenants
 from harness import Cluster, Connection
 from loading import Step
+from parts import pool, search, shapes, skew, tenants
 from targets import is_wanted
 from timing import Work, compare, in_turn, prepared, statement, unprepared, warm_up
 from workload import DOCS_VARIANTS, FOREST, ORGS, QUERIES, Database
