@@ -1,6 +1,6 @@
 -- Faults in a database's set-up that let rows past Ambit or slow it down, each with the SQL that mends it.
 --
--- The files findings_*.sql have a view for each subject. The views have their reader's rights, since pg_read_all_data
+-- The other files here have a view for each subject. The views have their reader's rights, since pg_read_all_data
 -- can read any view.
 
 CREATE FUNCTION ambit._require_operator() RETURNS void
