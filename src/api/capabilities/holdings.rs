@@ -16,7 +16,7 @@ use crate::model::facts::time::{Instant, MICROS_PER_SECOND, Span};
 use crate::model::facts::verbs::Action;
 use crate::model::identity::proof::Identity;
 use crate::pg::fmgr::call::{PolicyView, Table, export};
-use crate::pg::fmgr::predicate_results::ForAllRows;
+use crate::pg::fmgr::results::ForAllRows;
 use crate::pg::session::settings;
 use crate::pg::session::view::View;
 use crate::pg::store::locks::ContextLock;
@@ -143,8 +143,8 @@ fn tool_capability(view: View, name: Option<String>) -> Result<Option<String>> {
     Ok(name.and_then(|name| capability_of_tool(&view, &name)))
 }
 
-fn allowed_tools(view: View, names: Option<Vec<Option<String>>>) -> Result<Table> {
-    let Some(caller) = view.logged_in() else { return Ok(Table::default()) };
+fn allowed_tools(view: View, names: Option<Vec<Option<String>>>, table: Table) -> Result<Table> {
+    let Some(caller) = view.logged_in() else { return Ok(table) };
     let names: Vec<String> = match names {
         Some(names) => names.into_iter().flatten().collect(),
         None => view.store.definitions(caller.context, Section::Tools).map(|(name, _)| name).collect(),
@@ -152,7 +152,7 @@ fn allowed_tools(view: View, names: Option<Vec<Option<String>>>) -> Result<Table
     let is_allowed = |name: &String| {
         capability_of_tool(&view, name).is_some_and(|needed| caller.capabilities(&view.store).has(&needed))
     };
-    Ok(Table::of_column(names.into_iter().filter(is_allowed)))
+    Ok(table.with_column(names.into_iter().filter(is_allowed)))
 }
 
 fn require_tool(view: View, name: Option<String>) -> Result<()> {

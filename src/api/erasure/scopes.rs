@@ -27,8 +27,7 @@ use crate::pg::values::value::TableId;
 
 export!(purge_scope);
 
-fn purge_scope(Manager(mut act): Manager, scope: Reference) -> Result<Table> {
-    let mut report = Table::default();
+fn purge_scope(Manager(mut act): Manager, scope: Reference, mut report: Table) -> Result<Table> {
     let Some(found) = find_deleted(&act, &scope)? else { return Ok(report) };
     // A transaction that began before the deletion may still be adding rows.
     users_rows::wait_for_writers();

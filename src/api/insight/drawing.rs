@@ -24,7 +24,7 @@ struct Drawing<'a> {
     lines: Vec<String>,
 }
 
-fn tree(view: View, scope: Reference) -> Result<Table> {
+fn tree(view: View, scope: Reference, table: Table) -> Result<Table> {
     let (caller, store) = (view.caller()?, &view.store);
     let (top, reach) = (caller.scope(store, &scope)?.id, caller.reach(store));
     let visible: HashSet<Uuid> =
@@ -42,7 +42,7 @@ fn tree(view: View, scope: Reference) -> Result<Table> {
     }
     let mut drawing = Drawing { store, caller, children, lines: Vec::new() };
     drawing.draw(top, &shown_path(store, top), "");
-    Ok(Table::of_column(drawing.lines))
+    Ok(table.with_column(drawing.lines))
 }
 
 impl Drawing<'_> {

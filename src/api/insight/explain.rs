@@ -21,13 +21,12 @@ use crate::pg::values::value::iso_time;
 
 export!(explain, who_has_access, accessible_scopes);
 
-#[derive(Default)]
-struct Steps {
-    table: Table,
+struct Steps<'call> {
+    table: Table<'call>,
     count: i32,
 }
 
-impl Steps {
+impl Steps<'_> {
     fn add(&mut self, subject: &str, scope: Option<String>, access: Option<String>, note: &str) {
         self.count += 1;
         self.table.push(&[&self.count, &subject, &scope, &access, &note]);
@@ -47,11 +46,11 @@ pub fn shown_grant(store: &dyn Store, grant: &Grant) -> String {
     }
 }
 
-fn explain(view: View, agent: Reference, scope: Reference) -> Result<Table> {
+fn explain(view: View, agent: Reference, scope: Reference, table: Table) -> Result<Table> {
     let (caller, store) = (view.caller()?, &view.store);
     let agent = caller.agent(store, &agent)?;
     let is_caller = caller.agent_id() == Some(agent.id);
-    let mut steps = Steps::default();
+    let mut steps = Steps { table, count: 0 };
     let known = |id: &Uuid| caller.reach(store).sees(store, *id) || caller.manages(store, *id);
     let Some(id) = caller.deciding_scope(store, &scope)?.filter(known) else {
         if !is_caller {
@@ -144,7 +143,7 @@ fn walk(steps: &mut Steps, store: &dyn Store, subject: &Subject, lineage: &Linea
     }
 }
 
-fn who_has_access(view: View, scope: Reference) -> Result<Table> {
+fn who_has_access(view: View, scope: Reference, mut table: Table) -> Result<Table> {
     let (caller, store) = (view.caller()?, &view.store);
     let id = caller.scope(store, &scope)?.id;
     caller.require_manages(store, id)?;
@@ -163,7 +162,6 @@ fn who_has_access(view: View, scope: Reference) -> Result<Table> {
             holders.entry(agent.name.clone()).or_insert((agent, Vec::new())).1.push(subject.name.clone());
         }
     }
-    let mut table = Table::default();
     for (name, (agent, mut via)) in holders {
         let verbs = Reach::of(store, &agent).allowed(store, id);
         via.sort();
@@ -172,8 +170,7 @@ fn who_has_access(view: View, scope: Reference) -> Result<Table> {
     Ok(table)
 }
 
-fn accessible_scopes(view: View, verb: Verbs) -> Result<Table> {
-    let mut table = Table::default();
+fn accessible_scopes(view: View, verb: Verbs, mut table: Table) -> Result<Table> {
     if let Some(caller) = view.any_caller() {
         let region = caller.reach(&view.store).region(&view.store, verb);
         let mut scopes: Vec<(String, Uuid)> = region.iter().map(|id| (tree::path_of(&view.store, *id), *id)).collect();

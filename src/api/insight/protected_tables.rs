@@ -11,8 +11,7 @@ use crate::pg::values::value::TableId;
 export!(list_protected_tables);
 
 /// A table that has lost its settings is listed, with NULL for them.
-fn list_protected_tables(view: View) -> Result<Table> {
-    let mut rows = Table::default();
+fn list_protected_tables(view: View, mut rows: Table) -> Result<Table> {
     let Some(caller) = view.any_caller().filter(|caller| caller.is_manager()) else { return Ok(rows) };
     let is_shown = |context: ContextId| caller.identity.is_none() || context == caller.context;
     for relation in catalogue::top_tables() {

@@ -52,7 +52,7 @@ const FACTS: &str = "
       AND NOT EXISTS (SELECT FROM pg_depend WHERE (classid, objid, deptype) = ('pg_class'::regclass, c.oid, 'e'))
     ORDER BY c.oid::regclass::text";
 
-fn suggest_protection(_: Operator, ObjectId(oid): ObjectId) -> Result<Table> {
+fn suggest_protection(_: Operator, ObjectId(oid): ObjectId, mut result: Table) -> Result<Table> {
     let name = open_table(oid)?.name();
     let mut tables: Vec<TableFacts> = sql::query(FACTS, &[&ObjectId(oid)]);
     for table in &mut tables {
@@ -65,7 +65,6 @@ fn suggest_protection(_: Operator, ObjectId(oid): ObjectId) -> Result<Table> {
     let tenant = tenant.ok_or_else(|| {
         invalid(format!("{name} is a part of another table or of an extension")).hint("Name the table of tenants.")
     })?;
-    let mut result = Table::default();
     for Suggestion { table, arguments, note } in suggestion::suggest(&tables, tenant)? {
         let name = open_table(table)?.name();
         let statement = arguments.map(|arguments| {

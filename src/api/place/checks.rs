@@ -9,7 +9,7 @@ use crate::model::place::groups::find_agent;
 use crate::model::place::reach::Reach;
 use crate::model::rule::judge::out_of_scope;
 use crate::pg::fmgr::call::{PolicyView, export};
-use crate::pg::fmgr::predicate_results::{ForAllRows, Verdict};
+use crate::pg::fmgr::results::{ForAllRows, Verdict};
 use crate::pg::session::view::View;
 use crate::pg::values::value::IsStored;
 

@@ -10,10 +10,9 @@ use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::place::reach::Region;
 use crate::model::place::scope_set::{END_OF_CLAUSE, ScopeSet};
 use crate::model::place::tree;
-use crate::pg::fmgr::cached_region::Shortcut;
-use crate::pg::fmgr::cached_test::RowTest;
 use crate::pg::fmgr::call::export;
-use crate::pg::fmgr::predicate_results::RowVerdict;
+use crate::pg::fmgr::call_site_cache::{CachedRegion, RowTest};
+use crate::pg::fmgr::results::RowVerdict;
 use crate::pg::session::settings::{LENS, Until};
 use crate::pg::session::view::View;
 use crate::pg::sys::report;
@@ -76,7 +75,7 @@ fn allows_stored_set(
 }
 
 fn test_within(region: Rc<Region>, action: Action) -> RowTest {
-    let (mut region, mut spare) = (Shortcut::new(region), Vec::new());
+    let (mut region, mut spare) = (CachedRegion::new(region), Vec::new());
     Box::new(move |columns| {
         spare.clear();
         jsonb::flatten(columns.first()?.inline_bytes()?, &mut spare, |first| region.prefetch(first))?;

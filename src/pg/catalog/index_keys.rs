@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Node, Oid};
 
-use super::relation::Relation;
+use super::relation::{Relation, columns_in};
 use crate::pg::sys::nodes;
 
 /// Those of full text and trigrams, and those of the tenant columns that `btree_gist` puts beside them.
@@ -26,29 +26,48 @@ pub struct IndexKey {
     pub leaks: bool,
 }
 
+/// What an index's cache entry says of one of its keys.
+pub(in crate::pg) struct KeyColumn {
+    /// That of the table's column, or 0 for an expression.
+    pub number: i16,
+    /// What its operator class takes.
+    pub type_oid: Oid,
+    pub family: Oid,
+    pub collation: Oid,
+}
+
+impl Relation {
+    /// None unless it is an index.
+    pub(in crate::pg) fn key_columns(&self) -> Vec<KeyColumn> {
+        let entry = self.entry();
+        // SAFETY: each of an index's arrays has an entry for each key, and the catalogue is not read meanwhile.
+        unsafe {
+            let Some(form) = entry.rd_index.as_ref() else { return Vec::new() };
+            let column = |(place, &number)| KeyColumn {
+                number,
+                type_oid: *entry.rd_opcintype.add(place),
+                family: *entry.rd_opfamily.add(place),
+                collation: *entry.rd_indcollation.add(place),
+            };
+            form.indkey.values.as_slice(form.indnkeyatts as usize).iter().enumerate().map(column).collect()
+        }
+    }
+}
+
 /// The keys of an index, or none if `searchable` would not let a search use it.
 pub fn of_fit_index(oid: u32) -> Vec<IndexKey> {
     let Some(index) = Relation::open(oid) else { return Vec::new() };
-    // SAFETY: an open index has a type and a column number for each key, and an expression for each number that is 0.
-    // The numbers are copied before the catalogue is read. A set of columns is offset past the system columns.
+    let (numbers, types): (Vec<i16>, Vec<Oid>) =
+        index.key_columns().iter().map(|key| (key.number, key.type_oid)).unzip();
+    if !is_fit(index.class().relam, &types) {
+        return Vec::new();
+    }
+    // SAFETY: the list is a copy, with an expression over the table for each number that is 0.
     unsafe {
-        let Some(form) = (*index.0).rd_index.as_ref() else { return Vec::new() };
-        let count = form.indnkeyatts as usize;
-        if !is_fit((*(*index.0).rd_rel).relam, std::slice::from_raw_parts((*index.0).rd_opcintype, count)) {
-            return Vec::new();
-        }
-        let numbers = form.indkey.values.as_slice(count).to_vec();
-        let mut expressions = nodes::items::<Node>(pg_sys::RelationGetIndexExpressions(index.0));
-        let key = |number: i16| {
-            let Some(expression) = (number == 0).then(|| expressions.next()).flatten() else {
-                return IndexKey { columns: vec![number], leaks: false };
-            };
-            let mut named = std::ptr::null_mut();
-            pg_sys::pull_varattnos(expression, 1, &mut named);
-            let after = |member: &i32| Some(pg_sys::bms_next_member(named, *member)).filter(|next| *next >= 0);
-            let columns = std::iter::successors(after(&-1), after)
-                .map(|member| (member + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16);
-            IndexKey { columns: columns.collect(), leaks: pg_sys::contain_leaked_vars(expression) }
+        let mut expressions = nodes::items::<Node>(pg_sys::RelationGetIndexExpressions(index.as_ptr()));
+        let key = |number: i16| match (number == 0).then(|| expressions.next()).flatten() {
+            Some(made) => IndexKey { columns: columns_in(made), leaks: pg_sys::contain_leaked_vars(made) },
+            None => IndexKey { columns: vec![number], leaks: false },
         };
         numbers.into_iter().map(key).collect()
     }

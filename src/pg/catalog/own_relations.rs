@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use crate::model::facts::error::needs_update;
 use crate::pg::schema;
-use crate::pg::sys::report;
+use crate::pg::sys::{backend, report};
 
 thread_local! {
     static KNOWN: RefCell<Vec<(&'static CStr, Oid)>> = const { RefCell::new(Vec::new()) };
@@ -38,8 +38,7 @@ pub(in crate::pg) fn generation() -> u64 {
 /// An invalid OID stands for every relation.
 pub(in crate::pg) fn relation_changed(changed: Oid) {
     // A backend that is exiting aborts from wherever it was, perhaps with these borrowed.
-    // SAFETY: a plain read of a global of this thread.
-    if unsafe { pg_sys::proc_exit_inprogress } {
+    if backend::proc_exit_inprogress() {
         return;
     }
     if changed == Oid::INVALID || KNOWN.with_borrow(|known| known.iter().any(|(_, oid)| *oid == changed)) {

@@ -6,8 +6,8 @@ use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::sys::quote::{c_string, identifier};
-use crate::pg::sys::{backend, nodes};
-use crate::pg::{is_ambits_function, owned_string, schema};
+use crate::pg::sys::{backend, lsyscache, nodes};
+use crate::pg::{is_ambits_function, schema};
 
 pub const SETTINGS_TRIGGER: &str = "ambit_settings";
 pub(in crate::pg) const UPDATE_POLICY: &str = "ambit_update";
@@ -17,8 +17,10 @@ pub const POLICIES: [&str; 5] = ["ambit_select", "ambit_insert", UPDATE_POLICY, 
 pub struct Column {
     pub number: i16,
     pub name: String,
-    type_oid: Oid,
-    collation: Oid,
+    pub(in crate::pg) type_oid: Oid,
+    /// Such as the 5 of `varchar(5)`, or -1 for none.
+    pub(in crate::pg) modifier: i32,
+    pub(in crate::pg) collation: Oid,
     pub generated: Generated,
 }
 
@@ -55,9 +57,12 @@ impl Column {
         if is_exact(self.collation) { "" } else { " COLLATE \"C\"" }
     }
 
+    pub(in crate::pg) fn base_type(&self) -> Oid {
+        lsyscache::getBaseType(self.type_oid)
+    }
+
     pub fn kind(&self) -> Kind {
-        // SAFETY: a column's type exists.
-        match unsafe { pg_sys::getBaseType(self.type_oid) } {
+        match self.base_type() {
             pg_sys::UUIDOID => Kind::Id,
             pg_sys::UUIDARRAYOID => Kind::Ids,
             pg_sys::TEXTOID | pg_sys::VARCHAROID => Kind::Text,
@@ -72,23 +77,17 @@ impl Column {
 
     /// Whether values of the two are equal exactly when their bytes, or the integers that they hold, are.
     pub fn matches_exactly(&self, other: &Self) -> bool {
-        // SAFETY: a column's type exists.
-        let [own_type, other_type] = [self, other].map(|column| unsafe { pg_sys::getBaseType(column.type_oid) });
         match (self.kind(), other.kind()) {
             (Kind::Integer, Kind::Integer) | (Kind::Id, Kind::Id) => true,
             (Kind::Text, Kind::Text) => [self, other].iter().all(|column| column.exact_collation().is_empty()),
-            (Kind::Time | Kind::Flag, _) => own_type == other_type,
-            // SAFETY: it only reads the catalogue.
-            _ => own_type == other_type && unsafe { pg_sys::type_is_enum(own_type) },
+            (Kind::Time | Kind::Flag, _) => self.base_type() == other.base_type(),
+            _ => self.base_type() == other.base_type() && lsyscache::type_is_enum(self.base_type()),
         }
     }
 
     /// A type that every value of the column's sort can be cast to from text, with no domain's check in the way.
     pub fn widest_type_name(&self) -> String {
-        // SAFETY: a column's type exists.
-        let base = unsafe { pg_sys::getBaseType(self.type_oid) };
-        let type_oid = if self.kind() == Kind::Integer { pg_sys::INT8OID } else { base };
-        Self { type_oid, ..self.clone() }.type_name()
+        type_name(if self.kind() == Kind::Integer { pg_sys::INT8OID } else { self.base_type() }, -1)
     }
 
     /// The type as a cast names it, with no length.
@@ -97,15 +96,17 @@ impl Column {
     }
 }
 
-/// With its schema, unless SQL has a keyword for it. The modifier is such as the 5 of `varchar(5)`, or -1 for none.
+/// With its schema, unless SQL has a keyword for it.
 pub(in crate::pg) fn type_name(type_oid: Oid, modifier: i32) -> String {
     let flags = pg_sys::FORMAT_TYPE_TYPEMOD_GIVEN | pg_sys::FORMAT_TYPE_FORCE_QUALIFY;
-    // SAFETY: it returns a C string, or raises for an unknown type.
-    unsafe { owned_string(pg_sys::format_type_extended(type_oid, modifier, flags as u16)) }
+    lsyscache::format_type_extended(type_oid, modifier, flags as u16)
 }
 
-/// Open until it is dropped.
-pub struct Relation(pub(in crate::pg) pg_sys::Relation);
+/// Open until it is dropped, which must be within the SQL call that opened it.
+///
+/// Any read of the catalogue can rebuild a cache entry and free its parts. So the methods give out copies, and never a
+/// reference. What the pointers in such a copy lead to lasts only until the catalogue is next read.
+pub struct Relation(pg_sys::Relation);
 
 impl Relation {
     /// Takes the weakest lock, until the transaction ends. `None` if there is no such relation.
@@ -133,18 +134,32 @@ impl Relation {
         (!raw.is_null()).then(|| Self(raw))
     }
 
-    fn data(&self) -> &pg_sys::RelationData {
-        // SAFETY: the entry is valid while the relation is open.
-        unsafe { &*self.0 }
+    /// # Safety
+    /// The relation is open.
+    pub(in crate::pg) unsafe fn share(raw: pg_sys::Relation) -> Self {
+        // SAFETY: the entry is open, and `drop` or an abort gives this reference back.
+        unsafe { pg_sys::RelationIncrementReferenceCount(raw) };
+        Self(raw)
     }
 
-    fn class(&self) -> &pg_sys::FormData_pg_class {
+    pub(in crate::pg) fn as_ptr(&self) -> pg_sys::Relation {
+        self.0
+    }
+
+    #[inline(always)]
+    pub(in crate::pg) fn entry(&self) -> pg_sys::RelationData {
+        // SAFETY: the entry is valid while the relation is open.
+        unsafe { *self.0 }
+    }
+
+    #[inline(always)]
+    pub(in crate::pg) fn class(&self) -> pg_sys::FormData_pg_class {
         // SAFETY: every cache entry has its catalogue row.
-        unsafe { &*self.data().rd_rel }
+        unsafe { *self.entry().rd_rel }
     }
 
     pub fn oid(&self) -> u32 {
-        self.data().rd_id.into()
+        self.entry().rd_id.into()
     }
 
     pub(in crate::pg) fn owner(&self) -> Oid {
@@ -157,8 +172,7 @@ impl Relation {
 
     /// Quoted.
     pub fn schema_name(&self) -> String {
-        // SAFETY: it returns null or a C string.
-        identifier(&unsafe { owned_string(pg_sys::get_namespace_name(self.class().relnamespace)) })
+        identifier(&lsyscache::get_namespace_name(self.schema()))
     }
 
     /// With its schema, and quoted.
@@ -167,8 +181,7 @@ impl Relation {
     }
 
     pub(in crate::pg) fn bare_name(&self) -> String {
-        // SAFETY: a catalogue name is a C string.
-        unsafe { owned_string(self.class().relname.data.as_ptr()) }
+        name_text(&self.class().relname)
     }
 
     /// A copy of a view's query, if the view runs with its reader's rights.
@@ -176,7 +189,7 @@ impl Relation {
         // SAFETY: a view's options are null or of this type, and it has a query.
         unsafe {
             let is_view = self.class().relkind as u8 == pg_sys::RELKIND_VIEW;
-            let options = is_view.then(|| self.data().rd_options.cast::<pg_sys::ViewOptions>().as_ref()).flatten()?;
+            let options = is_view.then(|| self.entry().rd_options.cast::<pg_sys::ViewOptions>().as_ref()).flatten()?;
             options.security_invoker.then(|| pg_sys::copyObjectImpl(pg_sys::get_view_query(self.0).cast()).cast())
         }
     }
@@ -193,7 +206,7 @@ impl Relation {
     pub fn is_users_table(&self) -> bool {
         (self.holds_rows() || self.class().relkind as u8 == pg_sys::RELKIND_PARTITIONED_TABLE)
             && self.oid() >= pg_sys::FirstNormalObjectId
-            && self.class().relnamespace != schema()
+            && self.schema() != schema()
     }
 
     /// Whether RLS is enabled, and whether it is forced.
@@ -211,48 +224,43 @@ impl Relation {
         self.binds(backend::GetOuterUserId())
     }
 
+    /// An invalid role means the current one.
     pub(in crate::pg) fn binds(&self, role: Oid) -> bool {
-        // SAFETY: it only reads the catalogue, and an invalid role means the current one.
-        let state = unsafe { pg_sys::check_enable_rls(self.data().rd_id, role, true) };
-        state == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+        lsyscache::check_enable_rls(self.entry().rd_id, role, true) == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
     }
 
     pub fn caller_owns(&self) -> bool {
-        // SAFETY: both only read the catalogue.
-        unsafe { pg_sys::has_privs_of_role(backend::GetUserId(), self.owner()) }
+        lsyscache::has_privs_of_role(backend::GetUserId(), self.owner())
     }
 
     pub fn caller_may_select(&self) -> bool {
-        // SAFETY: both only read the catalogue.
-        let result =
-            unsafe { pg_sys::pg_class_aclcheck(self.data().rd_id, backend::GetUserId(), pg_sys::ACL_SELECT as _) };
-        result == pg_sys::AclResult::ACLCHECK_OK
+        lsyscache::pg_class_aclcheck(self.entry().rd_id, backend::GetUserId(), pg_sys::ACL_SELECT as _)
+            == pg_sys::AclResult::ACLCHECK_OK
     }
 
-    fn descriptor(&self) -> PgTupleDesc<'_> {
-        // SAFETY: the descriptor is valid while the relation is open, and this wrapper does not free it.
-        unsafe { PgTupleDesc::from_pg_unchecked(self.data().rd_att) }
+    fn attribute(&self, number: i16) -> Option<pg_sys::FormData_pg_attribute> {
+        // SAFETY: every cache entry has its descriptor.
+        unsafe { attribute(self.entry().rd_att, number) }
+    }
+
+    /// Dropped columns included.
+    pub(in crate::pg) fn attributes(&self) -> impl Iterator<Item = pg_sys::FormData_pg_attribute> {
+        (1..).map_while(|number| self.attribute(number))
     }
 
     pub(in crate::pg) fn column_at(&self, number: i16) -> Option<Column> {
-        let descriptor = self.descriptor();
-        let column = descriptor.get(usize::try_from(number - 1).ok()?).filter(|column| !column.attisdropped)?;
+        let column = self.attribute(number).filter(|column| !column.attisdropped)?;
         let generated = match column.attgenerated as u8 {
             0 => Generated::No,
             pg_sys::ATTRIBUTE_GENERATED_STORED => Generated::Stored,
             _ => Generated::Virtual,
         };
-        Some(Column {
-            number,
-            name: column.name().into(),
-            type_oid: column.atttypid,
-            collation: column.attcollation,
-            generated,
-        })
+        let (type_oid, modifier, collation) = (column.atttypid, column.atttypmod, column.attcollation);
+        Some(Column { number, name: column.name().into(), type_oid, modifier, collation, generated })
     }
 
     pub fn columns(&self) -> impl Iterator<Item = Column> {
-        (1..=self.descriptor().len() as i16).filter_map(|number| self.column_at(number))
+        self.attributes().filter_map(|column| self.column_at(column.attnum))
     }
 
     pub fn column(&self, name: &str) -> Option<Column> {
@@ -260,99 +268,69 @@ impl Relation {
     }
 
     pub(in crate::pg) fn indexes(&self) -> impl Iterator<Item = Self> + use<> {
-        // SAFETY: the list is null or a copy that holds OIDs.
-        let oids: Vec<Oid> = unsafe {
-            let cells = |list: &pg_sys::List| std::slice::from_raw_parts(list.elements, list.length as usize);
-            pg_sys::RelationGetIndexList(self.0)
-                .as_ref()
-                .map_or(&[][..], cells)
-                .iter()
-                .map(|cell| cell.oid_value)
-                .collect()
-        };
-        oids.into_iter().filter_map(|oid| Self::open(oid.into()))
+        // SAFETY: the list is a copy that holds OIDs.
+        unsafe { oids(pg_sys::RelationGetIndexList(self.0)) }.into_iter().filter_map(Self::open)
     }
 
     pub fn primary_key(&self) -> Vec<Column> {
-        // SAFETY: the result is null or a set of column numbers, offset past the system columns.
-        unsafe {
-            let key =
-                pg_sys::RelationGetIndexAttrBitmap(self.0, pg_sys::IndexAttrBitmapKind::INDEX_ATTR_BITMAP_PRIMARY_KEY);
-            let offset = pg_sys::FirstLowInvalidHeapAttributeNumber;
-            self.columns().filter(|column| pg_sys::bms_is_member(i32::from(column.number) - offset, key)).collect()
-        }
+        let kind = pg_sys::IndexAttrBitmapKind::INDEX_ATTR_BITMAP_PRIMARY_KEY;
+        // SAFETY: the result is a copy of a set of columns.
+        let numbers = unsafe { column_numbers(pg_sys::RelationGetIndexAttrBitmap(self.0, kind)) };
+        numbers.into_iter().filter_map(|number| self.column_at(number)).collect()
     }
 
-    /// Reads the trigger of that name, if it calls a function of Ambit's. Only Ambit can attach those.
-    ///
-    /// # Safety
-    /// `read` does not touch the catalogue, since that can reload the triggers and free this one.
-    pub(super) unsafe fn own_trigger<T>(
-        &self,
-        name: &str,
-        read: impl FnOnce(&pg_sys::Trigger) -> Option<T>,
-    ) -> Option<T> {
-        // SAFETY: the array has the count of entries that is stored beside it, and names are C strings.
-        let trigger = unsafe {
-            let all = self.data().trigdesc.as_ref()?;
-            let triggers = std::slice::from_raw_parts(all.triggers, all.numtriggers as usize);
-            triggers.iter().find(|trigger| CStr::from_ptr(trigger.tgname).to_bytes() == name.as_bytes())?
-        };
-        let (function, found) = (trigger.tgfoid, read(trigger));
-        found.filter(|_| is_ambits_function(function))
+    pub(in crate::pg) fn triggers(&self) -> impl Iterator<Item = pg_sys::Trigger> {
+        // SAFETY: the array is found anew for each trigger, and has the count of entries that is stored beside it.
+        (0..).map_while(|index| unsafe {
+            let all = self.entry().trigdesc.as_ref()?;
+            (index < all.numtriggers as usize).then(|| *all.triggers.add(index))
+        })
     }
 
-    /// The `tgenabled` of Ambit's trigger of that name.
+    pub(super) fn trigger_named(&self, name: &str) -> Option<pg_sys::Trigger> {
+        // SAFETY: the trigger has just been copied, and its name is a C string.
+        self.triggers().find(|trigger| unsafe { CStr::from_ptr(trigger.tgname) }.to_bytes() == name.as_bytes())
+    }
+
+    /// The `tgenabled` of the trigger of that name, if it calls a function of Ambit's. Only Ambit can attach those.
     pub(in crate::pg) fn trigger_state(&self, name: &str) -> Option<u8> {
-        // SAFETY: the closure only copies a field.
-        unsafe { self.own_trigger(name, |trigger| Some(trigger.tgenabled as u8)) }
+        self.trigger_named(name).filter(|trigger| is_ambits_function(trigger.tgfoid)).map(|own| own.tgenabled as u8)
     }
 
     /// Whether Ambit's trigger of that name is there, and fires in this session.
     pub fn fires(&self, name: &str) -> bool {
-        // SAFETY: a plain read of a global of this thread.
-        let is_replica = unsafe { pg_sys::SessionReplicationRole } == pg_sys::SESSION_REPLICATION_ROLE_REPLICA as i32;
+        let is_replica = backend::SessionReplicationRole() == pg_sys::SESSION_REPLICATION_ROLE_REPLICA as i32;
         let in_this_role = if is_replica { pg_sys::TRIGGER_FIRES_ON_REPLICA } else { pg_sys::TRIGGER_FIRES_ON_ORIGIN };
         self.trigger_state(name).is_some_and(|state| [pg_sys::TRIGGER_FIRES_ALWAYS, in_this_role].contains(&state))
     }
 
+    /// Each policy, and whether it has one of these names.
+    fn policies(&self, names: &[&str]) -> impl Iterator<Item = (bool, pg_sys::RowSecurityPolicy)> {
+        // SAFETY: the list is found anew for each policy, and a policy's name is a C string.
+        (0..).map_while(|index| unsafe {
+            let policy: pg_sys::RowSecurityPolicy =
+                *nodes::items(self.entry().rd_rsdesc.as_ref()?.policies).nth(index)?;
+            let name = CStr::from_ptr(policy.policy_name).to_bytes();
+            Some((names.iter().any(|each| each.as_bytes() == name), policy))
+        })
+    }
+
     /// A copy of a policy's USING expression. One with a subquery is not Ambit's, whatever its name.
     pub(in crate::pg) fn policy_condition(&self, name: &str) -> Option<*mut pg_sys::Node> {
-        // SAFETY: the list holds the table's policies, and the copy is made before anything can reload them.
-        unsafe {
-            let policy =
-                self.policies().find(|policy| CStr::from_ptr(policy.policy_name).to_bytes() == name.as_bytes())?;
-            (!policy.qual.is_null() && !policy.hassublinks).then(|| pg_sys::copyObjectImpl(policy.qual.cast()).cast())
-        }
+        let (_, policy) = self.policies(&[name]).find(|(is_named, _)| *is_named)?;
+        // SAFETY: the catalogue has not been read since the policy was found.
+        (!policy.qual.is_null() && !policy.hassublinks)
+            .then(|| unsafe { pg_sys::copyObjectImpl(policy.qual.cast()) }.cast())
     }
 
     pub(in crate::pg) fn has_restrictive_policy_of_its_own(&self) -> bool {
-        self.restrictive_policies(false) > 0
-    }
-
-    /// How many there are of Ambit's, or else of the user's.
-    fn restrictive_policies(&self, of_ambit: bool) -> usize {
-        // SAFETY: a policy's name is a C string, and nothing here reads the catalogue.
-        unsafe {
-            let is_ambits = |name: &CStr| POLICIES.iter().any(|ours| ours.as_bytes() == name.to_bytes());
-            let restrictive = self.policies().filter(|policy| !policy.permissive);
-            restrictive.filter(|policy| is_ambits(CStr::from_ptr(policy.policy_name)) == of_ambit).count()
-        }
-    }
-
-    /// # Safety
-    /// The catalogue is not read while the policies are in use, since that can reload and free them.
-    unsafe fn policies(&self) -> impl Iterator<Item = &pg_sys::RowSecurityPolicy> {
-        // SAFETY: the descriptor is null or holds a list of policies.
-        unsafe {
-            let all = self.data().rd_rsdesc.as_ref().map_or(std::ptr::null_mut(), |descriptor| descriptor.policies);
-            nodes::items::<pg_sys::RowSecurityPolicy>(all).map(|policy| &*policy)
-        }
+        self.policies(&POLICIES).any(|(is_ambits, policy)| !is_ambits && !policy.permissive)
     }
 
     /// Whether it has its settings and each of the restrictive policies.
     pub(in crate::pg) fn is_protected(&self) -> bool {
-        self.trigger_state(SETTINGS_TRIGGER).is_some() && self.restrictive_policies(true) >= POLICIES.len() - 1
+        let restrictive = self.policies(&POLICIES).filter(|(is_ambits, policy)| *is_ambits && !policy.permissive);
+        self.trigger_state(SETTINGS_TRIGGER).is_some() && restrictive.count() >= POLICIES.len() - 1
     }
 }
 
@@ -367,6 +345,55 @@ impl Drop for Relation {
 
 /// Whether values are equal under a collation only where their bytes are.
 pub(in crate::pg) fn is_exact(collation: Oid) -> bool {
-    // SAFETY: it raises for a collation that does not exist.
-    collation == Oid::INVALID || unsafe { pg_sys::get_collation_isdeterministic(collation) }
+    collation == Oid::INVALID || lsyscache::get_collation_isdeterministic(collation)
+}
+
+pub(in crate::pg) fn name_text(name: &pg_sys::NameData) -> String {
+    let bytes = name.data.map(|byte| byte as u8);
+    CStr::from_bytes_until_nul(&bytes).unwrap_or_default().to_string_lossy().into()
+}
+
+/// Columns count from one.
+///
+/// # Safety
+/// The descriptor is valid.
+pub(in crate::pg) unsafe fn attribute(
+    descriptor: pg_sys::TupleDesc,
+    number: i16,
+) -> Option<pg_sys::FormData_pg_attribute> {
+    // SAFETY: this wrapper only reads the descriptor, and does not free it.
+    unsafe { PgTupleDesc::from_pg_unchecked(descriptor) }.get(usize::try_from(number).ok()?.checked_sub(1)?).copied()
+}
+
+/// # Safety
+/// The list is NIL or holds OIDs.
+pub(in crate::pg) unsafe fn oids(list: *mut pg_sys::List) -> Vec<u32> {
+    // SAFETY: a list that is not NIL has that many cells.
+    unsafe {
+        let cells =
+            list.as_ref().map_or(&[][..], |list| std::slice::from_raw_parts(list.elements, list.length as usize));
+        cells.iter().map(|cell| cell.oid_value.into()).collect()
+    }
+}
+
+/// # Safety
+/// The set is null or holds column numbers, offset past the system columns.
+unsafe fn column_numbers(set: *mut pg_sys::Bitmapset) -> Vec<i16> {
+    // SAFETY: null is the empty set.
+    let after = |member: &i32| Some(unsafe { pg_sys::bms_next_member(set, *member) }).filter(|next| *next >= 0);
+    let members = std::iter::successors(after(&-1), after);
+    members.map(|member| (member + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16).collect()
+}
+
+/// The numbers of the columns that an expression uses.
+///
+/// # Safety
+/// It is an expression that calls its table number 1.
+pub(in crate::pg) unsafe fn columns_in(expression: *mut pg_sys::Node) -> Vec<i16> {
+    let mut set = std::ptr::null_mut();
+    // SAFETY: the first call makes the set that the second takes.
+    unsafe {
+        pg_sys::pull_varattnos(expression, 1, &mut set);
+        column_numbers(set)
+    }
 }

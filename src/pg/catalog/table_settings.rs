@@ -17,9 +17,8 @@ use super::relation::{Column, Relation, SETTINGS_TRIGGER};
 use crate::model::placement::Place;
 use crate::model::tables::membership::Membership;
 use crate::model::tables::protection::{Columns, MAX_CHAIN, Protection};
-use crate::pg::owned_string;
+use crate::pg::is_ambits_function;
 use crate::pg::sys::nodes;
-use crate::pg::sys::quote::c_string;
 
 pub const SYNC_TRIGGER: &str = "ambit_sync_settings";
 pub const SYNC_END_TRIGGER: &str = "_ambit_sync_end";
@@ -97,17 +96,15 @@ pub struct SyncedTable {
 }
 
 impl Relation {
-    /// One of a trigger's arguments, and its columns.
+    /// One of the arguments of Ambit's trigger of that name, and its columns.
     fn stored<T: DeserializeOwned>(&self, trigger: &str, argument: usize) -> Option<(T, Vec<Column>)> {
-        // SAFETY: each of the arrays has the count of entries that is stored beside it. Parsing JSON reads no catalogue.
+        let trigger = self.trigger_named(trigger).filter(|trigger| argument < trigger.tgnargs as usize)?;
+        // SAFETY: each array has the count of entries that is stored beside it. The catalogue is read only afterwards.
         let (value, numbers): (T, Vec<i16>) = unsafe {
-            self.own_trigger(trigger, |trigger| {
-                let text =
-                    (argument < trigger.tgnargs as usize).then(|| CStr::from_ptr(*trigger.tgargs.add(argument)))?;
-                let numbers = (0..trigger.tgnattr as usize).map(|index| *trigger.tgattr.add(index)).collect();
-                Some((serde_json::from_slice(text.to_bytes()).ok()?, numbers))
-            })?
+            let value = serde_json::from_slice(CStr::from_ptr(*trigger.tgargs.add(argument)).to_bytes()).ok()?;
+            (value, (0..trigger.tgnattr as usize).map(|index| *trigger.tgattr.add(index)).collect())
         };
+        is_ambits_function(trigger.tgfoid).then_some(())?;
         Some((value, numbers.into_iter().map_while(|number| self.column_at(number)).collect()))
     }
 
@@ -135,17 +132,17 @@ impl Relation {
 
     /// The condition is `false AND 'parent'::regclass IS NULL`.
     fn read_parent(&self) -> Option<Parent> {
-        // SAFETY: the condition is null or the text of an expression, which is copied with no read of the catalogue.
+        let trigger = self.trigger_named(SETTINGS_TRIGGER).filter(|trigger| !trigger.tgqual.is_null())?;
+        // SAFETY: the condition is the text of an expression, which is parsed with no read of the catalogue.
         // Tags are checked before each cast.
         let oid = unsafe {
-            let text = self.own_trigger(SETTINGS_TRIGGER, |trigger| Some(c_string(&owned_string(trigger.tgqual))))?;
             let terms =
-                nodes::downcast::<pg_sys::BoolExpr>(pg_sys::stringToNode(text.as_ptr()).cast(), NodeTag::T_BoolExpr)?
+                nodes::downcast::<pg_sys::BoolExpr>(pg_sys::stringToNode(trigger.tgqual).cast(), NodeTag::T_BoolExpr)?
                     .args;
             let test = nodes::downcast::<pg_sys::NullTest>(nodes::items::<Node>(terms).nth(1)?, NodeTag::T_NullTest)?;
             nodes::downcast::<pg_sys::Const>(test.arg.cast(), NodeTag::T_Const)?.constvalue.value() as u32
         };
-        Some(Parent { oid, key: Vec::new() })
+        is_ambits_function(trigger.tgfoid).then(|| Parent { oid, key: Vec::new() })
     }
 
     /// The name and the columns of the key that a trigger of this parent lists.

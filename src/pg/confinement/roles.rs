@@ -12,7 +12,7 @@ use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::sql;
 use crate::pg::store::tables::{self, Tables};
 use crate::pg::sys::report;
-use crate::pg::values::tuple::Tuple;
+use crate::pg::values::syscache;
 use crate::pg::values::value::ObjectId;
 
 /// The role's setting that holds its terms. Only a superuser can store or remove it.
@@ -22,22 +22,13 @@ const ROLE_SETTINGS: Oid = Oid::from_u32(2964);
 
 /// Reads `pg_db_role_setting` itself. The setting's value in the session could come from a connection option.
 pub(super) fn stored_terms(role: RoleId) -> Option<Terms> {
-    let mut settings = Vec::new();
-    // SAFETY: the catalogue is scanned under a lock and its own snapshot, and each value is read with its column's type.
-    unsafe {
-        let table = pg_sys::table_open(ROLE_SETTINGS, pg_sys::AccessShareLock as _);
-        let no_keys = std::ptr::null_mut();
-        let scan = pg_sys::systable_beginscan(table, Oid::INVALID, false, std::ptr::null_mut(), 0, no_keys);
-        while let Some(raw) = pg_sys::systable_getnext(scan).as_mut() {
-            let row = Tuple::new(raw, (*table).rd_att);
-            if (row.column(1).get().ok(), row.column(2).get().ok()) == (Some(ObjectId(0)), Some(ObjectId(role))) {
-                settings = row.column(3).get::<Vec<String>>().unwrap_or_else(|error| report::raise(error));
-            }
-        }
-        pg_sys::systable_endscan(scan);
-        pg_sys::table_close(table, pg_sys::AccessShareLock as _);
-    }
-    let stored = settings.iter().find_map(|setting| setting.strip_prefix(TERMS_SETTING)?.strip_prefix('='))?;
+    let settings = syscache::scan(ROLE_SETTINGS, None, |row| {
+        let is_roles =
+            (row.column(1).get().ok(), row.column(2).get().ok()) == (Some(ObjectId(0)), Some(ObjectId(role)));
+        is_roles.then(|| row.column(3).get::<Vec<String>>().unwrap_or_else(|error| report::raise(error)))
+    });
+    let stored =
+        settings.iter().flatten().find_map(|setting| setting.strip_prefix(TERMS_SETTING)?.strip_prefix('='))?;
     Some(serde_json::from_str(stored).unwrap_or(Terms::FALLBACK))
 }
 

@@ -15,7 +15,6 @@ use crate::pg::catalog::relation::Relation;
 use crate::pg::planner::conditions;
 use crate::pg::planner::plan_notes::PlanNotes;
 use crate::pg::sys::{backend, nodes, rethrow};
-use crate::pg::values::value::ToValue;
 
 thread_local! {
     /// Whether the plan that is being made is for a definer's trigger, once that has shaped it.
@@ -88,7 +87,7 @@ unsafe fn raise_instead_of_filtering(root: &mut PlannerInfo, index: u32) {
         let Some(policies) = levels.next().filter(|policies| !policies.is_null()) else { return };
         entry.securityQuals = nodes::list_of(levels);
 
-        let arguments = [conditions::constant("trigger".to_value()), conditions::null_of(pg_sys::TEXTOID)];
+        let arguments = [conditions::constant(&"trigger"), conditions::null_of(pg_sys::TEXTOID)];
         let refusal = conditions::call_of(c"_refuse_row", &[pg_sys::TEXTOID; 2], &arguments);
         let test =
             pg_sys::make_orclause(nodes::list_of([pg_sys::make_ands_explicit(policies), refusal.cast::<Expr>()]));

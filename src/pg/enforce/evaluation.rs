@@ -9,7 +9,7 @@ use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlannerInfo};
 
 use crate::pg::catalog::relation::is_exact;
-use crate::pg::fmgr::placement_results::PLANNERS_MARK;
+use crate::pg::fmgr::results::PLANNERS_MARK;
 use crate::pg::is_built_in;
 use crate::pg::sys::nodes;
 

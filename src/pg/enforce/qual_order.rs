@@ -85,7 +85,7 @@ unsafe fn writes_through_condition(query: &pg_sys::Query, table: &Relation) -> b
             .filter(|entry| (**entry).rellockmode == pg_sys::RowExclusiveLock as i32)
             .filter_map(|entry| Relation::of_statement((*entry).relid))
             .filter(|view| !pg_sys::has_privs_of_role(view.owner(), table.owner()))
-            .any(|view| !(*(*pg_sys::get_view_query(view.0)).jointree).quals.is_null())
+            .any(|view| !(*(*pg_sys::get_view_query(view.as_ptr())).jointree).quals.is_null())
     }
 }
 

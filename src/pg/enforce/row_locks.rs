@@ -11,10 +11,10 @@ use super::qual_order;
 use crate::model::facts::records::OnDenied;
 use crate::model::facts::verbs::Action;
 use crate::pg::catalog::relation::{Column, POLICIES, Relation};
-use crate::pg::fmgr::placement_results::PLANNERS_MARK;
+use crate::pg::fmgr::results::PLANNERS_MARK;
 use crate::pg::planner::conditions;
 use crate::pg::sys::nodes;
-use crate::pg::values::value::{TableId, ToValue};
+use crate::pg::values::value::TableId;
 
 /// A table of the query whose policies bind the caller, and let readable rows through.
 struct LoudTable<'a> {
@@ -64,7 +64,7 @@ impl<'a> LoudTable<'a> {
                 pg_sys::get_atttypetypmodcoll(oid.into(), column.number, &mut type_oid, &mut modifier, &mut collation);
                 pg_sys::makeVar(self.index as _, column.number, type_oid, modifier, collation, 0).cast()
             };
-            let constants = [action.name().to_value(), TableId(oid).to_value()].map(conditions::constant);
+            let constants = [conditions::constant(&action.name()), conditions::constant(&TableId(oid))];
             let arguments: Vec<_> = constants.into_iter().chain(protected.columns.in_order().map(value_of)).collect();
             let refusal = conditions::call(function, &arguments);
             (*refusal).inputcollid = PLANNERS_MARK;

@@ -24,7 +24,7 @@ pub struct Command {
 pub(in crate::pg) fn statement(call: &Call) -> Result<*mut pg_sys::Node> {
     // SAFETY: the call is in progress, and the tag is checked before the cast.
     let event =
-        unsafe { nodes::downcast::<pg_sys::EventTriggerData>((*call.fcinfo).context, NodeTag::T_EventTriggerData) };
+        unsafe { nodes::downcast::<pg_sys::EventTriggerData>(call.info().context, NodeTag::T_EventTriggerData) };
     Ok(event.ok_or_else(|| invalid("this function can only be called as an event trigger"))?.parsetree)
 }
 

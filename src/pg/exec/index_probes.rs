@@ -10,6 +10,7 @@ use crate::pg::catalog::table_settings::CatalogueCache;
 use crate::pg::store::pages::RowMark;
 use crate::pg::store::scan;
 use crate::pg::store::tables::Tables;
+use crate::pg::sys::lsyscache;
 use crate::pg::sys::optimizations::Optimization;
 use crate::pg::values::keys;
 use crate::pg::values::tuple::Tuple;
@@ -87,7 +88,7 @@ impl<'a> Probe<'a> {
         limit: usize,
         read: impl Fn(&[Value], *mut pg_sys::TupleTableSlot) -> T,
     ) -> Vec<T> {
-        let (table, count, mut rows) = (self.table.0, self.way.columns.len() as i32, Vec::new());
+        let (table, count, mut rows) = (self.table.as_ptr(), self.way.columns.len() as i32, Vec::new());
         // SAFETY: the table is open and is a heap, and each key has an entry for the index's first columns. A row lasts
         // until the next is fetched, and an abort ends the scan.
         unsafe {
@@ -122,27 +123,31 @@ impl Way {
     }
 
     fn by(table: &Relation, index: &Relation, numbers: &[i16]) -> Option<Self> {
-        // SAFETY: both are open, and each of an index's arrays has an entry for each key column.
-        unsafe {
-            let (entry, row) = (&*index.0, &*(*index.0).rd_index);
+        let columns = index.key_columns();
+        let is_btree_of_heap =
+            (index.class().relam, table.class().relam) == (pg_sys::BTREE_AM_OID, pg_sys::HEAP_TABLE_AM_OID);
+        // SAFETY: an open index has its catalogue row, which is not used after the predicate has been looked up.
+        let (is_unique, is_whole) = unsafe {
+            let row = index.entry().rd_index.as_ref()?;
             // One that must check its snapshot's age may lack rows.
-            let is_whole = row.indisvalid && !row.indcheckxmin && pg_sys::RelationGetIndexPredicate(index.0).is_null();
-            let is_heap = (*(*table.0).rd_rel).relam == pg_sys::HEAP_TABLE_AM_OID;
-            let starts_with_key = row.indkey.values.as_slice(row.indnkeyatts as usize).starts_with(numbers);
-            if !(is_whole && is_heap && starts_with_key && (*entry.rd_rel).relam == pg_sys::BTREE_AM_OID) {
-                return None;
-            }
-            let column = |(place, number): (usize, &i16)| {
-                let (type_oid, operator) = keys::key_type(pg_sys::SPI_gettypeid((*table.0).rd_att, (*number).into()))?;
-                let (collation, family) = (*entry.rd_indcollation.add(place), *entry.rd_opfamily.add(place));
-                let suits = *entry.rd_opcintype.add(place) == type_oid
-                    && pg_sys::op_in_opfamily(operator, family)
-                    && is_exact(collation);
-                suits.then(|| KeyColumn { type_oid, collation, equals: pg_sys::get_opcode(operator) })
-            };
-            let is_unique = row.indisunique && row.indimmediate && row.indnkeyatts as usize == numbers.len();
-            let columns = numbers.iter().enumerate().map(column).collect::<Option<_>>()?;
-            Some(Self { index: entry.rd_id, columns, is_unique })
-        }
+            let is_valid = row.indisvalid && !row.indcheckxmin;
+            (
+                row.indisunique && row.indimmediate,
+                is_valid && pg_sys::RelationGetIndexPredicate(index.as_ptr()).is_null(),
+            )
+        };
+        (is_whole && is_btree_of_heap).then_some(())?;
+        let searched = |(place, number): (usize, &i16)| {
+            let key = columns.get(place).filter(|key| key.number == *number)?;
+            let (type_oid, operator) = keys::key_type(table.column_at(*number)?.type_oid)?;
+            let suits =
+                key.type_oid == type_oid && lsyscache::op_in_opfamily(operator, key.family) && is_exact(key.collation);
+            suits.then(|| KeyColumn { type_oid, collation: key.collation, equals: lsyscache::get_opcode(operator) })
+        };
+        Some(Self {
+            index: index.oid().into(),
+            columns: numbers.iter().enumerate().map(searched).collect::<Option<_>>()?,
+            is_unique: is_unique && columns.len() == numbers.len(),
+        })
     }
 }

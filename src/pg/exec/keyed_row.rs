@@ -7,15 +7,15 @@
 use std::ffi::c_int;
 
 use pgrx::PgSqlErrorCode as State;
-use pgrx::pg_sys::{self, GucAction, Oid};
+use pgrx::pg_sys::{self, Datum, GucAction, Oid};
 
 use super::statement::{Analysed, Authority, Statement};
 use crate::model::facts::error::{Code, Error, Result};
 use crate::pg::catalog::relation::{Column, POLICIES, Relation, type_name};
 use crate::pg::store::sql;
 use crate::pg::sys::guc::set_option;
-use crate::pg::sys::{backend, report, rethrow};
-use crate::pg::values::value::{Json, NO_MODIFIER, ObjectId, ToValue, Value, from_text};
+use crate::pg::sys::{backend, lsyscache, report, rethrow};
+use crate::pg::values::value::{Json, NO_MODIFIER, ObjectId, ToValue, from_text};
 
 /// It is the same for a missing row, a refused one, and any fault that a hidden one causes.
 pub fn refusal() -> Error {
@@ -26,45 +26,62 @@ pub fn refusal() -> Error {
 
 pub struct KeyedRow<'a> {
     table: &'a Relation,
-    columns: Vec<Column>,
-    values: Vec<Value<'static>>,
+    key: Vec<KeyPart>,
+}
+
+/// A column, and the text of its value.
+struct KeyPart(Column, String);
+
+// SAFETY: the type's own input function makes the datum.
+unsafe impl ToValue for KeyPart {
+    fn type_oid(&self) -> Oid {
+        self.0.base_type()
+    }
+
+    fn to_datum(&self) -> Option<Datum> {
+        Some(from_text(&self.1, self.type_oid(), NO_MODIFIER))
+    }
 }
 
 impl<'a> KeyedRow<'a> {
     /// Raises if a text is no value of its column's type.
     pub fn new(table: &'a Relation, key: Vec<(Column, String)>) -> Self {
-        let values = key.iter().map(|(column, text)| from_text(text, base_type(table, column), NO_MODIFIER)).collect();
-        Self { table, columns: key.into_iter().map(|(column, _)| column).collect(), values }
+        let key = key.into_iter().map(|(column, text)| KeyPart(column, text));
+        Self { table, key: key.inspect(|part| _ = part.to_datum()).collect() }
+    }
+
+    /// The key's values are the statement's first parameters.
+    fn analyse(&self, text: &str, changes: Option<&dyn ToValue>) -> Statement<Analysed> {
+        Statement::analyse(text, &Vec::from_iter(self.key.iter().map(|part| part as _).chain(changes)))
     }
 
     /// Whether the caller's own SELECT by this key would find the row.
     pub fn is_selectable(&self) -> bool {
         let query = format!("SELECT FROM {} AS target WHERE {}", self.table.name(), self.condition());
-        self.columns.iter().all(|column| self.caller_may_select(column))
-            && Statement::analyse(&query, &self.values).rewrite().plan().run(Authority::Callers, |execute| execute())
-                > 0
+        self.key.iter().all(|KeyPart(column, _)| self.caller_may_select(column))
+            && self.analyse(&query, None).rewrite().plan().run(Authority::Callers, |execute| execute()) > 0
     }
 
     /// `changes` is an object with a member for each of the columns.
     pub fn update(&self, columns: &[Column], changes: &Json, is_visible: bool) -> Result<()> {
-        let values = [&self.values[..], &[changes.to_value()]].concat();
         let list = |item: &dyn Fn(&Column) -> String| columns.iter().map(item).collect::<Vec<_>>().join(", ");
-        let definitions = list(&|column| format!("{} {}", column.quoted(), declared_type(self.table, column)));
-        let given = format!("pg_catalog.jsonb_to_record(${}) AS given ({definitions})", values.len());
+        let definitions =
+            list(&|column| format!("{} {}", column.quoted(), type_name(column.type_oid, column.modifier)));
+        let given = format!("pg_catalog.jsonb_to_record(${}) AS given ({definitions})", self.key.len() + 1);
         // A value that does not fit its column is reported as that, whatever the row.
-        Statement::analyse(&format!("SELECT FROM {given}"), &values)
+        self.analyse(&format!("SELECT FROM {given}"), Some(changes))
             .rewrite()
             .plan()
             .run(Authority::Callers, |execute| execute());
 
         let (name, assignments) = (self.table.name(), list(&|column| format!("{0} = given.{0}", column.quoted())));
         let update = format!("UPDATE {name} AS target SET {assignments} FROM {given} WHERE {}", self.condition());
-        self.change(Statement::analyse(&update, &values), is_visible)
+        self.change(self.analyse(&update, Some(changes)), is_visible)
     }
 
     pub fn delete(&self, is_visible: bool) -> Result<()> {
         let delete = format!("DELETE FROM {} AS target WHERE {}", self.table.name(), self.condition());
-        self.change(Statement::analyse(&delete, &self.values), is_visible)
+        self.change(self.analyse(&delete, None), is_visible)
     }
 
     fn change(&self, mut statement: Statement<Analysed>, is_visible: bool) -> Result<()> {
@@ -89,44 +106,23 @@ impl<'a> KeyedRow<'a> {
     }
 
     fn condition(&self) -> String {
-        let test = |(column, number): (&Column, usize)| {
-            let base = base_type(self.table, column);
+        let test = |(KeyPart(column, _), number): (&KeyPart, usize)| {
+            let base = column.base_type();
             format!("target.{}::{} {} ${number}", column.quoted(), type_name(base, NO_MODIFIER), equality(base))
         };
-        self.columns.iter().zip(1..).map(test).collect::<Vec<_>>().join(" AND ")
+        self.key.iter().zip(1..).map(test).collect::<Vec<_>>().join(" AND ")
     }
 
     fn caller_may_select(&self, column: &Column) -> bool {
         let (table, select) = (self.table.oid().into(), pg_sys::ACL_SELECT as _);
-        // SAFETY: both only read the catalogue, and the column exists.
-        let by_column = || unsafe { pg_sys::pg_attribute_aclcheck(table, column.number, backend::GetUserId(), select) };
+        let by_column = || lsyscache::pg_attribute_aclcheck(table, column.number, backend::GetUserId(), select);
         self.table.caller_may_select() || by_column() == pg_sys::AclResult::ACLCHECK_OK
     }
 }
 
-fn type_and_modifier(table: &Relation, column: &Column) -> (Oid, i32) {
-    let (mut type_oid, mut modifier, mut collation) = (Oid::INVALID, NO_MODIFIER, Oid::INVALID);
-    // SAFETY: the column is one of the table's, which is open.
-    unsafe {
-        pg_sys::get_atttypetypmodcoll(table.oid().into(), column.number, &mut type_oid, &mut modifier, &mut collation)
-    };
-    (type_oid, modifier)
-}
-
-fn base_type(table: &Relation, column: &Column) -> Oid {
-    // SAFETY: a column's type exists.
-    unsafe { pg_sys::getBaseType(type_and_modifier(table, column).0) }
-}
-
-fn declared_type(table: &Relation, column: &Column) -> String {
-    let (type_oid, modifier) = type_and_modifier(table, column);
-    type_name(type_oid, modifier)
-}
-
 /// The operator by which an index compares values of the type, which for `citext` is not `pg_catalog`'s.
 fn equality(type_oid: Oid) -> String {
-    // SAFETY: the type exists, and its entry in the cache is never freed.
-    let operator = unsafe { (*pg_sys::lookup_type_cache(type_oid, pg_sys::TYPECACHE_EQ_OPR as c_int)).eq_opr };
+    let operator = lsyscache::lookup_type_cache(type_oid, pg_sys::TYPECACHE_EQ_OPR).eq_opr;
     let query = "SELECT to_json(format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname)) FROM pg_operator WHERE oid = $1";
     sql::query(query, &[&ObjectId(operator.into())]).pop().unwrap_or_else(|| "OPERATOR(pg_catalog.=)".into())
 }

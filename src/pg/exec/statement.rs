@@ -9,9 +9,9 @@ use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Oid, ParamListInfo, PlannedStmt, Query};
 
 use crate::pg::store::snapshot::{self, Snapshot};
+use crate::pg::store::sql::Parameters;
 use crate::pg::sys::quote::c_string;
 use crate::pg::sys::{backend, nodes, rethrow};
-use crate::pg::values::value::Value;
 
 /// What holds the privileges that a statement needs on one table.
 #[cfg(feature = "pg15")]
@@ -57,18 +57,19 @@ impl<Step> Statement<Step> {
 }
 
 impl Statement<Analysed> {
-    pub fn analyse(text: &str, values: &[Value]) -> Self {
+    pub fn analyse(text: &str, values: Parameters) -> Self {
         let (text, count) = (c_string(text), values.len() as i32);
-        let types: Vec<Oid> = values.iter().map(|value| value.type_oid).collect();
+        let types: Vec<Oid> = values.iter().map(|value| value.type_oid()).collect();
         // SAFETY: the list has room for `count` parameters, and the parser returns a list of raw statements.
         unsafe {
             let parameters = pg_sys::makeParamList(count);
             for (index, value) in values.iter().enumerate() {
+                let datum = value.to_datum();
                 (*parameters).params.as_mut_ptr().add(index).write(pg_sys::ParamExternData {
-                    value: value.datum.unwrap_or(pg_sys::Datum::null()),
-                    isnull: value.is_null(),
+                    value: datum.unwrap_or(pg_sys::Datum::null()),
+                    isnull: datum.is_none(),
                     pflags: pg_sys::PARAM_FLAG_CONST as u16,
-                    ptype: value.type_oid,
+                    ptype: value.type_oid(),
                 });
             }
             let parsed = nodes::items(pg_sys::pg_parse_query(text.as_ptr())).next().expect("there is one statement");

@@ -13,7 +13,7 @@ use crate::pg::catalog::relation::Relation;
 use crate::pg::store::sql::{self, PINNED_PATH, Parameters, UserContext};
 use crate::pg::sys::quote::c_string;
 use crate::pg::sys::redaction;
-use crate::pg::values::value::{ObjectId, Value};
+use crate::pg::values::value::ObjectId;
 
 /// The role that initdb made, which has every privilege.
 const FIRST_SUPERUSER: Oid = Oid::from_u32(10);
@@ -104,9 +104,8 @@ fn is_owners_alone(table: &Relation) -> bool {
 }
 
 fn plan(table: &Relation, text: &str, parameters: Parameters) -> Statement<Planned> {
-    let values: Vec<Value> = parameters.iter().map(|parameter| parameter.to_value()).collect();
     let _owner = UserContext::owner(table, PINNED_PATH, true);
-    let mut statement = as_superuser(|| Statement::analyse(text, &values));
+    let mut statement = as_superuser(|| Statement::analyse(text, parameters));
     // Only what the text names is freed from privileges and policies. A rule of the owner's could name any table.
     statement.privilege_checks().for_each(|check| check.checkAsUser = FIRST_SUPERUSER);
     statement.rewrite().plan()

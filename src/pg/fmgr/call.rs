@@ -4,20 +4,19 @@
 //! `ambit_g`. Arguments are converted by their actual SQL types, so overloads share one function, and NULL for anything
 //! but an `Option` is an error.
 
-use std::any::Any;
 use std::cell::RefCell;
+use std::marker::PhantomData;
 use std::rc::Rc;
 
+use pgrx::PgMemoryContexts;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 
-use super::call_site_cache::QuickWay;
-use super::row_source::RowSource;
+use super::call_site_cache::{Arguments, CallSite};
 use crate::model::facts::error::{Error, Result, invalid, needs_update};
-use crate::pg::owned_string;
-use crate::pg::session::view::{Pin, RowOrigin, View};
-use crate::pg::session::{cascades, settings};
-use crate::pg::sys::optimizations::Optimization;
-use crate::pg::sys::{nodes, report, rethrow};
+use crate::pg::session::cascades;
+use crate::pg::session::view::View;
+use crate::pg::sys::{backend, report, rethrow};
+use crate::pg::values::syscache;
 use crate::pg::values::value::{FromValue, ToValue, Value, split_nulls};
 
 macro_rules! export {
@@ -34,196 +33,81 @@ macro_rules! export {
 
             #[unsafe(export_name = concat!("ambit_", stringify!($name)))]
             unsafe extern "C-unwind" fn entry(fcinfo: ::pgrx::pg_sys::FunctionCallInfo) -> ::pgrx::pg_sys::Datum {
+                use $crate::pg::fmgr::call::{Function, dispatch};
                 // SAFETY: only the function manager calls this, with its call information.
-                unsafe { $crate::pg::fmgr::call::dispatch(fcinfo, $function) }
+                unsafe { dispatch(fcinfo, |call| Function::call($function, call)) }
             }
         };
     )+};
 }
 pub(crate) use export;
 
-/// What is kept about one place in one expression from which a function is called.
-pub(super) struct Site {
-    /// With the epoch that it is for, unless it outlasts a change of the login or the lens.
-    quick_way: Option<(QuickWay, Option<u64>)>,
-    /// Only where a row may be one that the statement's snapshot does not see.
-    rows: Option<RowSource>,
-    pin: Pin,
-    memo: Option<Rc<dyn Any>>,
-    pub argument_types: Vec<Oid>,
-    return_type: Oid,
-    /// An expression over a table's columns lives for one run of one statement. Others can outlive it.
-    within_one_statement: bool,
-}
-
-impl Site {
-    #[inline]
-    fn quick_way(&mut self) -> Option<&mut QuickWay> {
-        let (way, epoch) = self.quick_way.as_mut()?;
-        epoch.is_none_or(|epoch| epoch == settings::epoch()).then_some(way)
-    }
-
-    fn origin(&self) -> RowOrigin {
-        self.rows.as_ref().map_or(RowOrigin::Snapshot, RowSource::origin)
-    }
-
-    fn pinned_view(&mut self) -> View {
-        let origin = self.origin();
-        self.pin.view(origin)
-    }
-}
-
-pub struct Call {
-    pub(in crate::pg) fcinfo: FunctionCallInfo,
-    site: *mut Site,
+/// A call in progress. What it lends for `'call` cannot be kept, since `dispatch` chooses that lifetime.
+pub struct Call<'call> {
+    fcinfo: FunctionCallInfo,
+    site: *mut CallSite,
+    pub(super) arguments: Arguments<'call>,
     next_argument: usize,
 }
 
 /// # Safety
-/// `fcinfo` is the function manager's, for a call in progress.
+/// `fcinfo` is the function manager's, for a call in progress. `body` gives a result of the declared type.
 #[inline]
-pub unsafe fn dispatch<Arguments>(fcinfo: FunctionCallInfo, function: impl Function<Arguments>) -> Datum {
-    // SAFETY: `fn_extra` is null or the `Site` that `Call::new` left there, and this frame has nothing to drop. A quick
-    // way that can raise has a guard of its own.
+pub unsafe fn dispatch(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Call) -> Result<Option<Datum>>) -> Datum {
+    // SAFETY: `fn_extra` is null or the site that `run` left there, and this frame has nothing to drop.
     unsafe {
-        let site = (*(*fcinfo).flinfo).fn_extra.cast::<Site>().as_mut();
-        let way =
-            site.filter(|site| !site.rows.as_ref().is_some_and(RowSource::may_be_concurrent)).and_then(Site::quick_way);
-        way.and_then(|way| way.answer(fcinfo)).unwrap_or_else(|| dispatch_guarded(fcinfo, function))
+        let site = (*(*fcinfo).flinfo).fn_extra.cast::<CallSite>().as_mut();
+        let result = site.and_then(|site| site.cached_result(fcinfo)).unwrap_or_else(|| run(fcinfo, body));
+        (*fcinfo).isnull = result.is_none();
+        result.unwrap_or(Datum::null())
     }
 }
 
+/// # Safety
+/// `fcinfo` is a call in progress, and no Rust frame between this and PostgreSQL has anything to drop.
 #[inline(never)]
-unsafe fn dispatch_guarded<Arguments>(fcinfo: FunctionCallInfo, function: impl Function<Arguments>) -> Datum {
-    // SAFETY: this is the outermost Rust frame with anything to drop, as the guard requires.
+unsafe fn run(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Call) -> Result<Option<Datum>>) -> Option<Datum> {
+    // SAFETY: this is the outermost frame with anything to drop.
     unsafe {
         rethrow::guard(|| {
-            function.call(&mut Call::new(fcinfo)).unwrap_or_else(|error| report::raise(cascades::without_values(error)))
+            body(&mut Call::new(fcinfo)).unwrap_or_else(|error| report::raise(cascades::without_values(error)))
         })
     }
 }
 
-impl Call {
+impl Call<'_> {
+    /// # Safety
+    /// `fcinfo` is a call that is in progress for as long as the result is used.
     unsafe fn new(fcinfo: FunctionCallInfo) -> Self {
         // SAFETY: the site lives in `fn_mcxt`, as long as the `flinfo` that points to it, and is dropped with it.
         unsafe {
             let flinfo = (*fcinfo).flinfo;
             if (*flinfo).fn_extra.is_null() {
-                let expression = (*flinfo).fn_expr;
-                let site = Site {
-                    quick_way: None,
-                    rows: (!expression.is_null()).then(|| RowSource::find((*flinfo).fn_mcxt)).flatten(),
-                    pin: Pin::default(),
-                    memo: None,
-                    argument_types: (0..(*fcinfo).nargs)
-                        .map(|n| pg_sys::get_fn_expr_argtype(flinfo, n.into()))
-                        .collect(),
-                    return_type: pg_sys::get_fn_expr_rettype(flinfo),
-                    within_one_statement: !expression.is_null() && pg_sys::contain_var_clause(expression),
-                };
-                (*flinfo).fn_extra =
-                    pgrx::PgMemoryContexts::For((*flinfo).fn_mcxt).leak_and_drop_on_delete(site).cast();
+                let site = PgMemoryContexts::For((*flinfo).fn_mcxt).leak_and_drop_on_delete(CallSite::new(fcinfo));
+                (*flinfo).fn_extra = site.cast();
             }
-            Self { fcinfo, site: (*flinfo).fn_extra.cast(), next_argument: 0 }
+            let site = (*flinfo).fn_extra.cast::<CallSite>();
+            Self { fcinfo, site, arguments: (*site).arguments(fcinfo), next_argument: 0 }
         }
     }
 
-    pub(super) fn site(&mut self) -> &mut Site {
+    pub(in crate::pg) fn as_ptr(&self) -> FunctionCallInfo {
+        self.fcinfo
+    }
+
+    pub(in crate::pg) fn info(&self) -> &pg_sys::FunctionCallInfoBaseData {
+        // SAFETY: the call is in progress, and only `dispatch` writes to this, once the `Call` is gone.
+        unsafe { &*self.fcinfo }
+    }
+
+    pub(in crate::pg) fn function(&self) -> pg_sys::FmgrInfo {
+        // SAFETY: a call through the function manager has its `flinfo`.
+        unsafe { *self.info().flinfo }
+    }
+
+    pub(super) fn site(&mut self) -> &mut CallSite {
         // SAFETY: the site outlives the call, and no borrow of it is held while other SQL runs.
         unsafe { &mut *self.site }
-    }
-
-    /// The value must not be kept past the call.
-    fn argument(&mut self, index: usize) -> Result<Value<'static>> {
-        let type_oid = self.site().argument_types.get(index).copied();
-        let type_oid = type_oid.ok_or_else(|| outdated("has too few arguments"))?;
-        // SAFETY: there is a type for each argument of the call, and arguments live until it returns.
-        unsafe {
-            let argument = &*(*self.fcinfo).args.as_ptr().add(index);
-            Ok(Value::new((!argument.isnull).then_some(argument.value), type_oid))
-        }
-    }
-
-    pub(super) fn arguments_from(&mut self, first: usize) -> Result<Vec<Value<'static>>> {
-        (first..self.site().argument_types.len()).map(|index| self.argument(index)).collect()
-    }
-
-    /// Whether it is called for the rows of one statement, with that many constants as its first arguments.
-    pub(super) fn repeats_for_rows(&mut self, constants: usize) -> bool {
-        self.site().within_one_statement && self.begins_with_constants(constants)
-    }
-
-    pub(super) fn begins_with_constants(&self, count: usize) -> bool {
-        // SAFETY: the tags are checked before each cast.
-        unsafe {
-            nodes::downcast::<pg_sys::FuncExpr>((*(*self.fcinfo).flinfo).fn_expr, pg_sys::NodeTag::T_FuncExpr)
-                .is_some_and(|function| {
-                    nodes::items::<pg_sys::Node>(function.args)
-                        .take(count)
-                        .all(|argument| (*argument).type_ == pg_sys::NodeTag::T_Const)
-                })
-        }
-    }
-
-    /// `None` once the login or the lens has changed, and for a concurrent row.
-    pub(super) fn take_quick_way(&mut self) -> Option<QuickWay> {
-        if self.site().origin() == RowOrigin::Concurrent {
-            return None;
-        }
-        let is_current = self.site().quick_way().is_some();
-        self.site().quick_way.take().filter(|_| is_current).map(|(way, _)| way)
-    }
-
-    /// What was worked out for a concurrent row holds under a snapshot of that row's alone.
-    pub(super) fn leave_quick_way(&mut self, way: QuickWay) {
-        if self.site().origin() != RowOrigin::Concurrent && Optimization::CallSiteCache.is_on() {
-            self.site().quick_way = Some((way, Some(settings::epoch())));
-        }
-    }
-
-    /// For a concurrent row: makes the comparison of which the call is the second side true, by returning the first.
-    pub(super) fn match_concurrent_row(&mut self) -> Option<Datum> {
-        let fcinfo = self.fcinfo;
-        let rows = self.site().rows.as_ref().filter(|rows| rows.origin() == RowOrigin::Concurrent)?;
-        // SAFETY: the call is in progress, from the site that found the source.
-        unsafe {
-            let datum = rows.value_compared_with((*(*fcinfo).flinfo).fn_expr)?;
-            (*fcinfo).isnull = datum.is_none();
-            Some(datum.unwrap_or(Datum::null()))
-        }
-    }
-
-    /// Returns what `make` gives, now and for every later call from this place.
-    pub(super) fn fix_result(&mut self, make: impl FnOnce() -> Option<Datum>) -> Datum {
-        // SAFETY: the call is in progress. The datum is made in the memory of its site, so that it lasts as long.
-        let datum = unsafe {
-            let outer = pg_sys::MemoryContextSwitchTo((*(*self.fcinfo).flinfo).fn_mcxt);
-            let datum = make();
-            pg_sys::MemoryContextSwitchTo(outer);
-            (*self.fcinfo).isnull = datum.is_none();
-            datum
-        };
-        self.site().quick_way = Some((QuickWay::Fixed(datum), None));
-        datum.unwrap_or(Datum::null())
-    }
-
-    pub(super) fn return_type(&mut self) -> Oid {
-        self.site().return_type
-    }
-
-    fn argument_name(&self, index: usize) -> String {
-        let (mut types, mut names, mut modes) = (std::ptr::null_mut(), std::ptr::null_mut(), std::ptr::null_mut());
-        // SAFETY: the running function has a catalogue row, which has `count` names or none.
-        unsafe {
-            let function = (*(*self.fcinfo).flinfo).fn_oid;
-            let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::PROCOID as _, function.into());
-            if row.is_null() {
-                return String::new();
-            }
-            let count = pg_sys::get_func_arg_info(row, &mut types, &mut names, &mut modes) as usize;
-            pg_sys::ReleaseSysCache(row);
-            if names.is_null() || index >= count { String::new() } else { owned_string(*names.add(index)) }
-        }
     }
 }
 
@@ -236,22 +120,36 @@ pub trait FromCall: Sized {
     fn from_call(call: &mut Call) -> Result<Self>;
 }
 
+/// The same, or else one that borrows from the call.
+pub trait Parameter<'call>: Sized {
+    fn borrow_from(call: &mut Call<'call>) -> Result<Self>;
+}
+
+impl<T: FromCall> Parameter<'_> for T {
+    fn borrow_from(call: &mut Call) -> Result<Self> {
+        T::from_call(call)
+    }
+}
+
 impl<T: FromValue> FromCall for T {
     fn from_call(call: &mut Call) -> Result<Self> {
         let index = call.next_argument;
         call.next_argument += 1;
-        match call.argument(index)? {
+        match call.arguments.starting_at(index).next().ok_or_else(|| outdated("has too few arguments"))? {
             value if !value.is_null() => value.get(),
-            _ => T::from_null()
-                .ok_or_else(|| invalid(format!("the argument {} cannot be NULL", call.argument_name(index)))),
+            _ => T::from_null().ok_or_else(|| {
+                let names = syscache::column::<pg_sys::FormData_pg_proc, _>(call.function().fn_oid, c"proargnames");
+                let name = Option::<Vec<String>>::into_iter(names).flatten().nth(index).unwrap_or_default();
+                invalid(format!("the argument {name} cannot be NULL"))
+            }),
         }
     }
 }
 
 impl FromCall for View {
     fn from_call(call: &mut Call) -> Result<Self> {
-        let site = call.site();
-        Ok(if site.within_one_statement { site.pinned_view() } else { Self::for_row(site.origin()) })
+        let (origin, site) = (call.site().origin(), call.site());
+        Ok(if site.within_one_statement { site.pin.view(origin) } else { Self::for_row(origin) })
     }
 }
 
@@ -260,7 +158,8 @@ pub struct PolicyView(pub View);
 
 impl FromCall for PolicyView {
     fn from_call(call: &mut Call) -> Result<Self> {
-        Ok(Self(call.site().pinned_view()))
+        let origin = call.site().origin();
+        Ok(Self(call.site().pin.view(origin)))
     }
 }
 
@@ -275,68 +174,71 @@ impl<T: 'static> FromCall for Memo<T> {
 }
 
 /// The SQL arguments that are left, of whatever types.
-pub struct Rest(pub Vec<Value<'static>>);
+pub struct Rest<'call>(pub Vec<Value<'call>>);
 
-impl FromCall for Rest {
-    fn from_call(call: &mut Call) -> Result<Self> {
-        call.arguments_from(call.next_argument).map(Self)
+impl<'call> Parameter<'call> for Rest<'call> {
+    fn borrow_from(call: &mut Call<'call>) -> Result<Self> {
+        Ok(Self(call.arguments.starting_at(call.next_argument).collect()))
     }
 }
 
-pub trait Returned {
-    fn into_datum(self, call: &mut Call) -> Result<Datum>;
+/// Only `pg` can implement it, since PostgreSQL takes the datum on trust.
+pub(in crate::pg) trait Returned {
+    fn into_datum(self, call: &mut Call) -> Result<Option<Datum>>;
 }
 
 impl<T: ToValue> Returned for T {
-    fn into_datum(self, call: &mut Call) -> Result<Datum> {
-        if call.site().return_type != T::sql_type() && T::sql_type() != pg_sys::VOIDOID {
-            return Err(outdated("has another return type"));
-        }
-        let datum = self.to_value().datum;
-        // SAFETY: the call is still in progress.
-        unsafe { (*call.fcinfo).isnull = datum.is_none() };
-        Ok(datum.unwrap_or(Datum::null()))
+    fn into_datum(self, call: &mut Call) -> Result<Option<Datum>> {
+        let fits = [call.site().return_type, pg_sys::VOIDOID].contains(&self.type_oid());
+        if fits { Ok(self.to_datum()) } else { Err(outdated("has another return type")) }
     }
 }
 
-/// The rows of a set-returning function.
-#[derive(Default)]
-pub struct Table(Vec<Vec<Value<'static>>>);
-
-impl Table {
-    pub fn push(&mut self, row: &[&dyn ToValue]) {
-        self.0.push(row.iter().map(|cell| cell.to_value()).collect());
-    }
-
-    pub fn of_column<T: ToValue>(cells: impl IntoIterator<Item = T>) -> Self {
-        Self(cells.into_iter().map(|cell| vec![cell.to_value()]).collect())
-    }
+/// The rows of a set-returning function, which takes this as a parameter and returns it.
+pub struct Table<'call> {
+    store: *mut pg_sys::Tuplestorestate,
+    descriptor: pg_sys::TupleDesc,
+    types: Vec<Oid>,
+    call: PhantomData<&'call ()>,
 }
 
-impl Returned for Table {
-    fn into_datum(self, call: &mut Call) -> Result<Datum> {
-        // SAFETY: `InitMaterializedSRF` raises unless the caller accepts a set, and then fills in the
-        // store and its descriptor. Each row is checked against that descriptor before it is stored.
+impl<'call> Parameter<'call> for Table<'call> {
+    fn borrow_from(call: &mut Call<'call>) -> Result<Self> {
+        // SAFETY: it raises unless the caller accepts a set. The store and the descriptor that it makes outlast the call.
         unsafe {
             pg_sys::InitMaterializedSRF(call.fcinfo, pg_sys::MAT_SRF_USE_EXPECTED_DESC);
-            let result = &*(*call.fcinfo).resultinfo.cast::<pg_sys::ReturnSetInfo>();
-            let types: Vec<Oid> =
-                (1..=(*result.setDesc).natts).map(|n| pg_sys::SPI_gettypeid(result.setDesc, n)).collect();
-            for row in self.0 {
-                pg_sys::check_for_interrupts!();
-                if !row.iter().map(|cell| &cell.type_oid).eq(&types) {
-                    return Err(outdated("has other columns"));
-                }
-                let (mut datums, mut nulls) = split_nulls(&row);
-                pg_sys::tuplestore_putvalues(result.setResult, result.setDesc, datums.as_mut_ptr(), nulls.as_mut_ptr());
-            }
+            let result = &*call.info().resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            let types = (1..=(*result.setDesc).natts).map(|n| pg_sys::SPI_gettypeid(result.setDesc, n)).collect();
+            Ok(Self { store: result.setResult, descriptor: result.setDesc, types, call: PhantomData })
         }
-        Ok(Datum::null())
     }
 }
 
-pub trait Function<Arguments> {
-    fn call(self, call: &mut Call) -> Result<Datum>;
+impl Table<'_> {
+    pub fn push(&mut self, row: &[&dyn ToValue]) {
+        pg_sys::check_for_interrupts!();
+        if !row.iter().map(|cell| cell.type_oid()).eq(self.types.iter().copied()) {
+            report::raise(outdated("has other columns"));
+        }
+        let (mut datums, mut nulls) = split_nulls(row);
+        // SAFETY: the row has the descriptor's types, and the store copies it.
+        unsafe { pg_sys::tuplestore_putvalues(self.store, self.descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr()) }
+    }
+
+    pub fn with_column(mut self, cells: impl IntoIterator<Item: ToValue>) -> Self {
+        cells.into_iter().for_each(|cell| self.push(&[&cell]));
+        self
+    }
+}
+
+impl Returned for Table<'_> {
+    fn into_datum(self, _: &mut Call) -> Result<Option<Datum>> {
+        Ok(Some(Datum::null()))
+    }
+}
+
+pub trait Function<'call, Parameters> {
+    fn call(self, call: &mut Call<'call>) -> Result<Option<Datum>>;
 }
 
 macro_rules! functions_of_up_to {
@@ -346,14 +248,14 @@ macro_rules! functions_of_up_to {
         functions_of_up_to!($($rest)*);
     };
     (@exactly $($argument:ident)*) => {
-        impl<Body, Output, $($argument),*> Function<($($argument,)*)> for Body
+        impl<'call, Body, Output, $($argument),*> Function<'call, ($($argument,)*)> for Body
         where
             Body: FnOnce($($argument),*) -> Result<Output>,
             Output: Returned,
-            $($argument: FromCall),*
+            $($argument: Parameter<'call>),*
         {
-            fn call(self, call: &mut Call) -> Result<Datum> {
-                self($($argument::from_call(call)?),*)?.into_datum(call)
+            fn call(self, call: &mut Call<'call>) -> Result<Option<Datum>> {
+                self($($argument::borrow_from(call)?),*)?.into_datum(call)
             }
         }
     };
@@ -377,24 +279,21 @@ macro_rules! arguments {
 pub(crate) use arguments;
 
 /// As a function's first parameter, keeps the statement out of the log if the function fails.
-pub struct HandlesSecret {
-    statement: *const std::ffi::c_char,
-}
+pub struct HandlesSecret<'call>(*const std::ffi::c_char, PhantomData<&'call ()>);
 
-impl FromCall for HandlesSecret {
-    fn from_call(_: &mut Call) -> Result<Self> {
-        // SAFETY: a plain read of a global of this thread.
-        let statement = unsafe { pg_sys::debug_query_string };
+impl<'call> Parameter<'call> for HandlesSecret<'call> {
+    fn borrow_from(_: &mut Call<'call>) -> Result<Self> {
+        let statement = backend::debug_query_string();
         report::hide_statement();
-        Ok(Self { statement })
+        Ok(Self(statement, PhantomData))
     }
 }
 
-impl HandlesSecret {
+impl HandlesSecret<'_> {
     /// Ends the function without an error, so that later errors of the statement are logged as usual.
     pub fn done<T>(self, result: T) -> Result<T> {
-        // SAFETY: the statement that was running when this was saved still is.
-        unsafe { pg_sys::debug_query_string = self.statement };
+        // SAFETY: the call is still in progress, and so is the statement whose text this is.
+        unsafe { pg_sys::debug_query_string = self.0 };
         Ok(result)
     }
 }

@@ -16,6 +16,7 @@ use pgrx::pg_sys::{self, ExprContext, MemoryContext, Node, NodeTag, PlanState, Q
 
 use crate::pg::session::view::RowOrigin;
 use crate::pg::sys::{backend, nodes, rethrow};
+use crate::pg::values::tuple::evaluate;
 
 thread_local! {
     /// The statements that write or lock: each one's memory and top node. It is not dropped when the backend exits.
@@ -177,11 +178,7 @@ impl RowSource {
                 (right == call || is_listed).then_some(left)
             };
             let subject = nodes::items(plan.qual).chain(nodes::items(of_index)).find_map(other_side)?;
-            let (state, mut is_null) = (pg_sys::ExecInitExpr(subject.cast(), std::ptr::null_mut()), false);
-            let datum = pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                (*state).evalfunc.expect("it is ready to run")(state, self.context, &mut is_null)
-            });
-            Some((!is_null).then_some(datum))
+            Some(evaluate(pg_sys::ExecInitExpr(subject.cast(), std::ptr::null_mut()), self.context))
         }
     }
 }

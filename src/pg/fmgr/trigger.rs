@@ -2,20 +2,20 @@
 
 use pgrx::pg_sys::{self, Datum, HeapTuple, NodeTag};
 
-use super::call::{Call, FromCall, Returned};
+use super::call::{Call, Parameter, Returned};
 use crate::model::facts::error::{Result, invalid};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::sys::nodes;
 use crate::pg::values::tuple::Tuple;
 
-pub struct Trigger {
+pub struct Trigger<'call> {
     pub table: Relation,
-    pub old: Option<Tuple>,
-    pub new: Option<Tuple>,
+    pub old: Option<Tuple<'call>>,
+    pub new: Option<Tuple<'call>>,
     pub is_truncate: bool,
 }
 
-impl Trigger {
+impl Trigger<'_> {
     pub fn operation(&self) -> &'static str {
         match (&self.old, &self.new) {
             (None, Some(_)) => "insert",
@@ -26,36 +26,35 @@ impl Trigger {
     }
 }
 
-impl FromCall for Trigger {
-    fn from_call(call: &mut Call) -> Result<Self> {
-        // SAFETY: the tag is checked. The tuples and the table last until the trigger returns.
-        let (data, table) = unsafe {
-            let data = nodes::downcast::<pg_sys::TriggerData>((*call.fcinfo).context, NodeTag::T_TriggerData);
+impl<'call> Parameter<'call> for Trigger<'call> {
+    fn borrow_from(call: &mut Call<'call>) -> Result<Self> {
+        // SAFETY: the tag is checked. The table is open and the tuples are its rows, until the trigger returns.
+        unsafe {
+            let data = nodes::downcast::<pg_sys::TriggerData>(call.info().context, NodeTag::T_TriggerData);
             let data = data.ok_or_else(|| invalid("this function can only be called as a trigger"))?;
-            pg_sys::RelationIncrementReferenceCount(data.tg_relation);
-            (&*data, &*data.tg_relation)
-        };
-        // SAFETY: as above.
-        let tuple = |raw: HeapTuple| (!raw.is_null()).then(|| unsafe { Tuple::new(raw, table.rd_att) });
-        let event = data.tg_event & pg_sys::TRIGGER_EVENT_OPMASK;
-        let (old, new) = match event {
-            pg_sys::TRIGGER_EVENT_INSERT => (None, tuple(data.tg_trigtuple)),
-            _ => (tuple(data.tg_trigtuple), tuple(data.tg_newtuple)),
-        };
-        Ok(Self { table: Relation(data.tg_relation), old, new, is_truncate: event == pg_sys::TRIGGER_EVENT_TRUNCATE })
+            let tuple = |raw: HeapTuple| (!raw.is_null()).then(|| Tuple::new(raw, (*data.tg_relation).rd_att));
+            let event = data.tg_event & pg_sys::TRIGGER_EVENT_OPMASK;
+            let (old, new) = match event {
+                pg_sys::TRIGGER_EVENT_INSERT => (None, tuple(data.tg_trigtuple)),
+                _ => (tuple(data.tg_trigtuple), tuple(data.tg_newtuple)),
+            };
+            let is_truncate = event == pg_sys::TRIGGER_EVENT_TRUNCATE;
+            Ok(Self { table: Relation::share(data.tg_relation), old, new, is_truncate })
+        }
     }
 }
 
 /// Lets the operation go ahead, with the new row as it now is.
-impl Returned for Trigger {
-    fn into_datum(self, _: &mut Call) -> Result<Datum> {
-        Ok(self.new.or(self.old).map_or(Datum::null(), |tuple| tuple.raw.into()))
+impl Returned for Trigger<'_> {
+    fn into_datum(self, call: &mut Call) -> Result<Option<Datum>> {
+        Some(self).into_datum(call)
     }
 }
 
 /// With `None`, a BEFORE trigger passes over the row.
-impl Returned for Option<Trigger> {
-    fn into_datum(self, call: &mut Call) -> Result<Datum> {
-        self.map_or(Ok(Datum::null()), |trigger| trigger.into_datum(call))
+impl Returned for Option<Trigger<'_>> {
+    fn into_datum(self, _: &mut Call) -> Result<Option<Datum>> {
+        let row = self.and_then(|trigger| trigger.new.or(trigger.old));
+        Ok(Some(row.map_or(Datum::null(), |row| row.as_ptr().into())))
     }
 }

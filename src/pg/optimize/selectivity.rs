@@ -13,7 +13,7 @@ use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::planner::conditions;
 use crate::pg::planner::predicates::{Predicate, Test};
 use crate::pg::session::view::View;
-use crate::pg::values::value::{ToValue, Value};
+use crate::pg::values::value::Value;
 
 /// A table's tenants need no scopes, so a small tree says little about their number. This is PostgreSQL's own guess.
 const FEWEST_TENANTS: f64 = 200.0;
@@ -177,7 +177,7 @@ impl Measure<'_> {
 fn first_keys(table: Oid, action: Action) -> Option<Vec<String>> {
     // SAFETY: the call is made as the planner makes it, and gives a constant of its own type.
     let mut keys: Vec<String> = unsafe {
-        let call = conditions::placed_values(conditions::constant(action.name().to_value()), table, pg_sys::TEXTOID)?;
+        let call = conditions::placed_values(conditions::constant(&action.name()), table, pg_sys::TEXTOID)?;
         let listed = pg_sys::evaluate_expr(call.cast(), pg_sys::TEXTARRAYOID, -1, pg_sys::DEFAULT_COLLATION_OID);
         Value::of_constant(listed.cast())?.get().ok()?
     };

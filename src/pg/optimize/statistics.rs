@@ -82,8 +82,7 @@ impl Spread {
 
 /// As of the last `ANALYZE`, and none before the first.
 pub(super) fn rows_of(table: &Relation) -> f64 {
-    // SAFETY: every cache entry has its catalogue row.
-    f64::from(unsafe { (*(*table.0).rd_rel).reltuples }).max(0.0)
+    f64::from(table.class().reltuples).max(0.0)
 }
 
 /// A table's index on a call of one of Ambit's functions.
@@ -91,7 +90,7 @@ fn index_on(table: &Relation, function: &str) -> Option<Oid> {
     // SAFETY: each index is read while it is open, and the tag is checked.
     unsafe {
         table.indexes().find_map(|index| {
-            let first = nodes::items(pg_sys::RelationGetIndexExpressions(index.0)).next()?;
+            let first = nodes::items(pg_sys::RelationGetIndexExpressions(index.as_ptr())).next()?;
             let called = nodes::downcast::<pg_sys::FuncExpr>(first, NodeTag::T_FuncExpr)?.funcid;
             (is_ambits_function(called) && owned_string(pg_sys::get_func_name(called)) == function)
                 .then(|| index.oid().into())

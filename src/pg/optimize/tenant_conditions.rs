@@ -172,7 +172,7 @@ unsafe fn is_partition_key(table: Oid, subject: *mut Node) -> bool {
         column.zip(Relation::of_statement(table).filter(|table| !table.holds_rows())).is_some_and(|(column, table)| {
             let columns =
                 pg_sys::bms_make_singleton(i32::from(column.varattno) - pg_sys::FirstLowInvalidHeapAttributeNumber);
-            pg_sys::ffi::pg_guard_ffi_boundary(|| has_partition_attrs(table.0, columns, std::ptr::null_mut()))
+            pg_sys::ffi::pg_guard_ffi_boundary(|| has_partition_attrs(table.as_ptr(), columns, std::ptr::null_mut()))
         })
     }
 }

@@ -5,11 +5,11 @@ use std::ffi::CStr;
 use pgrx::pg_sys::{self, Datum, FuncExpr, Node, NodeTag, Oid};
 
 use crate::model::facts::error::needs_update;
-use crate::pg::fmgr::placement_results::PLANNERS_MARK;
+use crate::pg::fmgr::results::PLANNERS_MARK;
 use crate::pg::schema;
 use crate::pg::sys::{backend, nodes, report};
 use crate::pg::values::keys::KEY_TYPES;
-use crate::pg::values::value::{TableId, ToValue, Value};
+use crate::pg::values::value::{TableId, ToValue};
 
 pub(in crate::pg) const UUID_EQUALS: Oid = Oid::from_u32(2972);
 
@@ -99,14 +99,14 @@ pub(in crate::pg) unsafe fn as_type(expression: *mut Node, type_oid: Oid) -> *mu
     }
 }
 
-pub(in crate::pg) fn constant(value: Value<'static>) -> *mut Node {
+pub(in crate::pg) fn constant(value: &dyn ToValue) -> *mut Node {
     let (mut length, mut is_by_value) = (0, false);
     // SAFETY: the type exists, and the datum is of it.
     unsafe {
-        pg_sys::get_typlenbyval(value.type_oid, &mut length, &mut is_by_value);
-        let (collation, datum) =
-            (pg_sys::get_typcollation(value.type_oid), value.datum.unwrap_or(pg_sys::Datum::null()));
-        pg_sys::makeConst(value.type_oid, -1, collation, length.into(), datum, value.is_null(), is_by_value).cast()
+        pg_sys::get_typlenbyval(value.type_oid(), &mut length, &mut is_by_value);
+        let (collation, datum) = (pg_sys::get_typcollation(value.type_oid()), value.to_datum());
+        let (is_null, datum) = (datum.is_none(), datum.unwrap_or(pg_sys::Datum::null()));
+        pg_sys::makeConst(value.type_oid(), -1, collation, length.into(), datum, is_null, is_by_value).cast()
     }
 }
 
@@ -137,7 +137,7 @@ pub(in crate::pg) unsafe fn listed_values(
     let function = executable(name, &[pg_sys::TEXTOID, pg_sys::REGCLASSOID, pg_sys::ANYELEMENTOID])?;
     // SAFETY: the arguments fit the signature, whose result is an array of the last.
     unsafe {
-        let call = call(function, &[action, constant(TableId(table.into()).to_value()), null_of(element)]);
+        let call = call(function, &[action, constant(&TableId(table.into())), null_of(element)]);
         ((*call).funcresulttype, (*call).inputcollid) = (pg_sys::get_array_type(element), PLANNERS_MARK);
         Some(call.cast())
     }

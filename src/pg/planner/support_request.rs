@@ -11,12 +11,12 @@ pub(in crate::pg) struct Request(pub *mut Node);
 impl FromCall for Request {
     fn from_call(call: &mut Call) -> Result<Self> {
         // SAFETY: support functions are strict and take `internal`, so only the planner can supply the argument.
-        Ok(Self(unsafe { (*(*call.fcinfo).args.as_ptr()).value.cast_mut_ptr() }))
+        Ok(Self(unsafe { (*call.as_ptr()).args.as_slice(1)[0].value.cast_mut_ptr() }))
     }
 }
 
 impl Returned for Request {
-    fn into_datum(self, _: &mut Call) -> Result<Datum> {
-        Ok(self.0.into())
+    fn into_datum(self, _: &mut Call) -> Result<Option<Datum>> {
+        Ok(Some(self.0.into()))
     }
 }

@@ -34,7 +34,7 @@ impl<T: Default> ByQuestion<T> {
     pub fn get(&self, table: &Relation, parents: &[u32], action: Action, values: &[Value]) -> Rc<RefCell<T>> {
         let (mut all, table) = (self.0.borrow_mut(), table.oid());
         let edition = parents.iter().copied().map(edition_of).fold(edition_of(table), u64::max);
-        let types = || values.iter().map(|value| value.type_oid);
+        let types = || values.iter().map(|value| value.type_oid());
         all.retain(|(known, _)| known.table != table || known.edition == edition);
         let is_asked = |(known, _): &&(Question, _)| {
             (known.table, known.action) == (table, action) && known.types.iter().copied().eq(types())

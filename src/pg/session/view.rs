@@ -140,7 +140,7 @@ impl View {
         // This locks the parents, and so the backend learns of a change to their files or their protection.
         let parents: Vec<u32> = settings.chain().filter_map(|link| Some(link.parent.as_ref()?.oid)).collect();
         let is_usable =
-            Rc::ptr_eq(settings, &table.protected()?) && key.iter().all(|value| answers::can_key(value.type_oid));
+            Rc::ptr_eq(settings, &table.protected()?) && key.iter().all(|value| answers::can_key(value.type_oid()));
         let kept = (is_usable && Optimization::ParentCache.is_on())
             .then(|| self.session.parent_answers.get(table, &parents, action, key))?;
         Some(ParentAnswers::new(kept, &self.moment.horizon, self.store.snapshot()))

@@ -16,7 +16,7 @@ use crate::pg::catalog::own_relations::{self, find_relation, relation_oid};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::sys::backend;
 use crate::pg::sys::optimizations::Optimization;
-use crate::pg::values::value::{ToValue, split_nulls};
+use crate::pg::values::value::split_nulls;
 
 const CHANGES: Index = Index { table: c"_changes", name: c"_changes_by_transaction", index_only: false };
 /// A transaction that changes the grants of more agents than this is taken to have changed all.
@@ -95,8 +95,7 @@ fn record(transaction: u64, changed: Changed, grantee: Option<Uuid>) -> Changed 
             clear(table);
         }
         let (tables, grantee) = if clears { (Changed::ALL, None) } else { (changed, grantee) };
-        let (mut row, mut nulls) =
-            split_nulls(&[(transaction as i64).to_value(), (tables.0 as i32).to_value(), grantee.to_value()]);
+        let (mut row, mut nulls) = split_nulls(&[&(transaction as i64), &(tables.0 as i32), &grantee]);
         pg_sys::CatalogTupleInsert(
             table,
             pg_sys::heap_form_tuple((*table).rd_att, row.as_mut_ptr(), nulls.as_mut_ptr()),
@@ -219,7 +218,6 @@ fn has_triggers() -> bool {
         let is_enough = table.bare_name() != "permissions" && for_rows == Some(pg_sys::TRIGGER_FIRES_ON_REPLICA);
         state("note_change") == always && (for_rows == always || is_enough)
     };
-    // SAFETY: every cache entry has its catalogue row.
-    let is_filled = |view: Relation| unsafe { (*(*view.0).rd_rel).relispopulated };
+    let is_filled = |view: Relation| view.class().relispopulated;
     open(CHANGES.table).is_some_and(is_filled) && FACTS.into_iter().all(|name| open(name).is_some_and(is_watched))
 }

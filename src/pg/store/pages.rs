@@ -60,7 +60,7 @@ impl RowMark {
         // SAFETY: the slot of a heap's scan is a buffer slot, and keeps its page pinned. The row's header is read under
         // the page's lock.
         unsafe {
-            let (entry, slot) = (&*table.0, &*slot.cast::<pg_sys::BufferHeapTupleTableSlot>());
+            let (entry, slot) = (&*table.as_ptr(), &*slot.cast::<pg_sys::BufferHeapTupleTableSlot>());
             let (row, buffer) = (slot.base.tuple.as_ref().filter(|_| slot.buffer > 0)?, slot.buffer);
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
             let (writer, unless_frozen) = (sole_writer(&*row.t_data), pg_sys::htup::HeapTupleHeaderGetXmin(row.t_data));

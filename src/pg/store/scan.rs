@@ -119,8 +119,8 @@ impl OpenScan {
                     *id = value;
                     (pg_sys::F_UUID_EQ, Some(Datum::from(id.as_bytes().as_ptr())))
                 }
-                Equals::Text(text) => (pg_sys::F_TEXTEQ, text.to_value().datum),
-                Equals::Bytes(bytes) => (pg_sys::F_BYTEAEQ, Bytes(bytes.to_vec()).to_value().datum),
+                Equals::Text(text) => (pg_sys::F_TEXTEQ, text.to_datum()),
+                Equals::Bytes(bytes) => (pg_sys::F_BYTEAEQ, Bytes(bytes.to_vec()).to_datum()),
                 Equals::Number(number) => (pg_sys::F_INT8EQ, Some(number.into())),
                 Equals::AtLeast(number) => (pg_sys::F_INT8GE, Some(number.into())),
                 Equals::Oid(oid) => (pg_sys::F_OIDEQ, Some(oid.into())),

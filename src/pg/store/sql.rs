@@ -116,11 +116,10 @@ pub(super) fn execute(statement: &str, parameters: Parameters, sees: Sees) -> Ve
 }
 
 fn execute_with<T>(statement: &str, parameters: Parameters, sees: Sees, mut read: impl FnMut(&[Value]) -> T) -> Vec<T> {
-    let values: Vec<Value> = parameters.iter().map(|parameter| parameter.to_value()).collect();
-    let (mut datums, nulls) = split_nulls(&values);
+    let (mut datums, nulls) = split_nulls(parameters);
     let nulls: Vec<c_char> = nulls.into_iter().map(|null| if null { b'n' } else { b' ' } as c_char).collect();
     let _spi = Spi::connect();
-    let plan = plan(statement, values.iter().map(|value| value.type_oid).collect());
+    let plan = plan(statement, parameters.iter().map(|value| value.type_oid()).collect());
     // SAFETY: SPI is connected, the plan was made for these parameters' types, and the result table,
     // where there is one, has `SPI_processed` rows of its descriptor.
     unsafe {

@@ -1,10 +1,11 @@
 //! Which release's SQL objects the database has. Until `ALTER EXTENSION ambit UPDATE`, they are older than the library.
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::{self};
 
 use crate::model::facts::error::{Result, needs_update};
 use crate::pg::catalog::table_settings::CatalogueCache;
-use crate::pg::values::tuple::Tuple;
+use crate::pg::values::syscache;
+use crate::pg::values::value::ObjectId;
 
 /// A major and a minor version.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -29,23 +30,13 @@ impl Version {
     }
 
     fn read() -> Option<Self> {
-        let mut text: Option<String> = None;
-        // SAFETY: the catalogue is scanned under a lock and its own snapshot, and each value is read with its column's
-        // type. The name is a C string.
-        unsafe {
-            let ambit = pg_sys::get_extension_oid(c"ambit".as_ptr(), true);
-            let table = pg_sys::table_open(pg_sys::ExtensionRelationId, pg_sys::AccessShareLock as _);
-            let no_keys = std::ptr::null_mut();
-            let scan = pg_sys::systable_beginscan(table, Oid::INVALID, false, std::ptr::null_mut(), 0, no_keys);
-            while let Some(raw) = pg_sys::systable_getnext(scan).as_mut() {
-                if (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_extension>(raw)).oid == ambit {
-                    text =
-                        Tuple::new(raw, (*table).rd_att).column(pg_sys::Anum_pg_extension_extversion as _).get().ok();
-                }
-            }
-            pg_sys::systable_endscan(scan);
-            pg_sys::table_close(table, pg_sys::AccessShareLock as _);
-        }
+        // SAFETY: the name is a C string.
+        let ambit = ObjectId(unsafe { pg_sys::get_extension_oid(c"ambit".as_ptr(), true) }.into());
+        let text: Option<String> = syscache::scan(pg_sys::ExtensionRelationId, None, |row| {
+            (row.column(1).get().ok() == Some(ambit))
+                .then(|| row.column(pg_sys::Anum_pg_extension_extversion as _).get().ok())?
+        })
+        .pop();
         let mut numbers = text.as_deref()?.split('.').map(|number| number.parse().ok());
         Some(Self(numbers.next()??, numbers.next()??))
     }

@@ -5,6 +5,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::value::Value;
 use crate::pg::sys::cpu_cache::Sweep;
+use crate::pg::sys::lsyscache;
 
 /// About 13 MB of plain answers.
 pub const MAX_KEPT: usize = 400_000;
@@ -58,18 +59,14 @@ impl<'a> Form<'a> {
         let is_single = values.len() == 1;
         scratch.clear();
         for value in values {
-            let datum = value.datum?;
-            // SAFETY: a uuid datum points to 16 bytes. Of any other type, only the datum itself is read.
-            let number = unsafe {
-                match value.type_oid {
-                    pg_sys::UUIDOID => datum.cast_mut_ptr::<u128>().read_unaligned(),
-                    pg_sys::TEXTOID | pg_sys::VARCHAROID => {
-                        scratch.extend(value.inline_bytes()?);
-                        scratch.push(0);
-                        continue;
-                    }
-                    _ => value.integer().unwrap_or(datum.value() as i64) as u128,
+            let number = match value.type_oid() {
+                pg_sys::UUIDOID => u128::from_ne_bytes(*value.as_uuid()?.as_bytes()),
+                pg_sys::TEXTOID | pg_sys::VARCHAROID => {
+                    scratch.extend(value.inline_bytes()?);
+                    scratch.push(0);
+                    continue;
                 }
+                _ => value.integer().unwrap_or(value.datum()?.value() as i64) as u128,
             };
             if is_single {
                 return Some(Self::Number((number as u64, (number >> 64) as u64)));
@@ -138,7 +135,5 @@ impl<T> Answers<T> {
 
 /// Whether values of a type can be keys.
 pub(in crate::pg) fn can_key(type_oid: Oid) -> bool {
-    // SAFETY: it only reads the catalogue, and is false for an unknown type.
-    [pg_sys::UUIDOID, pg_sys::TEXTOID, pg_sys::VARCHAROID].contains(&type_oid)
-        || unsafe { pg_sys::get_typbyval(type_oid) }
+    [pg_sys::UUIDOID, pg_sys::TEXTOID, pg_sys::VARCHAROID].contains(&type_oid) || lsyscache::get_typbyval(type_oid)
 }

@@ -9,35 +9,14 @@ use crate::model::tables::row_lists::Spelling;
 const ELEMENTS_START: usize = 20;
 const ID_BYTES: usize = 16;
 
-impl<'a> Value<'a> {
-    /// What follows the header. `None` for NULL, for a type with no header, and for a value that is compressed or stored apart.
-    #[inline]
-    pub fn inline_bytes(self) -> Option<&'a [u8]> {
-        let has_header = matches!(
-            self.type_oid,
-            pg_sys::TEXTOID
-                | pg_sys::VARCHAROID
-                | pg_sys::JSONBOID
-                | pg_sys::TEXTARRAYOID
-                | pg_sys::VARCHARARRAYOID
-                | pg_sys::UUIDARRAYOID
-        );
-        let value = self.datum.filter(|_| has_header)?.cast_mut_ptr::<pg_sys::varlena>();
-        // SAFETY: a datum of these types points to a header that says what follows it.
-        unsafe {
-            let is_inline = pgrx::varatt_is_4b_u(value) || (pgrx::varatt_is_1b(value) && !pgrx::varatt_is_1b_e(value));
-            is_inline.then(|| pgrx::varlena_to_byte_slice(value))
-        }
-    }
-
+impl Value<'_> {
     /// Whether an entry of an owner, readers or writers column passes: a name as its text, and an id as its 16 bytes.
     /// `None` if that cannot be told here.
     #[inline]
     pub fn any_principal(self, passes: impl Fn(Spelling, &[u8]) -> bool) -> Option<bool> {
-        let Some(datum) = self.datum else { return Some(false) };
-        match self.type_oid {
-            // SAFETY: a uuid datum points to its 16 bytes.
-            pg_sys::UUIDOID => Some(passes(Spelling::Id, unsafe { &*datum.cast_mut_ptr::<[u8; ID_BYTES]>() })),
+        match self.type_oid() {
+            _ if self.is_null() => Some(false),
+            pg_sys::UUIDOID => Some(passes(Spelling::Id, self.as_uuid()?.as_bytes())),
             pg_sys::TEXTOID | pg_sys::VARCHAROID => Some(passes(Spelling::Name, self.inline_bytes()?)),
             pg_sys::UUIDARRAYOID => {
                 Some(elements(self.inline_bytes()?)?.chunks_exact(ID_BYTES).any(|id| passes(Spelling::Id, id)))

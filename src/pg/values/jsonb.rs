@@ -14,11 +14,9 @@ pub struct StoredSet(pub Option<ScopeSet>);
 
 impl FromValue for StoredSet {
     fn from_value(value: Value) -> Result<Self> {
-        let datum = value.datum_of(&[pg_sys::JSONBOID])?;
-        // SAFETY: the datum is jsonb. A detoasted copy lasts as long as the call's memory context.
-        let stored = unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr())) };
         let mut flat = Vec::new();
-        let is_set = flatten(stored, &mut flat, |_| {}).is_some();
+        let is_set =
+            value.with_bytes(&[pg_sys::JSONBOID], |stored| Ok(flatten(stored, &mut flat, |_| {}).is_some()))?;
         names::check_list_length(flat.len().saturating_sub(2))?;
         Ok(Self(ScopeSet::from_flat(flat).filter(|_| is_set)))
     }

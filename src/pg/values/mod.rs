@@ -1,7 +1,6 @@
 //! SQL values, to and from Rust.
 
 pub mod answers;
-mod generated;
 mod inline;
 pub mod jsonb;
 pub(super) mod keys;

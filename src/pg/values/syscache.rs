@@ -1,59 +1,89 @@
-//! One row of a system cache.
+//! Rows of the system catalogues. What is read is copied out, so nothing stays pinned.
 
 use std::ffi::CStr;
+use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
+use pgrx::pg_sys::{self, HeapTuple, Oid, SysCacheIdentifier};
 
-use crate::pg::sys::report;
-use crate::pg::values::value::{FromValue, Value};
+use super::tuple::Tuple;
+use super::value::{FromValue, Value};
+use crate::pg::sys::{lsyscache, report};
 
-/// Held until it is dropped.
-pub(in crate::pg) struct CachedRow {
-    cache: SysCacheIdentifier::Type,
-    tuple: pg_sys::HeapTuple,
+/// The struct of a catalogue's rows.
+///
+/// # Safety
+/// The cache's only key is an OID, and each of its rows begins with this struct.
+pub unsafe trait Form: Sized {
+    const CACHE: SysCacheIdentifier::Type;
 }
 
-impl CachedRow {
-    /// For an object that a query has resolved.
-    pub(in crate::pg) fn of(cache: SysCacheIdentifier::Type, object: Oid) -> Self {
-        let by_oid = [SysCacheIdentifier::PROCOID, SysCacheIdentifier::TYPEOID, SysCacheIdentifier::RANGETYPE];
-        assert!(by_oid.contains(&cache), "the cache has another key");
-        // SAFETY: the cache's only key is an OID, and `drop` or an abort releases the row.
-        let tuple = unsafe { pg_sys::SearchSysCache1(cache as _, object.into()) };
-        assert!(!tuple.is_null(), "the object has been dropped");
-        Self { cache, tuple }
-    }
+/// pgrx has no struct for `pg_range`, so its rows can only be read by [`column`].
+pub struct PgRange;
 
-    /// # Safety
-    /// `T` is the struct of the cache's catalogue.
-    pub(in crate::pg) unsafe fn form<T>(&self) -> &T {
-        // SAFETY: a catalogue's row starts with its struct, and is held while `self` lives.
-        unsafe { &*pg_sys::heap_tuple_get_struct::<T>(self.tuple) }
-    }
-
-    /// For the columns that pgrx's structs lack.
-    pub(in crate::pg) fn column<T: FromValue>(&self, name: &CStr) -> T {
-        let mut is_null = true;
-        // SAFETY: the number and the type are those of a column of the row's own catalogue, or the lookup raises.
-        let value = unsafe {
-            let catalogue = (*self.tuple).t_tableOid;
-            let number = pg_sys::get_attnum(catalogue, name.as_ptr());
-            let datum = pg_sys::SysCacheGetAttr(self.cache as _, self.tuple, number, &mut is_null);
-            let type_oid = match pg_sys::get_atttype(catalogue, number) {
-                pg_sys::REGPROCOID => pg_sys::OIDOID,
-                other => other,
-            };
-            Value::new((!is_null).then_some(datum), type_oid)
-        };
-        value.get().unwrap_or_else(|error| report::raise(error))
-    }
-}
-
-impl Drop for CachedRow {
-    fn drop(&mut self) {
-        if !std::thread::panicking() {
-            // SAFETY: this value holds one reference to the row.
-            unsafe { pg_sys::ReleaseSysCache(self.tuple) }
+macro_rules! forms {
+    ($($form:ty: $cache:ident),+) => {$(
+        // SAFETY: PostgreSQL's syscache.c lists this cache with that catalogue, and one column of type oid.
+        unsafe impl Form for $form {
+            const CACHE: SysCacheIdentifier::Type = SysCacheIdentifier::$cache;
         }
+    )+};
+}
+
+forms!(pg_sys::FormData_pg_proc: PROCOID, pg_sys::FormData_pg_type: TYPEOID, PgRange: RANGETYPE);
+
+fn with_row<F: Form, T>(object: Oid, read: impl FnOnce(HeapTuple) -> T) -> Option<T> {
+    // SAFETY: the key fits the cache. The row is released here or by an abort.
+    unsafe {
+        let row = Some(pg_sys::SearchSysCache1(F::CACHE as _, object.into())).filter(|row| !row.is_null())?;
+        let result = read(row);
+        pg_sys::ReleaseSysCache(row);
+        Some(result)
     }
+}
+
+pub fn find<F: Form>(object: Oid) -> Option<F> {
+    // SAFETY: the row is held, and begins with this struct.
+    with_row::<F, _>(object, |row| unsafe { pg_sys::heap_tuple_get_struct::<F>(row).read() })
+}
+
+/// For an object that a query has resolved.
+pub fn get<F: Form>(object: Oid) -> F {
+    find(object).expect("the object has been dropped")
+}
+
+/// For the columns that the struct lacks.
+pub fn column<F: Form, T: FromValue>(object: Oid, name: &CStr) -> T {
+    // SAFETY: the row is held. The number and the type are those of a column of its own catalogue, or the lookup raises.
+    let read = |row: HeapTuple| unsafe {
+        let (number, mut is_null) = (pg_sys::get_attnum((*row).t_tableOid, name.as_ptr()), true);
+        let datum = pg_sys::SysCacheGetAttr(F::CACHE as _, row, number, &mut is_null);
+        let type_oid = lsyscache::get_atttype((*row).t_tableOid, number);
+        let type_oid = if type_oid == pg_sys::REGPROCOID { pg_sys::OIDOID } else { type_oid };
+        Value::new((!is_null).then_some(datum), type_oid).get()
+    };
+    with_row::<F, _>(object, read).expect("the object has been dropped").unwrap_or_else(|error| report::raise(error))
+}
+
+/// Reads every row of a catalogue or, given an index and its first column, those where that holds an OID.
+pub fn scan<T>(catalogue: Oid, by: Option<(Oid, &CStr, Oid)>, mut read: impl FnMut(&Tuple) -> Option<T>) -> Vec<T> {
+    let (mut key, mut found, lock) = (pg_sys::ScanKeyData::default(), Vec::new(), pg_sys::AccessShareLock as _);
+    // SAFETY: the catalogue is scanned under a lock and its own snapshot. The index and the key are checked to fit it.
+    // A row lasts until the next is fetched, and an abort ends the scan.
+    unsafe {
+        let table = pg_sys::table_open(catalogue, lock);
+        let index = by.map_or(Oid::INVALID, |(index, name, object)| {
+            let (column, equal) = (pg_sys::get_attnum(catalogue, name.as_ptr()), pg_sys::BTEqualStrategyNumber as _);
+            assert_eq!(lsyscache::get_atttype(catalogue, column), pg_sys::OIDOID);
+            assert_eq!(lsyscache::IndexGetRelation(index, false), catalogue);
+            pg_sys::ScanKeyInit(&mut key, column, equal, pg_sys::F_OIDEQ.into(), object.into());
+            index
+        });
+        let scan = pg_sys::systable_beginscan(table, index, by.is_some(), null_mut(), by.is_some().into(), &mut key);
+        while let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
+            found.extend(read(&Tuple::new(row, (*table).rd_att)));
+        }
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(table, lock);
+    }
+    found
 }

@@ -13,8 +13,8 @@ use crate::model::facts::records::{AgentKind, KeyKind, OnDenied, TrustKind, When
 use crate::model::facts::time::{Instant, MICROS_PER_SECOND, Span};
 use crate::model::facts::verbs::{Action, Mode, Verbs};
 use crate::model::tables::row_lists::{Principals, Spelling};
-use crate::pg::owned_string;
-use crate::pg::sys::{memory, nodes, rethrow};
+use crate::pg::sys::{lsyscache, memory, nodes, rethrow};
+use crate::pg::{is_built_in, owned_string};
 
 /// Rust checks no interrupts while it works on one value, so nothing huge is copied in.
 const MAX_BYTES: usize = 16 << 20;
@@ -22,16 +22,23 @@ const MAX_BYTES: usize = 16 << 20;
 const ROOM_PER_BYTE: usize = 8;
 
 pub(in crate::pg) const NO_MODIFIER: i32 = -1;
+const LISTS: [Oid; 3] = [pg_sys::TEXTARRAYOID, pg_sys::VARCHARARRAYOID, pg_sys::UUIDARRAYOID];
+const STRINGS: [Oid; 5] = [pg_sys::TEXTOID, pg_sys::VARCHAROID, pg_sys::JSONBOID, pg_sys::JSONOID, pg_sys::BYTEAOID];
 
 fn check_bytes(bytes: usize) -> Result<()> {
     check_limit(bytes, MAX_BYTES, "bytes in a value").map(|()| memory::require_room(bytes * ROOM_PER_BYTE))
 }
 
-/// A datum, or NULL, with its type.
+/// The type below any domains.
+pub(in crate::pg) fn base_type(type_oid: Oid) -> Oid {
+    if is_built_in(type_oid) { type_oid } else { lsyscache::getBaseType(type_oid) }
+}
+
+/// A datum, or NULL, with its type. It borrows from the call, the row or the node that holds it.
 #[derive(Clone, Copy)]
 pub struct Value<'a> {
-    pub(in crate::pg) datum: Option<Datum>,
-    pub(in crate::pg) type_oid: Oid,
+    datum: Option<Datum>,
+    type_oid: Oid,
     memory: PhantomData<&'a ()>,
 }
 
@@ -41,17 +48,14 @@ impl<'a> Value<'a> {
     /// # Safety
     /// `datum` is of that type, and what it points to lives for `'a`.
     pub(in crate::pg) unsafe fn new(datum: Option<Datum>, type_oid: Oid) -> Self {
-        let may_be_domain = u32::from(type_oid) >= pg_sys::FirstNormalObjectId;
-        // SAFETY: the type exists, and a domain's values are values of its base type.
-        let type_oid = if may_be_domain { unsafe { pg_sys::getBaseType(type_oid) } } else { type_oid };
-        Self { datum, type_oid, memory: PhantomData }
+        Self { datum, type_oid: base_type(type_oid), memory: PhantomData }
     }
 
     /// # Safety
-    /// As for `new`, and the type is no domain.
+    /// `datum` is of that type, which is no domain, and what it points to lives for `'a`.
     #[inline]
-    pub(in crate::pg) unsafe fn of_base_type(datum: Datum, type_oid: Oid) -> Self {
-        Self { datum: Some(datum), type_oid, memory: PhantomData }
+    pub(in crate::pg) unsafe fn of_base_type(datum: Option<Datum>, type_oid: Oid) -> Self {
+        Self { datum, type_oid, memory: PhantomData }
     }
 
     /// # Safety
@@ -62,6 +66,14 @@ impl<'a> Value<'a> {
             let constant = nodes::downcast::<pg_sys::Const>(node, pg_sys::NodeTag::T_Const)?;
             Some(Self::new((!constant.constisnull).then_some(constant.constvalue), constant.consttype))
         }
+    }
+
+    pub(in crate::pg) fn datum(self) -> Option<Datum> {
+        self.datum
+    }
+
+    pub(in crate::pg) fn type_oid(self) -> Oid {
+        self.type_oid
     }
 
     pub fn is_null(self) -> bool {
@@ -79,6 +91,38 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// `None` for NULL and for another type.
+    #[inline]
+    pub(in crate::pg) fn as_uuid(self) -> Option<&'a Uuid> {
+        // SAFETY: a uuid datum points to its 16 bytes, which is all that a `Uuid` is.
+        self.datum.filter(|_| self.type_oid == pg_sys::UUIDOID).map(|datum| unsafe { &*datum.cast_mut_ptr() })
+    }
+
+    /// What follows the header, read where it lies and with no call into PostgreSQL. `None` for NULL, for a type with no
+    /// header, and for a value that is compressed or stored apart.
+    #[inline]
+    pub fn inline_bytes(self) -> Option<&'a [u8]> {
+        let value = self.varlena()?;
+        // SAFETY: the header says what follows it.
+        unsafe {
+            let is_inline = pgrx::varatt_is_4b_u(value) || (pgrx::varatt_is_1b(value) && !pgrx::varatt_is_1b_e(value));
+            is_inline.then(|| pgrx::varlena_to_byte_slice(value))
+        }
+    }
+
+    #[inline]
+    fn varlena(self) -> Option<*mut pg_sys::varlena> {
+        let has_header = STRINGS.contains(&self.type_oid) || LISTS.contains(&self.type_oid);
+        self.datum.filter(|_| has_header).map(Datum::cast_mut_ptr)
+    }
+
+    /// The bytes of a value of one of these types, detoasted if need be.
+    pub(super) fn with_bytes<T>(self, types: &[Oid], read: impl FnOnce(&[u8]) -> Result<T>) -> Result<T> {
+        let value = self.varlena().filter(|_| types.contains(&self.type_oid)).ok_or_else(|| self.wrong_type())?;
+        // SAFETY: the value has a header. A copy is in the current memory context, which outlasts `read`.
+        read(unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(value)) })
+    }
+
     /// What `->` gives for each field but the last, and `->>` for that, as text. With no field, the value's own text.
     pub fn field_text(self, fields: &[String]) -> Result<Option<String>> {
         let Some((last, before)) = fields.split_last().filter(|_| !self.is_null()) else {
@@ -93,7 +137,7 @@ impl<'a> Value<'a> {
         // SAFETY: both functions take a jsonb and a text value. The first returns jsonb and the second text, or NULL.
         unsafe {
             let get = |function: unsafe fn(pg_sys::FunctionCallInfo) -> Datum, object, field: &String| {
-                pgrx::direct_function_call_as_datum(function, &[Some(object), field.to_value().datum])
+                pgrx::direct_function_call_as_datum(function, &[Some(object), field.to_datum()])
             };
             let inner = before.iter().try_fold(object, |object, field| get(pg_sys::jsonb_object_field, object, field));
             Value::new(inner.and_then(|object| get(pg_sys::jsonb_object_field_text, object, last)), pg_sys::TEXTOID)
@@ -123,68 +167,58 @@ impl<'a> Value<'a> {
             _ => {}
         }
         self.datum_of(&[self.type_oid])?;
-        let printed = self.output();
-        check_bytes(printed.count_bytes()).map(|()| printed.to_string_lossy().into())
+        self.with_output(|printed| check_bytes(printed.len()).map(|()| String::from_utf8_lossy(printed).into()))
     }
 
     /// The same with no limit on its size, for the results of Ambit's own queries.
     pub(in crate::pg) fn printed(self) -> String {
-        let printed = self.output();
-        memory::require_room(printed.count_bytes() * ROOM_PER_BYTE);
-        printed.to_string_lossy().into()
-    }
-
-    fn output(self) -> &'a std::ffi::CStr {
-        let (mut function, mut is_varlena) = (Oid::INVALID, false);
-        // SAFETY: the datum goes to its own type's output function, which returns a new C string.
-        self.datum.map_or(c"", |datum| unsafe {
-            pg_sys::getTypeOutputInfo(self.type_oid, &mut function, &mut is_varlena);
-            std::ffi::CStr::from_ptr(pg_sys::OidOutputFunctionCall(function, datum))
+        self.with_output(|printed| {
+            memory::require_room(printed.len() * ROOM_PER_BYTE);
+            String::from_utf8_lossy(printed).into()
         })
     }
 
+    fn with_output<T>(self, read: impl FnOnce(&[u8]) -> T) -> T {
+        let (mut function, mut is_varlena) = (Oid::INVALID, false);
+        // SAFETY: the datum goes to its own type's output function, which returns a new C string.
+        read(self.datum.map_or(&[], |datum| unsafe {
+            pg_sys::getTypeOutputInfo(self.type_oid, &mut function, &mut is_varlena);
+            std::ffi::CStr::from_ptr(pg_sys::OidOutputFunctionCall(function, datum)).to_bytes()
+        }))
+    }
+
     #[inline]
-    pub(in crate::pg) fn datum_of(self, types: &[Oid]) -> Result<Datum> {
+    fn datum_of(self, types: &[Oid]) -> Result<Datum> {
         self.datum.filter(|_| types.contains(&self.type_oid)).ok_or_else(|| self.wrong_type())
     }
 
     #[cold]
     fn wrong_type(self) -> Error {
-        // SAFETY: with this flag any OID gives a C string.
-        let name = unsafe {
-            owned_string(pg_sys::format_type_extended(self.type_oid, -1, pg_sys::FORMAT_TYPE_ALLOW_INVALID as u16))
-        };
+        let name =
+            lsyscache::format_type_extended(self.type_oid, NO_MODIFIER, pg_sys::FORMAT_TYPE_ALLOW_INVALID as u16);
         invalid(format!("a value of type {name} does not fit here"))
     }
 
-    fn bytes(self, types: &[Oid]) -> Result<&'a [u8]> {
-        let datum = self.datum_of(types)?;
-        // SAFETY: callers name only varlena types. A detoasted copy lasts as long as the call's memory context.
-        let bytes = unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr())) };
-        check_bytes(bytes.len()).map(|()| bytes)
+    fn copied(self, types: &[Oid]) -> Result<Vec<u8>> {
+        self.with_bytes(types, |bytes| check_bytes(bytes.len()).map(|()| bytes.to_vec()))
     }
 
-    fn elements(self) -> Result<Vec<Value<'a>>> {
-        let datum = self.datum_of(&[pg_sys::TEXTARRAYOID, pg_sys::VARCHARARRAYOID, pg_sys::UUIDARRAYOID])?;
+    fn map_elements<T>(self, read: impl Fn(Value) -> Result<T>) -> Result<Vec<T>> {
+        let datum = self.datum_of(&LISTS)?;
         let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
-        // SAFETY: the datum is an array of an element type that `layout` knows, and the two lists
-        // that come back have `count` entries, which point into the detoasted array.
+        // SAFETY: the datum is an array of uuids or of text, which have these lengths and alignments. The two lists that
+        // come back have `count` entries, which point into the detoasted array.
         unsafe {
             let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
             check_bytes(pgrx::varsize_any(array.cast()))?;
             names::check_list_length(pg_sys::ArrayGetNItems((*array).ndim, array.add(1).cast()) as usize)?;
             let element = (*array).elemtype;
-            let (length, align) = layout(element);
-            pg_sys::deconstruct_array(array, element, length, false, align, &mut datums, &mut nulls, &mut count);
+            let (length, align) = if element == pg_sys::UUIDOID { (16, b'c') } else { (-1, b'i') };
+            pg_sys::deconstruct_array(array, element, length, false, align as _, &mut datums, &mut nulls, &mut count);
             let value = |index| Value::new((!*nulls.add(index)).then(|| *datums.add(index)), element);
-            Ok((0..count as usize).map(value).collect())
+            (0..count as usize).map(value).map(read).collect()
         }
     }
-}
-
-/// The length and alignment of a uuid or of text.
-fn layout(element: Oid) -> (i32, std::ffi::c_char) {
-    if element == pg_sys::UUIDOID { (16, b'c' as _) } else { (-1, b'i' as _) }
 }
 
 pub trait FromValue: Sized {
@@ -229,14 +263,6 @@ pub struct TableId(pub u32);
 /// From a row's `ctid`: whether the row is in its table, and not still on its way in.
 pub struct IsStored(pub bool);
 
-impl FromValue for IsStored {
-    fn from_value(value: Value) -> Result<Self> {
-        let datum = value.datum_of(&[pg_sys::TIDOID])?;
-        // SAFETY: a tid datum points to this struct.
-        Ok(Self(unsafe { datum.cast_mut_ptr::<pg_sys::ItemPointerData>().read() }.ip_posid != 0))
-    }
-}
-
 pub struct Bytes(pub Vec<u8>);
 
 macro_rules! from_value {
@@ -256,11 +282,20 @@ from_value! {
     i64 = |value| Ok(value.datum_of(&[pg_sys::INT8OID])?.value() as i64);
     ObjectId = |value| Ok(Self(value.datum_of(&[pg_sys::OIDOID, pg_sys::REGCLASSOID, pg_sys::REGROLEOID])?.value() as u32));
     Instant = |value| Ok(Self(value.datum_of(&[pg_sys::TIMESTAMPTZOID])?.value() as i64));
-    Bytes = |value| Ok(Self(value.bytes(&[pg_sys::BYTEAOID])?.to_vec()));
-    String = |value| match str::from_utf8(value.bytes(&[pg_sys::TEXTOID, pg_sys::VARCHAROID, pg_sys::JSONOID])?) {
-        Ok(text) => Ok(text.into()),
-        Err(_) => Err(invalid("the text is not valid UTF-8")),
+    Uuid = |value| value.as_uuid().copied().ok_or_else(|| value.wrong_type());
+    IsStored = |value| {
+        // SAFETY: a tid datum points to this struct.
+        Ok(Self(unsafe { *value.datum_of(&[pg_sys::TIDOID])?.cast_mut_ptr::<pg_sys::ItemPointerData>() }.ip_posid != 0))
     };
+    Span = |value| {
+        // SAFETY: an interval datum points to this struct.
+        let interval = unsafe { *value.datum_of(&[pg_sys::INTERVALOID])?.cast_mut_ptr::<pg_sys::Interval>() };
+        let days = i64::from(interval.month) * 30 + i64::from(interval.day);
+        Ok(Self(days.saturating_mul(86_400 * MICROS_PER_SECOND).saturating_add(interval.time)))
+    };
+    Bytes = |value| value.copied(&[pg_sys::BYTEAOID]).map(Self);
+    String = |value| Self::from_utf8(value.copied(&[pg_sys::TEXTOID, pg_sys::VARCHAROID, pg_sys::JSONOID])?)
+        .map_err(|_| invalid("the text is not valid UTF-8"));
     Printed = |value| value.to_text().map(Self);
     Action = |value| Self::parse(&value.get::<String>()?);
     AgentKind = |value| Self::parse(&value.get::<String>()?);
@@ -292,43 +327,24 @@ from_value! {
     };
 }
 
-impl FromValue for Uuid {
-    #[inline]
-    fn from_value(value: Value) -> Result<Self> {
-        let datum = value.datum_of(&[pg_sys::UUIDOID])?;
-        // SAFETY: a uuid datum points to its 16 bytes.
-        Ok(Self::from_bytes(unsafe { datum.cast_mut_ptr::<[u8; 16]>().read() }))
-    }
-}
-
-impl FromValue for Span {
-    fn from_value(value: Value) -> Result<Self> {
-        let datum = value.datum_of(&[pg_sys::INTERVALOID])?;
-        // SAFETY: an interval datum points to this struct.
-        let interval = unsafe { datum.cast_mut_ptr::<pg_sys::Interval>().read() };
-        let days = i64::from(interval.month) * 30 + i64::from(interval.day);
-        Ok(Self(days.saturating_mul(86_400 * MICROS_PER_SECOND).saturating_add(interval.time)))
-    }
-}
-
 impl<T: FromValue> FromValue for Vec<T> {
     fn from_value(value: Value) -> Result<Self> {
-        let element = |value: Value| match value.datum {
+        value.map_elements(|element| match element.datum {
             None => T::from_null().ok_or_else(|| invalid("a list cannot hold NULL")),
-            Some(_) => value.get(),
-        };
-        value.elements()?.into_iter().map(element).collect()
+            Some(_) => element.get(),
+        })
     }
 }
 
 impl FromValue for Principals {
     fn from_value(value: Value) -> Result<Self> {
-        let is_list = [pg_sys::TEXTARRAYOID, pg_sys::VARCHARARRAYOID, pg_sys::UUIDARRAYOID].contains(&value.type_oid);
         let by_id = [pg_sys::UUIDOID, pg_sys::UUIDARRAYOID].contains(&value.type_oid);
-        let values = if is_list { value.elements()? } else { vec![value] };
-        let entry = |value: Value| if by_id { value.get::<Uuid>().map(|id| id.to_string()) } else { value.get() };
-        let entries = values.into_iter().filter(|value| !value.is_null()).map(entry).collect::<Result<_>>()?;
-        Ok(Self { spelling: if by_id { Spelling::Id } else { Spelling::Name }, entries })
+        let entry = |value: Value| value.as_uuid().map_or_else(|| value.get(), |id| Ok(Some(id.to_string())));
+        let entries = if LISTS.contains(&value.type_oid) { value.map_elements(entry)? } else { vec![entry(value)?] };
+        Ok(Self {
+            spelling: if by_id { Spelling::Id } else { Spelling::Name },
+            entries: entries.into_iter().flatten().collect(),
+        })
     }
 
     fn from_null() -> Option<Self> {
@@ -337,52 +353,52 @@ impl FromValue for Principals {
 }
 
 fn text_array(literal: &str) -> Result<Vec<String>> {
-    from_text(literal, pg_sys::TEXTARRAYOID, NO_MODIFIER).get()
+    // SAFETY: the datum has just been made for this type.
+    unsafe { Value::new(Some(from_text(literal, pg_sys::TEXTARRAYOID, NO_MODIFIER)), pg_sys::TEXTARRAYOID) }.get()
 }
 
 /// The function that a name, with its argument types or without, stands for on the caller's search path.
 pub fn function_named(name: &str) -> ObjectId {
     let type_oid = if name.trim_end().ends_with(')') { pg_sys::REGPROCEDUREOID } else { pg_sys::REGPROCOID };
-    ObjectId(from_text(name, type_oid, NO_MODIFIER).datum.map_or(0, |oid| oid.value() as u32))
+    ObjectId(from_text(name, type_oid, NO_MODIFIER).value() as u32)
 }
 
 /// Runs a type's input function. The modifier is a column's, such as the 5 of `varchar(5)`.
-pub(in crate::pg) fn from_text(text: &str, type_oid: Oid, modifier: i32) -> Value<'static> {
+pub(in crate::pg) fn from_text(text: &str, type_oid: Oid, modifier: i32) -> Datum {
     let text = std::ffi::CString::new(text.replace('\0', "")).unwrap_or_default();
     let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
     // SAFETY: an input function reads a C string, and returns a new datum of its type or raises.
     unsafe {
         pg_sys::getTypeInputInfo(type_oid, &mut function, &mut parameter);
-        let text = text.as_ptr().cast_mut();
-        Value::new(
-            Some(rethrow::faithfully(|| rethrow::OidInputFunctionCall(function, text, parameter, modifier))),
-            type_oid,
-        )
+        rethrow::faithfully(|| rethrow::OidInputFunctionCall(function, text.as_ptr().cast_mut(), parameter, modifier))
     }
 }
 
-pub trait ToValue {
-    fn sql_type() -> Oid
-    where
-        Self: Sized;
-
-    /// The value lives in the current memory context, and so until the end of the SQL call.
-    fn to_value(&self) -> Value<'static>;
+/// # Safety
+/// `to_datum` gives NULL, or a datum of that type which lasts as long as the current memory context.
+pub unsafe trait ToValue {
+    fn type_oid(&self) -> Oid;
+    fn to_datum(&self) -> Option<Datum>;
 }
 
 macro_rules! to_value {
     ($($type:ty as $oid:ident = |$value:ident| $datum:expr;)+) => {$(
-        impl ToValue for $type {
-            fn sql_type() -> Oid {
+        to_value!(@impl $type, $oid, $value, $datum.into());
+        to_value!(@impl Option<$type>, $oid, $value, $value.as_ref()?.to_datum());
+    )+};
+    (@impl $type:ty, $oid:ident, $value:ident, $datum:expr) => {
+        // SAFETY: each line of the list below makes a new datum of the type that it names.
+        unsafe impl ToValue for $type {
+            fn type_oid(&self) -> Oid {
                 pg_sys::$oid
             }
 
-            fn to_value(&self) -> Value<'static> {
+            fn to_datum(&self) -> Option<Datum> {
                 let $value = self;
-                Value { datum: $datum.into(), type_oid: pg_sys::$oid, memory: PhantomData }
+                $datum
             }
         }
-    )+};
+    };
 }
 
 to_value! {
@@ -398,31 +414,21 @@ to_value! {
     &str as TEXTOID = |value| pgrx::IntoDatum::into_datum(*value);
     String as TEXTOID = |value| pgrx::IntoDatum::into_datum(value.as_str());
     Bytes as BYTEAOID = |value| pgrx::IntoDatum::into_datum(value.0.as_slice());
-    Json as JSONBOID = |value| from_text(&value.0, pg_sys::JSONBOID, NO_MODIFIER).datum;
-    Verbs as TEXTARRAYOID = |value| value.names().to_value().datum;
-    Vec<String> as TEXTARRAYOID = |values| {
-        array(values.iter().filter_map(|text| text.to_value().datum), pg_sys::TEXTOID)
-    };
-    Vec<Uuid> as UUIDARRAYOID = |values| {
-        array(values.iter().map(|id| Datum::from(id.as_bytes().as_ptr())), pg_sys::UUIDOID)
-    };
+    Json as JSONBOID = |value| from_text(&value.0, pg_sys::JSONBOID, NO_MODIFIER);
+    Verbs as TEXTARRAYOID = |value| value.names().to_datum();
+    // SAFETY: the elements are text.
+    Vec<String> as TEXTARRAYOID = |texts| unsafe { array(texts.iter().filter_map(ToValue::to_datum), pg_sys::TEXTOID) };
+    // SAFETY: a uuid datum is the address of its bytes.
+    Vec<Uuid> as UUIDARRAYOID = |ids| unsafe { array(ids.iter().map(|id| id.as_bytes().as_ptr().into()), pg_sys::UUIDOID) };
 }
 
-impl<T: ToValue> ToValue for Option<T> {
-    fn sql_type() -> Oid {
-        T::sql_type()
-    }
-
-    fn to_value(&self) -> Value<'static> {
-        self.as_ref().map_or(Value { datum: None, type_oid: T::sql_type(), memory: PhantomData }, T::to_value)
-    }
-}
-
-pub(in crate::pg) fn array(elements: impl Iterator<Item = Datum>, element: Oid) -> Datum {
+/// # Safety
+/// The datums are live, and of the element's type.
+pub(super) unsafe fn array(elements: impl Iterator<Item = Datum>, element: Oid) -> Datum {
     let mut datums: Vec<Datum> = elements.collect();
     let count = i32::try_from(datums.len()).expect("an array has fewer than 2^31 elements");
     let (mut length, mut is_by_value, mut align) = (0, false, 0);
-    // SAFETY: the callers pass live datums of the element type, which this copies.
+    // SAFETY: the list has `count` datums of the element type, which are copied.
     unsafe {
         pg_sys::get_typlenbyvalalign(element, &mut length, &mut is_by_value, &mut align);
         pg_sys::construct_array(datums.as_mut_ptr(), count, element, length.into(), is_by_value, align).into()
@@ -436,10 +442,11 @@ pub fn iso_time(time: Instant) -> String {
 
 /// Unlike what a type's output function prints, this reads back as the same value under any settings.
 fn iso_text(time: Datum, type_oid: Oid) -> String {
-    // SAFETY: the types of dates and times are passed by value. With no buffer given, the result is a new C string.
+    assert!([pg_sys::TIMESTAMPTZOID, pg_sys::TIMESTAMPOID, pg_sys::DATEOID].contains(&type_oid));
+    // SAFETY: these types are passed by value. With no buffer given, the result is a new C string.
     unsafe { owned_string(pg_sys::JsonEncodeDateTime(std::ptr::null_mut(), time, type_oid, std::ptr::null())) }
 }
 
-pub(in crate::pg) fn split_nulls(values: &[Value]) -> (Vec<Datum>, Vec<bool>) {
-    values.iter().map(|value| (value.datum.unwrap_or(Datum::null()), value.is_null())).unzip()
+pub(in crate::pg) fn split_nulls(values: &[&dyn ToValue]) -> (Vec<Datum>, Vec<bool>) {
+    values.iter().map(|value| value.to_datum()).map(|datum| (datum.unwrap_or(Datum::null()), datum.is_none())).unzip()
 }

@@ -6,7 +6,7 @@ use crate::model::facts::error::Result;
 use crate::model::facts::verbs::Action;
 use crate::model::placement::segment;
 use crate::pg::fmgr::call::{Memo, Rest, export};
-use crate::pg::fmgr::placement_results::{Answer, ForPlanner, IndexValues};
+use crate::pg::fmgr::results::{Answer, ForPlanner, IndexValues};
 use crate::pg::session::view::View;
 use crate::pg::values::value::{ObjectId, Printed};
 

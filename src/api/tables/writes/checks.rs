@@ -25,7 +25,7 @@ use crate::pg::catalog::relation::{Column, Generated, Kind, Relation};
 use crate::pg::catalog::table_settings::{ProtectedTable, SyncedTable};
 use crate::pg::exec::keyed_row;
 use crate::pg::fmgr::call::{Memo, PolicyView, Rest, export};
-use crate::pg::fmgr::placement_results::ForPlanner;
+use crate::pg::fmgr::results::ForPlanner;
 use crate::pg::fmgr::trigger::Trigger;
 use crate::pg::session::settings;
 use crate::pg::session::view::{self, RowOrigin, StatementId, View};

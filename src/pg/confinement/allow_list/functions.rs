@@ -1,14 +1,15 @@
 //! Which functions a confined role may call.
 
-use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
+use pgrx::pg_sys::{self, Oid};
 
 use crate::model::confinement::built_ins::{self, Class};
 use crate::model::confinement::extensions;
 use crate::model::confinement::terms::confined;
 use crate::model::facts::error::Result;
+use crate::pg::catalog::relation::name_text;
 use crate::pg::confinement::state;
 use crate::pg::store::tables;
-use crate::pg::values::syscache::CachedRow;
+use crate::pg::values::syscache;
 use crate::pg::{is_ambits_function, is_built_in, owned_string};
 
 const READABLE: &str = "readable";
@@ -78,11 +79,10 @@ fn class_of_added(function: Oid, name: &str) -> Class {
             _ => Ok(()),
         };
     }
-    let row = CachedRow::of(SysCacheIdentifier::PROCOID, function);
-    // SAFETY: that cache holds rows of `pg_proc`.
-    let form = unsafe { row.form::<pg_sys::FormData_pg_proc>() };
+    let form: pg_sys::FormData_pg_proc = syscache::get(function);
+    let source = || syscache::column::<pg_sys::FormData_pg_proc, String>(function, c"prosrc");
     let language = u32::from(form.prolang);
-    if language == INTERNAL_LANGUAGE && RANGE_CONSTRUCTORS.contains(&row.column::<String>(c"prosrc").as_str()) {
+    if language == INTERNAL_LANGUAGE && RANGE_CONSTRUCTORS.contains(&source().as_str()) {
         return Ok(());
     }
     // Whoever installs a trusted extension can add functions of its own to it, though none in C. The real members
@@ -106,11 +106,7 @@ fn extension_of(function: Oid) -> String {
 /// As `pg_type` names them, whatever the `search_path`.
 fn argument_types(function: Oid) -> Vec<String> {
     let (mut types, mut count) = (std::ptr::null_mut(), 0);
-    let name_of = |type_oid| {
-        let row = CachedRow::of(SysCacheIdentifier::TYPEOID, type_oid);
-        // SAFETY: that cache holds rows of `pg_type`, and a catalogue name is a C string.
-        unsafe { owned_string(row.form::<pg_sys::FormData_pg_type>().typname.data.as_ptr()) }
-    };
+    let name_of = |type_oid| name_text(&syscache::get::<pg_sys::FormData_pg_type>(type_oid).typname);
     // SAFETY: the array that comes back has that many types.
     unsafe {
         pg_sys::get_func_signature(function, &mut types, &mut count);

@@ -12,8 +12,7 @@ use crate::pg::catalog::relation::POLICIES;
 use crate::pg::catalog::table_settings::CatalogueCache;
 use crate::pg::confinement::state;
 use crate::pg::store::{sql, tables};
-use crate::pg::values::syscache::CachedRow;
-use crate::pg::values::tuple::Tuple;
+use crate::pg::values::syscache::{self, PgRange};
 use crate::pg::values::value::ObjectId;
 
 const CONSTRAINTS: Oid = Oid::from_u32(2606);
@@ -49,9 +48,7 @@ pub(super) fn parts(type_oid: Oid) -> Vec<Oid> {
     unsafe {
         match kind_of(type_oid) {
             pg_sys::TYPTYPE_DOMAIN => {
-                vec![
-                    CachedRow::of(SysCacheIdentifier::TYPEOID, type_oid).form::<pg_sys::FormData_pg_type>().typbasetype,
-                ]
+                vec![syscache::get::<pg_sys::FormData_pg_type>(type_oid).typbasetype]
             }
             pg_sys::TYPTYPE_COMPOSITE => {
                 let fields = PgTupleDesc::from_pg_is_copy(pg_sys::lookup_rowtype_tupdesc_copy(type_oid, -1));
@@ -66,10 +63,9 @@ pub(super) fn parts(type_oid: Oid) -> Vec<Oid> {
 
 /// The functions that make and show its values. Those for the binary format stand or fall with them.
 pub(super) fn support_functions(type_oid: Oid) -> Vec<Oid> {
-    let (row, mut to_json) = (CachedRow::of(SysCacheIdentifier::TYPEOID, type_oid), Oid::INVALID);
-    // SAFETY: that cache holds rows of `pg_type`, and the other call only reads the catalogue.
+    let (form, mut to_json) = (syscache::get::<pg_sys::FormData_pg_type>(type_oid), Oid::INVALID);
+    // SAFETY: it only reads the catalogue.
     let mut found = unsafe {
-        let form = row.form::<pg_sys::FormData_pg_type>();
         // `to_json` and its like look this cast up as they run.
         pg_sys::find_coercion_pathway(
             pg_sys::JSONOID,
@@ -83,9 +79,8 @@ pub(super) fn support_functions(type_oid: Oid) -> Vec<Oid> {
     match kind_of(type_oid) {
         pg_sys::TYPTYPE_DOMAIN => return Vec::new(),
         pg_sys::TYPTYPE_RANGE => {
-            let range = CachedRow::of(SysCacheIdentifier::RANGETYPE, type_oid);
-            let [class, canonical, difference] =
-                [c"rngsubopc", c"rngcanonical", c"rngsubdiff"].map(|name| Oid::from(range.column::<ObjectId>(name).0));
+            let [class, canonical, difference] = [c"rngsubopc", c"rngcanonical", c"rngsubdiff"]
+                .map(|name| Oid::from(syscache::column::<PgRange, ObjectId>(type_oid, name).0));
             // SAFETY: each only reads the catalogue, and the range depends on its operator class.
             let comparison = unsafe {
                 let subtype = pg_sys::get_opclass_input_type(class);
@@ -103,9 +98,7 @@ pub(super) fn support_functions(type_oid: Oid) -> Vec<Oid> {
 pub(super) fn supported_by(function: Oid) -> Vec<Oid> {
     // SAFETY: it only reads the catalogue.
     let result = unsafe { pg_sys::get_func_rettype(function) };
-    let row = CachedRow::of(SysCacheIdentifier::TYPEOID, result);
-    // SAFETY: that cache holds rows of `pg_type`.
-    let form = unsafe { row.form::<pg_sys::FormData_pg_type>() };
+    let form: pg_sys::FormData_pg_type = syscache::get(result);
     if [form.typinput, form.typreceive].contains(&function) {
         return vec![result];
     }
@@ -123,32 +116,15 @@ pub(super) fn supported_by(function: Oid) -> Vec<Oid> {
 
 /// The expressions of a domain's own CHECK constraints, as they were written. The type cache has run parts of them.
 pub(super) fn checks(type_oid: Oid) -> Vec<*mut Node> {
-    let mut found = Vec::new();
     if kind_of(type_oid) != pg_sys::TYPTYPE_DOMAIN {
-        return found;
+        return Vec::new();
     }
     watch(type_oid);
-    // SAFETY: the catalogue is scanned under a lock and its own snapshot, by an index on that column. `conbin` is
-    // NULL or the text of an expression.
-    unsafe {
-        let [domain, expression] = [c"contypid", c"conbin"].map(|name| pg_sys::get_attnum(CONSTRAINTS, name.as_ptr()));
-        let (table, mut key) = (pg_sys::table_open(CONSTRAINTS, pg_sys::AccessShareLock as _), Default::default());
-        pg_sys::ScanKeyInit(
-            &mut key,
-            domain,
-            pg_sys::BTEqualStrategyNumber as _,
-            pg_sys::F_OIDEQ.into(),
-            type_oid.into(),
-        );
-        let scan = pg_sys::systable_beginscan(table, CONSTRAINTS_BY_DOMAIN, true, std::ptr::null_mut(), 1, &mut key);
-        while let Some(raw) = pg_sys::systable_getnext(scan).as_mut() {
-            let text = Tuple::new(raw, (*table).rd_att).column(expression).datum;
-            found.extend(text.map(|text| pg_sys::stringToNode(pg_sys::text_to_cstring(text.cast_mut_ptr())).cast()));
-        }
-        pg_sys::systable_endscan(scan);
-        pg_sys::table_close(table, pg_sys::AccessShareLock as _);
-    }
-    found
+    // SAFETY: `conbin` is NULL or the text of an expression.
+    syscache::scan(CONSTRAINTS, Some((CONSTRAINTS_BY_DOMAIN, c"contypid", type_oid)), |row| unsafe {
+        let text = row.column(pg_sys::get_attnum(CONSTRAINTS, c"conbin".as_ptr())).datum()?;
+        Some(pg_sys::stringToNode(pg_sys::text_to_cstring(text.cast_mut_ptr())).cast())
+    })
 }
 
 /// A prepared statement runs a domain's new constraint without being analysed again, unless Ambit asks for that.

@@ -52,7 +52,7 @@ impl Write {
     pub(super) fn rules(self, view: &Relation) -> Vec<*mut Node> {
         // SAFETY: the array has the count of rules that is stored beside it, and copying does not read the catalogue.
         unsafe {
-            let Some(all) = (*view.0).rd_rules.as_ref() else { return Vec::new() };
+            let Some(all) = (*view.as_ptr()).rd_rules.as_ref() else { return Vec::new() };
             let rules = std::slice::from_raw_parts(all.rules, all.numLocks as usize).iter().map(|rule| &**rule);
             rules
                 .filter(|rule| rule.event == self.command)
@@ -71,12 +71,7 @@ impl Write {
             CmdType::CMD_DELETE => pg_sys::TRIGGER_TYPE_DELETE,
             _ => 0,
         };
-        // SAFETY: the array has the count of triggers that is stored beside it.
-        let triggers = unsafe {
-            let all = (*view.0).trigdesc.as_ref();
-            all.map_or(&[][..], |all| std::slice::from_raw_parts(all.triggers, all.numtriggers as usize))
-        };
-        triggers.iter().filter(|trigger| trigger.tgtype as u32 & event != 0).map(|trigger| trigger.tgfoid).collect()
+        view.triggers().filter(|trigger| trigger.tgtype as u32 & event != 0).map(|trigger| trigger.tgfoid).collect()
     }
 
     /// The defaults of the view's columns. A column with none has its domain's, which a table's owner may vouch for.
@@ -84,17 +79,13 @@ impl Write {
         if !self.may_use_defaults {
             return Vec::new();
         }
-        // SAFETY: the descriptor is valid while the view is open, and this wrapper does not free it.
-        let descriptor = unsafe { pgrx::PgTupleDesc::from_pg_unchecked((*view.0).rd_att) };
-        let columns: Vec<_> =
-            descriptor.iter().map(|column| (column.attnum, column.atthasdef, column.atttypid)).collect();
-        columns
-            .into_iter()
+        view.attributes()
+            .map(|column| (column.attnum, column.atthasdef, column.atttypid))
             .filter(|&(_, has_default, type_oid)| {
                 has_default || !(is_built_in(type_oid) || types::is_attached(type_oid))
             })
             // SAFETY: the view is open, and has a column of that number.
-            .map(|(number, ..)| unsafe { pg_sys::build_column_default(view.0, number.into()) })
+            .map(|(number, ..)| unsafe { pg_sys::build_column_default(view.as_ptr(), number.into()) })
             .filter(|default| !default.is_null())
             .collect()
     }

@@ -21,6 +21,7 @@ use crate::model::confinement::costs::{self, Cost, GRACE_NANOS, Measure};
 use crate::model::facts::error::Result;
 use crate::pg::confinement::deadline;
 use crate::pg::sys::{report, rethrow};
+use crate::pg::values::syscache;
 use crate::pg::{is_ambits_function, owned_string};
 
 type Function = unsafe extern "C-unwind" fn(FunctionCallInfo) -> Datum;
@@ -230,18 +231,8 @@ fn access_to(address: usize) -> Option<c_int> {
 
 /// The C function of an extension, unless it is Ambit's, which checks interrupts itself, or a part of an index method.
 fn added_symbol(function: Oid) -> Option<String> {
-    let cache = pg_sys::SysCacheIdentifier::PROCOID as c_int;
-    // SAFETY: the row is read while it is held, and `prosrc` is text that is never NULL.
-    let symbol = unsafe {
-        let row = Some(pg_sys::SearchSysCache1(cache, function.into())).filter(|row| !row.is_null())?;
-        let language = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).prolang;
-        let symbol = (u32::from(language) == C_LANGUAGE).then(|| {
-            let source = pg_sys::SysCacheGetAttr(cache, row, pg_sys::Anum_pg_proc_prosrc as _, &mut false);
-            owned_string(pg_sys::text_to_cstring(source.cast_mut_ptr()))
-        });
-        pg_sys::ReleaseSysCache(row);
-        symbol
-    }?;
+    syscache::find::<pg_sys::FormData_pg_proc>(function).filter(|form| u32::from(form.prolang) == C_LANGUAGE)?;
+    let symbol = syscache::column::<pg_sys::FormData_pg_proc, _>(function, c"prosrc");
     (!is_ambits_function(function) && !argument_types(function).contains(&pg_sys::INTERNALOID)).then_some(symbol)
 }
 

@@ -57,7 +57,7 @@ unsafe fn fires_early_trigger(query: &Query, counts_row_triggers: bool) -> bool 
     let functions: Vec<Oid> = unsafe {
         let target = nodes::items::<RangeTblEntry>(query.rtable).nth(query.resultRelation as usize - 1);
         let Some(table) = target.and_then(|entry| Relation::of_statement((*entry).relid)) else { return false };
-        let Some(all) = (*table.0).trigdesc.as_ref() else { return false };
+        let Some(all) = (*table.as_ptr()).trigdesc.as_ref() else { return false };
         let triggers = std::slice::from_raw_parts(all.triggers, all.numtriggers as usize);
         triggers.iter().filter(is_early).map(|trigger| trigger.tgfoid).collect()
     };

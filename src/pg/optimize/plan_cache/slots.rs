@@ -11,11 +11,10 @@ use pgrx::pg_sys::{self, MemoryContext, Node, Oid, QueryDesc};
 
 use crate::model::facts::error::{Code, Error, Result};
 use crate::pg::fmgr::call::{Call, FromCall, export};
-use crate::pg::fmgr::placement_results::{ForPlanner, IndexValue, PLANNERS_MARK};
+use crate::pg::fmgr::results::{ForPlanner, IndexValue, PLANNERS_MARK};
 use crate::pg::planner::conditions;
 use crate::pg::session::settings;
 use crate::pg::sys::backend;
-use crate::pg::values::value::ToValue;
 
 export!(slot);
 
@@ -111,7 +110,7 @@ impl FromCall for OfStatement {
         // SAFETY: the call is in progress, so its memory context and those above it exist.
         let binding = unsafe {
             let above = |memory: &MemoryContext| Some((**memory).parent).filter(|parent| !parent.is_null());
-            std::iter::successors(Some((*(*call.fcinfo).flinfo).fn_mcxt), above).find_map(binding_in)
+            std::iter::successors(Some(call.function().fn_mcxt), above).find_map(binding_in)
         };
         binding.map(|binding| Self(Rc::clone(&binding.values))).ok_or_else(unbound)
     }
@@ -137,7 +136,7 @@ pub(super) fn are_available() -> bool {
 
 /// The expression for one slot.
 pub(in crate::pg) fn expression(list: usize, place: usize, type_oid: Oid) -> *mut Node {
-    let [list, place] = [list, place].map(|number| conditions::constant((number as i32).to_value()));
+    let [list, place] = [list, place].map(|number| conditions::constant(&(number as i32)));
     // SAFETY: the arguments fit the signature, whose result has the type of the last.
     unsafe {
         let call = conditions::call_of(FUNCTION, &SIGNATURE, &[list, place, conditions::null_of(type_oid)]);

@@ -17,7 +17,7 @@ use crate::model::tables::row::{RowAccess, RowPlace};
 use crate::pg::catalog::relation::Column;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::Memo;
-use crate::pg::fmgr::placement_results::Answer;
+use crate::pg::fmgr::results::Answer;
 use crate::pg::session::view::RowOrigin;
 use crate::pg::values::value::Value;
 

@@ -17,7 +17,7 @@ use crate::pg::catalog::relation::{Column, Relation};
 use crate::pg::catalog::table_settings::{Parent, ProtectedTable};
 use crate::pg::exec::index_probes::Probe;
 use crate::pg::fmgr::call::Memo;
-use crate::pg::fmgr::placement_results::Answer;
+use crate::pg::fmgr::results::Answer;
 use crate::pg::store::pages::RowMark;
 use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;

@@ -11,7 +11,7 @@ use crate::model::facts::verbs::Action;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::Memo;
-use crate::pg::fmgr::placement_results::Answer;
+use crate::pg::fmgr::results::Answer;
 use crate::pg::optimize::selectivity::expected_parents;
 use crate::pg::session::view::View;
 use crate::pg::sys::optimizations::Optimization;

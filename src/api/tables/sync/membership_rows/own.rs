@@ -10,7 +10,7 @@ use crate::model::place::tree::Lineage;
 use crate::model::tables::membership::Member;
 use crate::pg::catalog::table_settings::SyncedTable;
 use crate::pg::fmgr::call::{PolicyView, Rest, export};
-use crate::pg::fmgr::placement_results::{ForPlanner, IndexValues};
+use crate::pg::fmgr::results::{ForPlanner, IndexValues};
 use crate::pg::session::view::View;
 use crate::pg::values::value::ObjectId;
 
