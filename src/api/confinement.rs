@@ -49,18 +49,12 @@ fn confine_role(
         return Err(invalid(format!("the role {} cannot be confined: {reason}", quoted(&name)))
             .hint("Make a role of its own for agents' SQL."));
     }
-    let inherited = inherited_libraries();
-    for list in PreloadList::of(role, &inherited)
-        .into_iter()
-        .filter(|list| !list.libraries.iter().any(|library| library == LIBRARY))
-    {
-        list.store(&[&list.libraries[..], &[LIBRARY.into()]].concat());
+    for (database, libraries) in preload_lists(role, &inherited_libraries()) {
+        if !libraries.iter().any(|library| library == LIBRARY) {
+            store_setting(role, database, PRELOAD, &[libraries, vec![LIBRARY.into()]].concat());
+        }
     }
-    sql::run_ddl(&format!(
-        "ALTER ROLE {} SET {TERMS_SETTING} = {}",
-        trust::role_name(role),
-        literal(&Json::of(terms).0)
-    ));
+    store_setting(role, None, TERMS_SETTING, &[Json::of(terms).0]);
     warn_of_open_connections(role, &name);
     act.log(Entry::new("confine_role").with("role", &name).with("terms", terms));
     Ok(())
@@ -68,23 +62,16 @@ fn confine_role(
 
 fn unconfine_role(Superuser(act): Superuser, name: String) -> Result<()> {
     let role = trust::find_role(&name)?;
-    let is_confined: Vec<bool> = sql::query(
-        "SELECT to_json(true) FROM pg_db_role_setting, unnest(setconfig) setting WHERE setrole = $1 AND starts_with(setting, $2)",
-        &[&role, &format!("{TERMS_SETTING}=")],
-    );
-    if is_confined.is_empty() {
+    if !roles::stored_values(TERMS_SETTING).iter().any(|(confined, ..)| *confined == role.0) {
         return Ok(());
     }
     let inherited = inherited_libraries();
-    for list in PreloadList::of(role, &inherited) {
-        let others: Vec<String> = list.libraries.iter().filter(|library| *library != LIBRARY).cloned().collect();
-        if list.database.is_none() && (others == inherited || list.libraries == inherited) {
-            sql::run_ddl(&format!("ALTER ROLE {} RESET {PRELOAD}", list.role));
-        } else {
-            list.store(&others);
-        }
+    for (database, libraries) in preload_lists(role, &inherited) {
+        let others: Vec<String> = libraries.iter().filter(|library| *library != LIBRARY).cloned().collect();
+        let can_inherit = database.is_none() && (others == inherited || libraries == inherited);
+        store_setting(role, database, PRELOAD, if can_inherit { &[] } else { &others });
     }
-    sql::run_ddl(&format!("ALTER ROLE {} RESET {TERMS_SETTING}", trust::role_name(role)));
+    store_setting(role, None, TERMS_SETTING, &[]);
     warn_of_open_connections(role, &name);
     act.log(Entry::new("unconfine_role").with("role", &name));
     Ok(())
@@ -96,53 +83,30 @@ fn inherited_libraries() -> Vec<String> {
     guc::split_libraries(&sql::query::<String>(query, &[&PRELOAD]).concat())
 }
 
-/// A role's `session_preload_libraries`, for every database or for one.
-struct PreloadList {
-    /// Both quoted.
-    role: String,
-    database: Option<String>,
-    libraries: Vec<String>,
+/// A role's `session_preload_libraries` for every database, and each list for a single database, which overrides it there.
+fn preload_lists(role: ObjectId, inherited: &[String]) -> Vec<(Option<String>, Vec<String>)> {
+    let stored = roles::stored_values(PRELOAD).into_iter().filter(|(owner, ..)| *owner == role.0);
+    let mut lists = Vec::from_iter(stored.map(|(_, database, value)| (database, guc::split_libraries(&value))));
+    if lists.iter().all(|(database, _)| database.is_some()) {
+        lists.push((None, inherited.to_vec()));
+    }
+    lists
 }
 
-impl PreloadList {
-    /// The list for every database, and each one for a single database, which overrides it there.
-    fn of(role: ObjectId, inherited: &[String]) -> Vec<Self> {
-        let stored: Vec<(Option<String>, String)> = sql::query(
-            "SELECT json_build_array(quote_ident(datname), substr(setting, length($2) + 1))
-             FROM pg_db_role_setting LEFT JOIN pg_database d ON d.oid = setdatabase, unnest(setconfig) setting
-             WHERE setrole = $1 AND starts_with(setting, $2)",
-            &[&role, &format!("{PRELOAD}=")],
-        );
-        let list = |database, libraries| Self { role: trust::role_name(role), database, libraries };
-        let unstored = stored.iter().all(|(database, _)| database.is_some()).then(|| list(None, inherited.to_vec()));
-        stored
-            .into_iter()
-            .map(|(database, value)| list(database, guc::split_libraries(&value)))
-            .chain(unstored)
-            .collect()
-    }
-
-    fn store(&self, libraries: &[String]) {
-        let place = self.database.as_ref().map(|database| format!("IN DATABASE {database}")).unwrap_or_default();
-        let values: Vec<String> = libraries.iter().map(|library| literal(library)).collect();
-        // PostgreSQL has no way to store an empty list.
-        let change = if values.is_empty() {
-            format!("RESET {PRELOAD}")
-        } else {
-            format!("SET {PRELOAD} = {}", values.join(", "))
-        };
-        sql::run_ddl(&format!("ALTER ROLE {} {place} {change}", self.role));
-    }
+/// PostgreSQL has no way to store an empty list, so that removes the setting. The database's name is already quoted.
+fn store_setting(role: ObjectId, database: Option<String>, name: &str, values: &[String]) {
+    let place = database.map(|database| format!("IN DATABASE {database}")).unwrap_or_default();
+    let values = Vec::from_iter(values.iter().map(|value| literal(value))).join(", ");
+    let change = if values.is_empty() { format!("RESET {name}") } else { format!("SET {name} = {values}") };
+    sql::run_ddl(&format!("ALTER ROLE {} {place} {change}", trust::role_name(role)));
 }
 
 fn warn_of_open_connections(role: ObjectId, name: &str) {
     let query =
         "SELECT to_json(count(*)) FROM pg_stat_activity WHERE usesysid = $1 AND backend_type = 'client backend'";
     if let Some(open @ 1..) = sql::query::<u32>(query, &[&role]).pop() {
-        report::warning(&format!(
-            "{open} open connection(s) of {} stay as they are until they reconnect",
-            quoted(name)
-        ));
+        let role = quoted(name);
+        report::warning(&format!("{open} open connection(s) of {role} stay as they are until they reconnect"));
     }
 }
 

@@ -473,7 +473,7 @@ extern "C-unwind" fn syscache_invalidation(_: Datum, cache: c_int, hash: u32) {
         _ => {}
     }
     match cache {
-        AUTHOID | AUTHMEMROLEMEM if state::is_confined() => state::role_changed(),
+        AUTHOID | AUTHMEMROLEMEM if state::is_confined() => state::doubt_fitness(),
         TYPEOID if state::is_confined() => types::type_changed(hash),
         _ => {}
     }

@@ -4,7 +4,7 @@
 //! `fmgr`, `session`, `exec`, `store`, `values`, `catalog`, `sys`.
 //!
 //! All of it runs on the backend's one thread. pgrx turns a PostgreSQL error into a Rust unwind, so the
-//! guards here release nothing while unwinding: the aborting transaction does that.
+//! guards here release nothing while unwinding: the aborting transaction does that. An unwind that is caught must go on.
 
 #![allow(unsafe_code, reason = "this module is the boundary with C")]
 
@@ -46,13 +46,12 @@ unsafe fn owned_string(text: *const c_char) -> String {
     if text.is_null() {
         return String::new();
     }
-    // SAFETY: as the caller promises.
+    // SAFETY: it is not null, so it is a C string.
     unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned()
 }
 
 fn is_ambits_function(function: pg_sys::Oid) -> bool {
-    // SAFETY: it only reads the catalogue.
-    !is_built_in(function) && unsafe { pg_sys::get_func_namespace(function) } == schema()
+    !is_built_in(function) && sys::lsyscache::get_func_namespace(function) == schema()
 }
 
 /// Whether an object came with PostgreSQL itself.

@@ -3,14 +3,6 @@
 use super::terms::{Terms, confined, is_within};
 use crate::model::facts::error::Result;
 
-/// How long a value may last.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Allowed {
-    /// Drivers and poolers set it when they set a connection up.
-    ForSession,
-    ForTransaction,
-}
-
 /// A value as PostgreSQL reads it. Each is `None` where the value is not of that sort.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct SettingValue<'a> {
@@ -33,12 +25,29 @@ const SEARCH_TUNING: [&str; 11] = [
     "pg_trgm.word_similarity_threshold",
 ];
 
-/// `None` refuses it.
-pub fn allowed(terms: &Terms, name: &str, value: SettingValue) -> Option<Allowed> {
+/// Checks a `SET` or a `set_config`, and returns whether it must end with the transaction.
+///
+/// Where the value is not known yet, only a setting that allows any value accepts it.
+pub fn check_change(terms: &Terms, name: &str, value: SettingValue, is_local: bool, by_agent: bool) -> Result<bool> {
+    let name = name.to_lowercase();
+    if is_open_for_session(&name, value) {
+        // What an agent sets must not stay for the next user of the connection.
+        Ok(is_local || by_agent)
+    } else if !is_open_for_transaction(terms, &name, value) {
+        Err(confined("setting", &name, "it is closed, or closed to that value"))
+    } else if is_local {
+        Ok(true)
+    } else {
+        Err(confined("setting", &name, "it would stay for the connection's next user").hint("Use SET LOCAL."))
+    }
+}
+
+/// Drivers and poolers set these when they set a connection up.
+fn is_open_for_session(name: &str, value: SettingValue) -> bool {
     // PostgreSQL ignores case and punctuation in the name of an encoding.
     let word = value.text.map(|text| text.to_lowercase().replace(['-', '_', ' '], "")).unwrap_or_default();
     let is_one_of = |words: &[&str]| words.contains(&word.as_str());
-    let for_session = match name {
+    match name {
         "application_name" | "timezone" | "intervalstyle" | "jit" => true,
         // The next user's driver would misread what other values make the server send, or quote wrongly.
         "client_encoding" => is_one_of(&["utf8", "unicode", "sqlascii"]),
@@ -48,16 +57,18 @@ pub fn allowed(terms: &Terms, name: &str, value: SettingValue) -> Option<Allowed
         "client_min_messages" => is_one_of(&["notice", "warning", "error"]),
         "role" => is_one_of(&["none"]),
         _ => false,
-    };
-    let for_transaction = match name {
+    }
+}
+
+fn is_open_for_transaction(terms: &Terms, name: &str, value: SettingValue) -> bool {
+    match name {
         "ambit.context" | "lock_timeout" | "transaction_isolation" | "transaction_deferrable" => true,
         "transaction_read_only" => !terms.read_only || value.flag == Some(true),
         _ => match terms.timeout(name) {
             Some(limit) => value.number.is_some_and(|timeout| is_within(timeout, limit)),
             None => SEARCH_TUNING.contains(&name),
         },
-    };
-    for_session.then_some(Allowed::ForSession).or(for_transaction.then_some(Allowed::ForTransaction))
+    }
 }
 
 /// Whoever opens a connection is its first user and speaks for the later ones, so its options may do more.
@@ -65,8 +76,10 @@ pub fn allowed_as_option(terms: &Terms, name: &str, value: SettingValue) -> bool
     match name {
         "ambit.key" | "search_path" | "client_encoding" | "datestyle" | "extra_float_digits" | "bytea_output" => true,
         "default_transaction_isolation" | "idle_session_timeout" => true,
-        "default_transaction_read_only" => allowed(terms, "transaction_read_only", value).is_some(),
-        _ => name.starts_with("tcp_") || allowed(terms, name, value).is_some(),
+        "default_transaction_read_only" => is_open_for_transaction(terms, "transaction_read_only", value),
+        _ => {
+            name.starts_with("tcp_") || is_open_for_session(name, value) || is_open_for_transaction(terms, name, value)
+        }
     }
 }
 

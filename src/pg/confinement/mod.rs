@@ -24,8 +24,7 @@ use allow_list::{conversions, functions, queries, statements};
 
 pub(super) fn note_load() {
     // Under `shared_preload_libraries` there is no session yet, and its first message does this instead.
-    // SAFETY: both only read the backend's state.
-    if unsafe { pg_sys::Mode == pg_sys::ProcessingMode::InitProcessing && pg_sys::IsTransactionState() } {
+    if backend::Mode() == pg_sys::ProcessingMode::InitProcessing {
         state::terms();
     }
     limits::calls::RANGE_INPUT_HOOK.set(Some(check_range));

@@ -3,12 +3,12 @@
 use pgrx::pg_sys;
 
 use super::deadline;
-use crate::model::confinement::settings::{self, Allowed, SettingValue};
-use crate::model::confinement::terms::{Terms, confined, is_within};
-use crate::model::facts::error::{Result, quoted};
+use crate::model::confinement::settings::{self, SettingValue};
+use crate::model::confinement::terms::{Terms, is_within};
+use crate::model::facts::error::quoted;
 use crate::pg::sys::guc::{self, Variable};
 use crate::pg::sys::quote::c_string;
-use crate::pg::sys::report;
+use crate::pg::sys::{backend, report};
 
 unsafe extern "C-unwind" {
     fn parse_bool(text: *const std::ffi::c_char, result: *mut bool) -> bool;
@@ -17,16 +17,18 @@ unsafe extern "C-unwind" {
 /// Takes back the connection's options that are not allowed, and sets the limits of the terms.
 pub(super) fn impose(terms: &Terms) {
     let mut refused = Variable::all();
+    refused.retain(|option| option.is_connection_option() && option.can_change_in_session());
     refused.retain(|option| {
-        let name = option.name().to_string_lossy().to_lowercase();
-        option.is_connection_option()
-            && option.can_change_in_session()
-            && !settings::allowed_as_option(terms, &name, read(Some(&option.initial_value())))
+        let name = option.name.to_string_lossy().to_lowercase();
+        let is_refused = !settings::allowed_as_option(terms, &name, read(Some(&option.initial_value())));
+        if is_refused {
+            report::warning(&format!(
+                "the connection option {} is ignored, because the role is confined",
+                quoted(&name)
+            ));
+        }
+        is_refused
     });
-    for option in &refused {
-        let name = quoted(&option.name().to_string_lossy().to_lowercase());
-        report::warning(&format!("the connection option {name} is ignored, because the role is confined"));
-    }
     guc::take_back(&refused);
     guc::overrule(c"role", "none");
     for name in [c"statement_timeout", c"idle_in_transaction_session_timeout", c"transaction_timeout"] {
@@ -39,22 +41,17 @@ pub(super) fn impose(terms: &Terms) {
     if terms.read_only {
         guc::overrule(c"default_transaction_read_only", "on");
     }
-    // SAFETY: plain reads and writes of globals of this thread.
-    unsafe {
-        // Where the library was not loaded for the role, its first statement has already begun without these.
-        if pg_sys::Mode == pg_sys::ProcessingMode::NormalProcessing {
-            if terms.read_only {
-                guc::set_option(c"transaction_read_only", c"on", pg_sys::GucAction::GUC_ACTION_LOCAL);
-            }
-            if pg_sys::StatementTimeout > 0 {
-                deadline::time_statement(pg_sys::StatementTimeout);
-            }
+    // Where the library was not loaded for the role, its first statement has already begun without these.
+    if backend::Mode() == pg_sys::ProcessingMode::NormalProcessing {
+        if terms.read_only {
+            guc::set_option(c"transaction_read_only", c"on", pg_sys::GucAction::GUC_ACTION_LOCAL);
         }
+        deadline::time_statement();
     }
 }
 
 /// Reads a value as PostgreSQL would. Times come out in milliseconds.
-fn read(text: Option<&str>) -> SettingValue<'_> {
+pub(super) fn read(text: Option<&str>) -> SettingValue<'_> {
     let (value, mut number, mut flag) = (c_string(text.unwrap_or_default()), 0, false);
     // SAFETY: the value is a C string, and neither function raises.
     unsafe {
@@ -64,27 +61,5 @@ fn read(text: Option<&str>) -> SettingValue<'_> {
             number: is_number.then_some(number),
             flag: parse_bool(value.as_ptr(), &mut flag).then_some(flag),
         }
-    }
-}
-
-/// Checks a `SET` or a `set_config`, and returns whether it must end with the transaction.
-///
-/// The value is `None` where it is not known yet, which only a setting that allows any value accepts.
-pub(super) fn check_change(
-    terms: &Terms,
-    name: &str,
-    value: Option<&str>,
-    is_local: bool,
-    by_agent: bool,
-) -> Result<bool> {
-    let name = name.to_lowercase();
-    match settings::allowed(terms, &name, read(value)) {
-        // What an agent sets must not stay for the next user of the connection.
-        Some(Allowed::ForSession) => Ok(is_local || by_agent),
-        Some(Allowed::ForTransaction) if is_local => Ok(true),
-        Some(Allowed::ForTransaction) => {
-            Err(confined("setting", &name, "it would stay for the connection's next user").hint("Use SET LOCAL."))
-        }
-        None => Err(confined("setting", &name, "it is closed, or closed to that value")),
     }
 }

@@ -11,7 +11,12 @@ use crate::model::facts::error::Result;
 use crate::model::facts::records::RoleId;
 use crate::pg::session::view;
 use crate::pg::store::tables;
-use crate::pg::sys::backend::message_time;
+use crate::pg::sys::backend::{self, message_time};
+
+unsafe extern "C-unwind" {
+    /// It only marks plans as stale, and cannot raise.
+    safe fn ResetPlanCache();
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -25,15 +30,15 @@ thread_local! {
     static IS_FIT: Cell<bool> = const { Cell::new(false) };
     /// Counts the invalidations that may have made the role unfit. One can arrive while `require_fit` is checking,
     /// which then sees the count change and does not remember its answer.
-    static DOUBTS: Cell<u64> = const { Cell::new(0) };
+    static INVALIDATIONS: Cell<u64> = const { Cell::new(0) };
     /// The table whose invalidation announces a change of what roles are trusted with or allowed.
     static ANNOUNCER: Cell<Oid> = const { Cell::new(Oid::INVALID) };
     /// The tables whose columns have opened a type. A statement that uses the type need not name them.
-    static VOUCHERS: RefCell<HashSet<Oid>> = RefCell::default();
+    static TABLES_DEPENDED_ON: RefCell<HashSet<Oid>> = RefCell::default();
     /// The last transaction that had a login.
     static LAST_LOGIN: Cell<Option<u64>> = const { Cell::new(None) };
     /// The last transaction, and the last message of the client's, that was an agent's.
-    static AGENTS: Cell<(Option<u64>, pg_sys::TimestampTz)> = const { Cell::new((None, 0)) };
+    static LAST_BY_AGENT: Cell<(Option<u64>, pg_sys::TimestampTz)> = const { Cell::new((None, 0)) };
 }
 
 #[inline]
@@ -47,18 +52,19 @@ pub(in crate::pg) fn is_confined() -> bool {
 
 /// The role that connected. No `SET ROLE` changes it.
 pub(in crate::pg) fn role() -> RoleId {
-    // SAFETY: it only reads the backend's state.
-    unsafe { pg_sys::GetAuthenticatedUserId() }.into()
+    backend::GetAuthenticatedUserId().into()
 }
 
 /// `None` unless the connection is confined. That is settled once, before the first statement.
 pub fn terms() -> Option<Terms> {
-    // SAFETY: both only read the backend's state. Workers have no client, and their leader has checked the query.
-    let (has_client, can_read) = unsafe { (!pg_sys::MyProcPort.is_null(), pg_sys::IsTransactionState()) };
-    if STATE.get() == State::Unknown && can_read {
+    if STATE.get() == State::Unknown && backend::IsTransactionState() {
+        // A parallel worker has no client, and its leader has checked the query.
+        let terms = if backend::MyProcPort().is_null() { None } else { roles::stored_terms(role()) };
+        if let Some(terms) = &terms {
+            options::impose(terms);
+            limits::impose(terms);
+        }
         // The state changes last, so that after an error here the next message tries again.
-        let terms = has_client.then(|| roles::stored_terms(role())).flatten();
-        terms.iter().for_each(begin);
         STATE.set(terms.map_or(State::Free, State::Confined));
     }
     let State::Confined(terms) = STATE.get() else { return None };
@@ -66,57 +72,45 @@ pub fn terms() -> Option<Terms> {
     Some(terms)
 }
 
-fn begin(terms: &Terms) {
-    options::impose(terms);
-    limits::impose(terms);
-    deadline::start(terms.transaction_timeout_ms);
-}
-
-#[pgrx::pg_guard]
-pub(in crate::pg) extern "C-unwind" fn role_changed() {
-    doubt_fitness();
-}
-
 /// An invalid OID stands for every relation.
-#[pgrx::pg_guard]
-pub(in crate::pg) extern "C-unwind" fn relation_changed(relation: Oid) {
-    let has_vouched = || VOUCHERS.try_with(|all| all.try_borrow().is_ok_and(|all| all.contains(&relation)));
-    if relation == Oid::INVALID || relation == ANNOUNCER.get() || has_vouched() == Ok(true) {
+pub(in crate::pg) fn relation_changed(relation: Oid) {
+    let is_depended_on =
+        || TABLES_DEPENDED_ON.try_with(|all| all.try_borrow().is_ok_and(|all| all.contains(&relation)));
+    if relation == Oid::INVALID || relation == ANNOUNCER.get() || is_depended_on() == Ok(true) {
         doubt_fitness();
     }
 }
 
 /// Has prepared statements checked again when this table, or a grant on it, changes.
 pub(super) fn depend_on(table: Oid) {
-    VOUCHERS.with_borrow_mut(|all| all.insert(table));
+    TABLES_DEPENDED_ON.with_borrow_mut(|all| all.insert(table));
 }
 
 /// Has every prepared statement analysed, and so checked, again.
-pub(super) fn doubt_fitness() {
+pub(in crate::pg) fn doubt_fitness() {
     IS_FIT.set(false);
-    DOUBTS.set(DOUBTS.get() + 1);
-    // SAFETY: it only marks plans as stale, as PostgreSQL's own callbacks do.
-    unsafe { pg_sys::ResetPlanCache() }
+    INVALIDATIONS.set(INVALIDATIONS.get() + 1);
+    ResetPlanCache();
 }
 
 /// A role that row-level security no longer binds gets nothing.
 pub(super) fn require_fit() -> Result<()> {
     if !IS_FIT.get() {
-        let doubts = DOUBTS.get();
+        let invalidations = INVALIDATIONS.get();
         let announcer = tables::announcer();
         ANNOUNCER.set(announcer.unwrap_or(Oid::INVALID));
         if let Some(reason) = roles::unfitness(role()) {
             return Err(confined("role", &roles::name_of(role()), reason));
         }
         // Until the extension is created, nothing would announce a change.
-        IS_FIT.set(doubts == DOUBTS.get() && announcer.is_some());
+        IS_FIT.set(invalidations == INVALIDATIONS.get() && announcer.is_some());
     }
     Ok(())
 }
 
 pub fn note_login() {
     LAST_LOGIN.set(Some(view::transaction()));
-    AGENTS.set((LAST_LOGIN.get(), message_time()));
+    LAST_BY_AGENT.set((LAST_LOGIN.get(), message_time()));
 }
 
 pub(super) fn has_logged_in() -> bool {
@@ -127,14 +121,12 @@ pub(super) fn has_logged_in() -> bool {
 ///
 /// That goes for the whole of the login's transaction, and for the rest of a message that ends it.
 pub(super) fn acts_for_agent() -> bool {
-    let ((transaction, message), now) = (AGENTS.get(), view::transaction());
+    let ((transaction, message), now) = (LAST_BY_AGENT.get(), view::transaction());
     // A transaction that has failed counts as ended, though the ROLLBACK is still to come.
-    // SAFETY: it only reads the transaction's state.
-    let has_failed =
-        transaction.is_some_and(|agents| agents + 1 == now) && unsafe { pg_sys::IsAbortedTransactionBlockState() };
+    let has_failed = transaction.is_some_and(|agents| agents + 1 == now) && backend::IsAbortedTransactionBlockState();
     let is_agents = transaction == Some(now) || has_failed || message == message_time();
     if is_agents {
-        AGENTS.set((if has_failed { None } else { Some(now) }, message_time()));
+        LAST_BY_AGENT.set((if has_failed { None } else { Some(now) }, message_time()));
     }
     is_agents
 }

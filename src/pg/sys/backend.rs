@@ -47,14 +47,15 @@ macro_rules! variables {
         #[allow(non_snake_case, reason = "the name is PostgreSQL's")]
         #[inline]
         pub fn $name() -> $type {
-            // SAFETY: the backend has one thread, and no signal handler writes these.
-            unsafe { pg_sys::$name }
+            // SAFETY: the backend has one thread. The read is volatile, since signal handlers set some of these.
+            unsafe { (&raw const pg_sys::$name).read_volatile() }
         }
     )+};
 }
 
 variables! {
     CurrentMemoryContext: pg_sys::MemoryContext;
+    ActivePortal: pg_sys::Portal;
     debug_query_string: *const std::ffi::c_char;
     InitializingParallelWorker: bool;
     Mode: pg_sys::ProcessingMode::Type;
@@ -62,6 +63,12 @@ variables! {
     MyProcPort: *mut pg_sys::Port;
     ParallelWorkerNumber: c_int;
     proc_exit_inprogress: bool;
+
+    CritSectionCount: u32;
+    InterruptHoldoffCount: u32;
+    InterruptPending: c_int;
+    ProcDiePending: c_int;
+    QueryCancelPending: c_int;
 
     check_function_bodies: bool;
     cpu_operator_cost: f64;

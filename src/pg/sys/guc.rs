@@ -1,15 +1,15 @@
 //! PostgreSQL's table of settings, with where each value came from.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, CString};
 
 use pgrx::pg_sys::{self, GucAction, GucContext, GucSource, Oid, config_generic, config_type};
 
-use super::nodes;
 use super::quote::c_string;
+use super::{backend, nodes};
 use crate::pg::owned_string;
 
 /// `pg_db_role_setting`.
-const STORED_DEFAULTS: Oid = Oid::from_u32(2964);
+pub(in crate::pg) const STORED_DEFAULTS: Oid = Oid::from_u32(2964);
 
 unsafe extern "C-unwind" {
     fn ApplySetting(
@@ -21,12 +21,18 @@ unsafe extern "C-unwind" {
     );
 }
 
-/// One setting. It is valid until the next is defined.
-pub struct Variable(*mut config_generic);
+/// One setting, as it was when it was looked up.
+pub struct Variable {
+    pub name: CString,
+    copy: config_generic,
+    /// PostgreSQL frees a placeholder when its setting is defined, so only a fresh lookup may follow this.
+    entry: *mut config_generic,
+}
 
 impl Variable {
-    pub fn all() -> Vec<Self> {
-        // SAFETY: the array has that many settings.
+    /// Those whose names pass a test.
+    fn matching(is_wanted: impl Fn(&CStr) -> bool) -> Vec<Self> {
+        // SAFETY: the array has that many settings, each named by a C string. Neither test in this file defines another.
         unsafe {
             #[cfg(feature = "pg15")]
             let (all, count) = (pg_sys::get_guc_variables(), pg_sys::GetNumConfigOptions());
@@ -35,71 +41,53 @@ impl Variable {
                 let mut count = 0;
                 (pg_sys::get_guc_variables(&mut count), count)
             };
-            (0..count as usize).map(|index| Self(*all.add(index))).collect()
+            let named = (0..count as usize).map(|index| (*all.add(index), CStr::from_ptr((**all.add(index)).name)));
+            let wanted = named.filter(|(_, name)| is_wanted(name));
+            wanted.map(|(entry, name)| Self { name: name.into(), copy: *entry, entry }).collect()
         }
+    }
+
+    pub fn all() -> Vec<Self> {
+        Self::matching(|_| true)
     }
 
     /// A placeholder too, which stands for a setting whose library is not loaded.
     pub fn named(name: &CStr) -> Option<Self> {
-        // SAFETY: the name is a C string.
-        let exists = !unsafe { pg_sys::GetConfigOption(name.as_ptr(), true, false) }.is_null();
-        exists
-            .then(Self::all)?
-            .into_iter()
-            .find(|variable| variable.name().to_bytes().eq_ignore_ascii_case(name.to_bytes()))
-    }
-
-    fn generic(&self) -> &config_generic {
-        // SAFETY: settings are not freed, apart from a placeholder when its setting is defined.
-        unsafe { &*self.0 }
-    }
-
-    pub fn name(&self) -> &CStr {
-        // SAFETY: the name is a C string.
-        unsafe { CStr::from_ptr(self.generic().name) }
+        find_value(name)?;
+        Self::matching(|other| other.to_bytes().eq_ignore_ascii_case(name.to_bytes())).pop()
     }
 
     pub fn is_role_default(&self) -> bool {
-        matches!(self.generic().source, GucSource::PGC_S_USER | GucSource::PGC_S_DATABASE_USER)
+        matches!(self.copy.source, GucSource::PGC_S_USER | GucSource::PGC_S_DATABASE_USER)
     }
 
     /// Whether the client gave it when it connected, and so a reset returns to that value.
     pub fn is_connection_option(&self) -> bool {
-        self.generic().reset_source == GucSource::PGC_S_CLIENT
+        self.copy.reset_source == GucSource::PGC_S_CLIENT
     }
 
     pub fn can_change_in_session(&self) -> bool {
-        self.generic().context >= GucContext::PGC_SUSET
+        self.copy.context >= GucContext::PGC_SUSET
     }
 
     /// What a reset would give.
     pub fn initial_value(&self) -> String {
         // SAFETY: the name is a C string, and so is the result unless it is null.
-        unsafe { owned_string(pg_sys::GetConfigOptionResetString(self.name().as_ptr())) }
+        unsafe { owned_string(pg_sys::GetConfigOptionResetString(self.name.as_ptr())) }
     }
+}
 
-    /// The value that PostgreSQL is built with.
-    fn built_in_value(&self) -> String {
-        // SAFETY: the type says which struct begins with the generic part.
-        unsafe {
-            match self.generic().vartype {
-                config_type::PGC_BOOL => (*self.0.cast::<pg_sys::config_bool>()).boot_val.to_string(),
-                config_type::PGC_INT => (*self.0.cast::<pg_sys::config_int>()).boot_val.to_string(),
-                config_type::PGC_REAL => (*self.0.cast::<pg_sys::config_real>()).boot_val.to_string(),
-                config_type::PGC_STRING => owned_string((*self.0.cast::<pg_sys::config_string>()).boot_val),
-                _ => {
-                    let choice = self.0.cast::<pg_sys::config_enum>();
-                    owned_string(pg_sys::config_enum_lookup_by_value(choice, (*choice).boot_val))
-                }
-            }
-        }
+fn find_value(name: &CStr) -> Option<String> {
+    // SAFETY: the name is a C string, and the result is null or a C string.
+    unsafe {
+        let value = pg_sys::GetConfigOption(name.as_ptr(), true, false);
+        (!value.is_null()).then(|| owned_string(value))
     }
 }
 
 /// The present value, or the empty string where there is no such setting.
 pub fn value_of(name: &CStr) -> String {
-    // SAFETY: the name is a C string, and the result is null or a C string.
-    unsafe { owned_string(pg_sys::GetConfigOption(name.as_ptr(), true, false)) }
+    find_value(name).unwrap_or_default()
 }
 
 /// What `current_setting` gives the current role.
@@ -132,19 +120,28 @@ pub fn take_back(options: &[Variable]) {
     if options.is_empty() {
         return;
     }
-    // SAFETY: a source only says what may replace a value, and any but the lowest keeps the setting on the same
-    // lists. The rest is what a backend does as it starts, and the catalogue is read only in a transaction.
+    // SAFETY: each entry has just been looked up, and its type says which struct begins with the generic part. A source
+    // only says what may replace a value, and any but the lowest keeps the setting on the same lists. The rest is what a
+    // backend does as it starts, and the catalogue is read only in a transaction.
     unsafe {
-        for option in options {
-            overrule(option.name(), &option.built_in_value());
-            ((*option.0).source, (*option.0).reset_source) =
-                (GucSource::PGC_S_DYNAMIC_DEFAULT, GucSource::PGC_S_DYNAMIC_DEFAULT);
+        for Variable { name, copy, entry } in options.iter().filter_map(|option| Variable::named(&option.name)) {
+            let built_in_value = match copy.vartype {
+                config_type::PGC_BOOL => (*entry.cast::<pg_sys::config_bool>()).boot_val.to_string(),
+                config_type::PGC_INT => (*entry.cast::<pg_sys::config_int>()).boot_val.to_string(),
+                config_type::PGC_REAL => (*entry.cast::<pg_sys::config_real>()).boot_val.to_string(),
+                config_type::PGC_STRING => owned_string((*entry.cast::<pg_sys::config_string>()).boot_val),
+                _ => {
+                    let choice = entry.cast::<pg_sys::config_enum>();
+                    owned_string(pg_sys::config_enum_lookup_by_value(choice, (*choice).boot_val))
+                }
+            };
+            overrule(&name, &built_in_value);
+            [(*entry).source, (*entry).reset_source] = [GucSource::PGC_S_DYNAMIC_DEFAULT; 2];
         }
         pg_sys::ProcessConfigFile(GucContext::PGC_SIGHUP);
-        if pg_sys::IsTransactionState() {
-            let (lock, none, database, role) =
-                (pg_sys::AccessShareLock as _, Oid::INVALID, pg_sys::MyDatabaseId, pg_sys::GetAuthenticatedUserId());
-            let table = pg_sys::table_open(STORED_DEFAULTS, lock);
+        if backend::IsTransactionState() {
+            let (none, database, role) = (Oid::INVALID, pg_sys::MyDatabaseId, backend::GetAuthenticatedUserId());
+            let table = pg_sys::table_open(STORED_DEFAULTS, pg_sys::AccessShareLock as _);
             let snapshot = pg_sys::RegisterSnapshot(pg_sys::GetCatalogSnapshot(STORED_DEFAULTS));
             for (database, role, source) in [
                 (database, role, GucSource::PGC_S_DATABASE_USER),
@@ -155,7 +152,7 @@ pub fn take_back(options: &[Variable]) {
                 pg_sys::ffi::pg_guard_ffi_boundary(|| ApplySetting(snapshot, database, role, table, source));
             }
             pg_sys::UnregisterSnapshot(snapshot);
-            pg_sys::table_close(table, lock);
+            pg_sys::table_close(table, pg_sys::AccessShareLock as _);
         }
     }
 }

@@ -66,7 +66,7 @@ unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let (huge, layout) = (in_huge_pages(layout.size()), padded(layout));
         count(layout.size() + OVERHEAD, 0);
-        // SAFETY: as the caller promises. The advice changes no byte, and the system may ignore it.
+        // SAFETY: padding cannot make the size zero. The advice changes no byte, and the system may ignore it.
         unsafe {
             let mut block = System.alloc(layout);
             while block.is_null() {
@@ -84,7 +84,7 @@ unsafe impl GlobalAlloc for Counting {
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         let layout = padded(layout);
         count(0, layout.size() + OVERHEAD);
-        // SAFETY: as the caller promises.
+        // SAFETY: `alloc` got the block from the system, with this same padded layout.
         unsafe { System.dealloc(block, layout) }
     }
 }

@@ -1,4 +1,4 @@
-//! PostgreSQL's basic services: lists and nodes, errors, memory, settings and quoting.
+//! PostgreSQL's basic services: its state, lists and nodes, lookups by OID, errors, memory, settings and quoting.
 
 pub(super) mod backend;
 pub(super) mod cpu_cache;

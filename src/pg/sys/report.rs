@@ -44,15 +44,6 @@ pub(in crate::pg) fn raise_out_of_memory() -> ! {
     unreachable!("an error report does not return")
 }
 
-/// Raises as C does, in the memory that PostgreSQL keeps for errors.
-///
-/// # Safety
-/// No Rust frame between this and PostgreSQL has anything to drop.
-pub(super) unsafe fn jump_out_of_memory() -> ! {
-    // SAFETY: as the caller promises.
-    unsafe { report_directly(PgLogLevel::ERROR, State::ERRCODE_OUT_OF_MEMORY, c"out of memory") }
-}
-
 pub(in crate::pg) fn end_connection_for_memory() -> ! {
     end_connection(State::ERRCODE_OUT_OF_MEMORY, c"terminating connection because it is out of memory")
 }
@@ -64,9 +55,11 @@ pub(in crate::pg) fn end_connection(state: State, message: &CStr) -> ! {
     unsafe { report_directly(PgLogLevel::FATAL, state, message) }
 }
 
+/// Reports as C does, in the memory that PostgreSQL keeps for errors.
+///
 /// # Safety
 /// The level is FATAL, or it is ERROR and no Rust frame between this and PostgreSQL has anything to drop.
-unsafe fn report_directly(level: PgLogLevel, state: State, message: &CStr) -> ! {
+pub(super) unsafe fn report_directly(level: PgLogLevel, state: State, message: &CStr) -> ! {
     // SAFETY: this is what `ereport` expands to, and the strings are C strings.
     unsafe {
         errstart(level as c_int, std::ptr::null());

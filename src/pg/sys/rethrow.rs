@@ -7,9 +7,10 @@
 use std::any::Any;
 use std::ffi::{c_char, c_int, c_long, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::ptr::null_mut;
 
-use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Datum, ErrorData, Oid, QueryDesc, SPIPlanPtr, ScanDirection, Snapshot};
+use pgrx::{PgLogLevel, PgSqlErrorCode};
 
 use super::frame::Frame;
 use super::{memory, report};
@@ -59,7 +60,7 @@ unsafe extern "C-unwind" {
 /// # Safety
 /// The query has been started, and its snapshot is the active one.
 pub unsafe fn run_to_end(query: *mut QueryDesc) -> u64 {
-    // SAFETY: as the caller promises.
+    // SAFETY: a query that has been started is run, finished and ended in this order. Its state lasts until the last.
     unsafe {
         #[cfg(not(feature = "pg18"))]
         ExecutorRun(query, ScanDirection::ForwardScanDirection, 0, true);
@@ -117,8 +118,7 @@ impl Caught<'_> {
 
     /// Drops every text but the message and the names of objects.
     pub fn drop_details(&mut self) {
-        let nothing = std::ptr::null_mut();
-        (self.0.detail, self.0.hint, self.0.context, self.0.internalquery) = (nothing, nothing, nothing, nothing);
+        [self.0.detail, self.0.hint, self.0.context, self.0.internalquery] = [null_mut(); 4];
     }
 
     pub(super) fn as_ptr(&mut self) -> *mut ErrorData {
@@ -147,17 +147,14 @@ pub fn inspecting_errors<T>(body: impl FnOnce() -> T, inspect: impl FnOnce(&mut 
 pub unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
     // It goes on without the reserve, since the body may be the check of a `ROLLBACK`.
     memory::has_room(0);
-    // SAFETY: the callback is off the stack before this frame ends. The rest is as the caller promises.
+    // SAFETY: the callback is off the stack before this frame ends. The jump passes only frames with nothing to drop.
     unsafe {
         let (handler, previous) = (pg_sys::PG_exception_stack, pg_sys::error_context_stack);
-        let mut watch = pg_sys::ErrorContextCallback { previous, callback: Some(see_error), arg: std::ptr::null_mut() };
+        let mut watch = pg_sys::ErrorContextCallback { previous, callback: Some(see_error), arg: null_mut() };
         pg_sys::error_context_stack = &raw mut watch;
         let outcome = catch_unwind(AssertUnwindSafe(|| Frame::nested(body)));
         (pg_sys::PG_exception_stack, pg_sys::error_context_stack) = (handler, previous);
-        match outcome {
-            Ok(result) => result,
-            Err(payload) => raise_in_postgres(payload),
-        }
+        outcome.unwrap_or_else(|payload| raise_in_postgres(payload))
     }
 }
 
@@ -166,14 +163,17 @@ pub fn is_guards(entry: &pg_sys::ErrorContextCallback) -> bool {
     entry.callback.is_some_and(|callback| std::ptr::fn_addr_eq(callback, see_error as unsafe extern "C-unwind" fn(_)))
 }
 
-/// What code inside a [`guard`] puts in the place of `error_context_stack` to hide it, so that the guard still works.
-pub fn empty_context_stack() -> *mut pg_sys::ErrorContextCallback {
-    static mut ENTRY: pg_sys::ErrorContextCallback = pg_sys::ErrorContextCallback {
-        previous: std::ptr::null_mut(),
-        callback: Some(see_error),
-        arg: std::ptr::null_mut(),
-    };
-    &raw mut ENTRY
+/// Runs code inside a [`guard`] with no other entry on `error_context_stack`.
+pub fn without_error_context<T>(body: impl FnOnce() -> T) -> T {
+    static mut ENTRY: pg_sys::ErrorContextCallback =
+        pg_sys::ErrorContextCallback { previous: null_mut(), callback: Some(see_error), arg: null_mut() };
+    // SAFETY: the entry is static, and the stack is put back as it was. After an error the guard puts back its own.
+    unsafe {
+        let stack = (&raw mut pg_sys::error_context_stack).replace(&raw mut ENTRY);
+        let result = body();
+        pg_sys::error_context_stack = stack;
+        result
+    }
 }
 
 /// Runs as PostgreSQL raises an error, before it is caught and copied.
@@ -197,7 +197,7 @@ unsafe fn raise_in_postgres(payload: Box<dyn Any + Send>) -> ! {
         }
         if !memory::make_room_for_error() {
             drop(payload);
-            report::jump_out_of_memory()
+            report::report_directly(PgLogLevel::ERROR, PgSqlErrorCode::ERRCODE_OUT_OF_MEMORY, c"out of memory")
         }
         pg_sys::panic::pgrx_extern_c_guard(|| resume_unwind(payload))
     }

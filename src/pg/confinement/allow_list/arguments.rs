@@ -47,7 +47,13 @@ pub(super) unsafe fn check(terms: &Terms, call: &mut FuncExpr, is_the_clients: b
             let (Some(name), Some(is_local)) = (text(0), value(2).and_then(|flag| flag.get().ok())) else {
                 return Ok(Needs::TheFunction);
             };
-            let is_local = options::check_change(terms, &name, text(1).as_deref(), is_local, state::acts_for_agent())?;
+            let is_local = settings::check_change(
+                terms,
+                &name,
+                options::read(text(1).as_deref()),
+                is_local,
+                state::acts_for_agent(),
+            )?;
             // SAFETY: the node is the query's, and the cast follows its tag.
             let flag = argument(2).and_then(|flag| unsafe { nodes::downcast::<pg_sys::Const>(flag, NodeTag::T_Const) });
             flag.into_iter().for_each(|flag| flag.constvalue = is_local.into());

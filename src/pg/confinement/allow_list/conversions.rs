@@ -88,13 +88,14 @@ pub(in crate::pg) fn check_domain(terms: &Terms) -> Result<()> {
     domain.map_or(Ok(()), |domain| check_type(terms, domain))
 }
 
+/// Without the error context, the hooks that a check itself passes see no conversion.
 pub(in crate::pg) fn check_type(terms: &Terms, type_oid: Oid) -> Result<()> {
-    aside(|| queries::check_type(terms, type_oid))
+    rethrow::without_error_context(|| queries::check_type(terms, type_oid))
 }
 
 /// For when a function is looked up during a conversion. It may be a type's input function, or a range's comparison.
 pub(in crate::pg) fn check_lookup(terms: &Terms, function: Oid) -> Result<()> {
-    aside(|| {
+    rethrow::without_error_context(|| {
         if is_built_in(function) || functions::check(function).is_ok() {
             return Ok(());
         }
@@ -102,15 +103,4 @@ pub(in crate::pg) fn check_lookup(terms: &Terms, function: Oid) -> Result<()> {
         let verdicts = types::supported_by(function).into_iter().map(|type_oid| queries::check_type(terms, type_oid));
         verdicts.reduce(Result::or).unwrap_or(Ok(()))
     })
-}
-
-/// Hides the conversion from the hooks that a check itself passes.
-fn aside(check: impl FnOnce() -> Result<()>) -> Result<()> {
-    // SAFETY: the stack is put back as it was. After an error, whoever catches that puts back its own.
-    unsafe {
-        let stack = (&raw mut pg_sys::error_context_stack).replace(rethrow::empty_context_stack());
-        let verdict = check();
-        pg_sys::error_context_stack = stack;
-        verdict
-    }
 }

@@ -38,7 +38,7 @@ pub(in crate::pg) unsafe fn check(terms: &Terms, statement: *mut PlannedStmt) ->
                     return refuse("a chained transaction would keep the connection, and lose the login");
                 }
                 if control.kind == TransactionStmtKind::TRANS_STMT_SAVEPOINT {
-                    limits::check_savepoint()?;
+                    limits::shared_memory::check_savepoint()?;
                 }
                 check_modes(terms, control.options)?;
             }
@@ -90,7 +90,7 @@ unsafe fn check_setting(terms: &Terms, change: &mut pg_sys::VariableSetStmt, act
         match change.kind {
             VariableSetKind::VAR_SET_VALUE | VariableSetKind::VAR_SET_CURRENT => {
                 let value = owned_string(pg_sys::ExtractSetVariableArgs(change));
-                options::check_change(terms, &name, Some(&value), change.is_local, acts_for_agent)
+                settings::check_change(terms, &name, options::read(Some(&value)), change.is_local, acts_for_agent)
             }
             VariableSetKind::VAR_SET_MULTI if name == "transaction" => check_modes(terms, change.args).map(|()| false),
             VariableSetKind::VAR_SET_DEFAULT | VariableSetKind::VAR_RESET if settings::may_reset(&name) => {

@@ -14,15 +14,14 @@ use std::ffi::{CStr, c_char, c_int};
 use std::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 
 use foldhash::HashMap;
-use pgrx::pg_sys::{self, Datum, FmgrInfo, FunctionCallInfo, Oid};
+use pgrx::pg_sys::{self, Datum, FmgrInfo, FormData_pg_proc, FunctionCallInfo, Oid};
 
 use super::libraries;
 use crate::model::confinement::costs::{self, Cost, GRACE_NANOS, Measure};
-use crate::model::facts::error::Result;
 use crate::pg::confinement::deadline;
-use crate::pg::sys::{report, rethrow};
+use crate::pg::is_ambits_function;
+use crate::pg::sys::{backend, lsyscache, report, rethrow};
 use crate::pg::values::syscache;
-use crate::pg::{is_ambits_function, owned_string};
 
 type Function = unsafe extern "C-unwind" fn(FunctionCallInfo) -> Datum;
 
@@ -101,7 +100,7 @@ unsafe fn call(fcinfo: FunctionCallInfo, slot: usize) -> Datum {
     // SAFETY: `fcinfo` is a running call's; targets are never freed. `ProcessInterrupts` does nothing while interrupts are held.
     unsafe {
         let target = &*TARGETS[slot].load(Relaxed);
-        if (&raw const pg_sys::InterruptPending).read_volatile() != 0 {
+        if backend::InterruptPending() != 0 {
             ProcessInterrupts();
         }
         if let Some(cost) = target.cost {
@@ -119,7 +118,7 @@ unsafe fn call(fcinfo: FunctionCallInfo, slot: usize) -> Datum {
 /// Nearly every call is cleared by its arguments' lengths, which their headers give.
 ///
 /// # Safety
-/// As for `call`.
+/// The call is in progress, and no Rust frame between this and PostgreSQL has anything to drop.
 #[inline(never)]
 unsafe fn check_cost(fcinfo: FunctionCallInfo, target: &Target, cost: Cost) {
     // SAFETY: `fcinfo` is a running call's. Only an argument that the function declares as a varlena is read as one.
@@ -147,18 +146,16 @@ unsafe fn check_cost(fcinfo: FunctionCallInfo, target: &Target, cost: Cost) {
                 }
                 (Some(value), _) => measure_value(value, measure),
             };
-            rethrow::guard(|| check_time(flinfo.fn_oid, cost(&size)).unwrap_or_else(|refusal| report::raise(refusal)));
+            rethrow::guard(|| require_time(flinfo.fn_oid, cost(&size)));
         }
     }
 }
 
-fn check_time(function: Oid, nanos: f64) -> Result<()> {
-    if deadline::has_time_for(nanos) {
-        return Ok(());
+fn require_time(function: Oid, nanos: f64) {
+    if !deadline::has_time_for(nanos) {
+        let name = lsyscache::get_func_name(function);
+        report::raise(costs::too_long(&format!("{name}() on arguments of this size")).with("function", name));
     }
-    // SAFETY: it returns null or a C string.
-    let name = unsafe { owned_string(pg_sys::get_func_name(function)) };
-    Err(costs::too_long(&format!("{name}() on arguments of this size")).with("function", name))
 }
 
 /// # Safety
@@ -174,28 +171,13 @@ pub unsafe fn measure_value(value: Datum, measure: Measure) -> f64 {
     }
 }
 
-fn argument_types(function: Oid) -> Vec<Oid> {
-    let (mut types, mut count) = (std::ptr::null_mut(), 0);
-    // SAFETY: it raises for a function that does not exist. The array that comes back has that many types.
-    unsafe {
-        pg_sys::get_func_signature(function, &mut types, &mut count);
-        std::slice::from_raw_parts(types, count as usize).to_vec()
-    }
-}
-
 fn varlenas_of(function: Oid) -> u32 {
-    // SAFETY: it only reads the catalogue.
-    let is_varlena = |type_oid| unsafe { pg_sys::get_typlen(type_oid) } == -1;
-    argument_types(function).into_iter().rev().fold(0, |bits, type_oid| bits << 1 | u32::from(is_varlena(type_oid)))
+    let types = lsyscache::argument_types(function).into_iter();
+    types.rev().fold(0, |bits, type_oid| bits << 1 | u32::from(lsyscache::get_typlen(type_oid) == -1))
 }
 
-pub(super) fn intercept() {
-    if intercept_built_ins().is_none() {
-        pgrx::log!("Ambit cannot intercept built-in functions here, so one may run past a confined role's timeout");
-    }
-}
-
-fn intercept_built_ins() -> Option<()> {
+/// `None` if it cannot be done for all of them.
+pub(super) fn intercept_built_ins() -> Option<()> {
     // SAFETY: the table has that many entries, and lies in one mapping, which is private to this process. Its pages are
     // writable while it is changed, and no signal handler reads it. Each stand-in behaves as the function that it replaces.
     unsafe {
@@ -231,9 +213,9 @@ fn access_to(address: usize) -> Option<c_int> {
 
 /// The C function of an extension, unless it is Ambit's, which checks interrupts itself, or a part of an index method.
 fn added_symbol(function: Oid) -> Option<String> {
-    syscache::find::<pg_sys::FormData_pg_proc>(function).filter(|form| u32::from(form.prolang) == C_LANGUAGE)?;
-    let symbol = syscache::column::<pg_sys::FormData_pg_proc, _>(function, c"prosrc");
-    (!is_ambits_function(function) && !argument_types(function).contains(&pg_sys::INTERNALOID)).then_some(symbol)
+    syscache::find::<FormData_pg_proc>(function).filter(|form| u32::from(form.prolang) == C_LANGUAGE)?;
+    let is_exempt = is_ambits_function(function) || lsyscache::argument_types(function).contains(&pg_sys::INTERNALOID);
+    (!is_exempt).then(|| syscache::column::<FormData_pg_proc, _>(function, c"prosrc"))
 }
 
 pub(in crate::pg) fn needs_stand_in(function: Oid) -> bool {

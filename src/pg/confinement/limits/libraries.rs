@@ -8,9 +8,12 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 use crate::pg::sys::report;
 
 /// `None` if no library that is loaded has it.
-fn find(symbol: &CStr) -> Option<*mut c_void> {
-    // SAFETY: the name is a C string.
-    Some(unsafe { libc::dlsym(libc::RTLD_DEFAULT, symbol.as_ptr()) }).filter(|address| !address.is_null())
+///
+/// # Safety
+/// `F` is a pointer to a function with the symbol's signature.
+unsafe fn find<F>(symbol: &CStr) -> Option<F> {
+    // SAFETY: the name is a C string, and a null address is `None`.
+    unsafe { std::mem::transmute_copy(&libc::dlsym(libc::RTLD_DEFAULT, symbol.as_ptr())) }
 }
 
 pub(super) fn watch_libxml() {
@@ -20,10 +23,8 @@ pub(super) fn watch_libxml() {
         unsafe extern "C" fn(*mut c_void, usize) -> *mut c_void,
         unsafe extern "C" fn(*const c_char) -> *mut c_char,
     ) -> c_int;
-    if let Some(setup) = find(c"xmlMemSetup") {
-        // SAFETY: that is its signature. PostgreSQL leaves libxml with `malloc`, so earlier blocks are freed as before.
-        unsafe { std::mem::transmute::<*mut c_void, Setup>(setup)(libc::free, allocate, reallocate, duplicate) };
-    }
+    // SAFETY: that is its signature. PostgreSQL leaves libxml with `malloc`, so earlier blocks are freed as before.
+    unsafe { find::<Setup>(c"xmlMemSetup").map(|setup| setup(libc::free, allocate, reallocate, duplicate)) };
 }
 
 /// For when an extension's library has been loaded, which may have brought the C++ runtime with it.
@@ -32,10 +33,8 @@ pub(super) fn watch_cplusplus() {
         report::end_connection_for_memory()
     }
     type SetHandler = unsafe extern "C" fn(extern "C" fn()) -> *mut c_void;
-    if let Some(set_new_handler) = find(c"_ZSt15set_new_handlerPFvvE") {
-        // SAFETY: that is the signature of `std::set_new_handler`, and a handler may end the process.
-        unsafe { std::mem::transmute::<*mut c_void, SetHandler>(set_new_handler)(give_up) };
-    }
+    // SAFETY: that is the signature of `std::set_new_handler`, and a handler may end the process.
+    unsafe { find::<SetHandler>(c"_ZSt15set_new_handlerPFvvE").map(|set_new_handler| set_new_handler(give_up)) };
 }
 
 unsafe extern "C" fn allocate(size: usize) -> *mut c_void {

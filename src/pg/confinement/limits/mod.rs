@@ -16,25 +16,26 @@ mod planning;
 pub(in crate::pg) mod private_memory;
 #[cfg(target_os = "linux")]
 mod runaways;
-mod shared_memory;
+pub(super) mod shared_memory;
 
-use std::ffi::{CStr, c_int};
-use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::Relaxed};
+use std::ffi::CStr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use pgrx::pg_sys::{self, GucContext, Query, QueryDesc};
+use pgrx::pg_sys::{self, Query, QueryDesc};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
 use crate::model::confinement::terms::{self, Terms};
 use crate::model::facts::error::Result;
 use crate::pg::confinement::deadline;
 use crate::pg::sys::{backend, guc, report, rethrow};
+use shared_memory::MAX_SAVEPOINTS;
 
 const MEMORY_LIMIT: &CStr = c"ambit.memory_limit";
 /// Workers get their leader's settings. This one tells them that it is confined, and for how long a transaction may run.
 const LEADERS_TIMEOUT: &CStr = c"ambit._transaction_timeout";
 
-static MEMORY_LIMIT_KB: AtomicI32 = AtomicI32::new(-1);
-static MAX_SAVEPOINTS: AtomicI32 = AtomicI32::new(terms::DEFAULT_MAX_SAVEPOINTS);
-static LEADERS_TIMEOUT_MS: AtomicI32 = AtomicI32::new(-1);
+static MEMORY_LIMIT_KB: GucSetting<i32> = GucSetting::<i32>::new(-1);
+static LEADERS_TIMEOUT_MS: GucSetting<i32> = GucSetting::<i32>::new(-1);
 static IS_DEFINED: AtomicBool = AtomicBool::new(false);
 static IS_LIMITED: AtomicBool = AtomicBool::new(false);
 
@@ -43,42 +44,30 @@ static IS_LIMITED: AtomicBool = AtomicBool::new(false);
 pub(super) fn define_settings() {
     // Defining a setting sets it again from its placeholder, which parallel mode forbids. No confined connection loads
     // the library that late.
-    // SAFETY: it only reads the transaction's state.
-    if unsafe { pg_sys::IsInParallelMode() } || IS_DEFINED.swap(true, Relaxed) {
+    if backend::IsInParallelMode() || IS_DEFINED.swap(true, Relaxed) {
         return;
     }
-    let define = |name: &CStr, description: &CStr, value: &'static AtomicI32, least, flags: u32| {
-        // SAFETY: the strings and the variable are static, as PostgreSQL requires.
-        unsafe {
-            pg_sys::DefineCustomIntVariable(
-                name.as_ptr(),
-                description.as_ptr(),
-                std::ptr::null(),
-                value.as_ptr(),
-                value.load(Relaxed),
-                least,
-                c_int::MAX,
-                GucContext::PGC_SUSET,
-                flags as c_int,
-                None,
-                None,
-                None,
-            );
-        }
+    let define = |name, description, value, least, flags| {
+        GucRegistry::define_int_guc(name, description, c"", value, least, i32::MAX, GucContext::Suset, flags)
     };
     let about_memory =
         c"The private memory of each process of a confined role. -1 goes by work_mem, and 0 is no limit.";
-    define(MEMORY_LIMIT, about_memory, &MEMORY_LIMIT_KB, -1, pg_sys::GUC_UNIT_KB);
-    define(c"ambit.max_savepoints", c"How deep a confined role may nest savepoints.", &MAX_SAVEPOINTS, 0, 0);
-    let private = pg_sys::GUC_NO_SHOW_ALL | pg_sys::GUC_NOT_IN_SAMPLE | pg_sys::GUC_DISALLOW_IN_FILE;
+    define(MEMORY_LIMIT, about_memory, &MEMORY_LIMIT_KB, -1, GucFlags::UNIT_KB);
+    define(
+        c"ambit.max_savepoints",
+        c"How deep a confined role may nest savepoints.",
+        &MAX_SAVEPOINTS,
+        0,
+        GucFlags::empty(),
+    );
+    let private = GucFlags::NO_SHOW_ALL | GucFlags::DISALLOW_IN_FILE;
     define(LEADERS_TIMEOUT, c"Tells parallel workers that they are confined.", &LEADERS_TIMEOUT_MS, -1, private);
 }
 
 /// For a confined connection, once it has taken back its options.
 pub(super) fn impose(terms: &Terms) {
     define_settings();
-    // SAFETY: a plain read of a global of this thread.
-    let kilobytes = terms::memory_limit_kb(MEMORY_LIMIT_KB.load(Relaxed), unsafe { pg_sys::work_mem });
+    let kilobytes = terms::memory_limit_kb(MEMORY_LIMIT_KB.get(), backend::work_mem());
     guc::overrule(MEMORY_LIMIT, &kilobytes.to_string());
     guc::overrule(LEADERS_TIMEOUT, &terms.transaction_timeout_ms.to_string());
     // LLVM checks no interrupts, and does not survive a failed allocation. Drivers set `jit` itself, so that stays open.
@@ -87,7 +76,7 @@ pub(super) fn impose(terms: &Terms) {
         // Its table is in shared memory, and outgrows `work_mem` without bound where many rows have one key.
         guc::overrule(c"enable_parallel_hash", "off");
     }
-    limit_process();
+    limit_process(terms.transaction_timeout_ms);
 }
 
 /// Whether this is a confined connection's backend, or one of its parallel workers.
@@ -95,14 +84,17 @@ pub(in crate::pg) fn are_imposed() -> bool {
     IS_LIMITED.load(Relaxed)
 }
 
-fn limit_process() {
+fn limit_process(transaction_timeout_ms: i32) {
     if !IS_LIMITED.swap(true, Relaxed) {
         libraries::watch_libxml();
         #[cfg(target_os = "linux")]
         runaways::watch();
-        calls::intercept();
-        private_memory::limit(MEMORY_LIMIT_KB.load(Relaxed));
+        if calls::intercept_built_ins().is_none() {
+            pgrx::log!("Ambit cannot intercept built-in functions here, so one may run past a confined role's timeout");
+        }
+        private_memory::limit(MEMORY_LIMIT_KB.get());
     }
+    deadline::start(transaction_timeout_ms);
 }
 
 /// # Safety
@@ -113,19 +105,14 @@ pub(super) unsafe fn check_query(query: *mut Query) -> Result<()> {
     shared_memory::check_locks().map(|()| private_memory::begin_query())
 }
 
-pub(super) fn check_savepoint() -> Result<()> {
-    shared_memory::check_savepoint(MAX_SAVEPOINTS.load(Relaxed))
-}
-
 /// # Safety
 /// The query is about to start, and no Rust frame between this and PostgreSQL has anything to drop.
 pub(in crate::pg) unsafe fn before_start(query: *mut QueryDesc) {
     // SAFETY: the query is the executor's, and this frame has nothing to drop either.
     unsafe {
         // A worker gets its leader's settings one by one, so its limits have waited for its query.
-        if backend::is_parallel_worker() && LEADERS_TIMEOUT_MS.load(Relaxed) >= 0 {
-            deadline::follow_leader(LEADERS_TIMEOUT_MS.load(Relaxed));
-            rethrow::guard(limit_process);
+        if backend::is_parallel_worker() && LEADERS_TIMEOUT_MS.get() >= 0 {
+            rethrow::guard(|| limit_process(LEADERS_TIMEOUT_MS.get()));
         }
         check_if_clients(query, || {
             private_memory::begin_query();

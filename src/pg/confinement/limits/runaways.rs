@@ -11,10 +11,10 @@
 use std::ffi::{CStr, c_int, c_void};
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
-use pgrx::{PgSqlErrorCode, pg_sys};
+use pgrx::PgSqlErrorCode;
 
 use crate::model::confinement::costs::GRACE_NANOS;
-use crate::pg::sys::report;
+use crate::pg::sys::{backend, report};
 
 const TICK_MICROS: u32 = 20_000;
 const SPARE_STACK: usize = 512 << 10;
@@ -44,7 +44,7 @@ unsafe extern "C-unwind" {
 }
 
 pub(super) fn watch() {
-    let handle = |signal, handler: extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void), flags| {
+    let handle = |signal, handler: unsafe extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void), flags| {
         // SAFETY: zeroes are a valid `sigaction`, and the handler has the signature that `SA_SIGINFO` asks for.
         unsafe {
             let mut action: libc::sigaction = std::mem::zeroed();
@@ -74,16 +74,12 @@ pub(super) fn watch() {
 
 /// Whether shared memory is in order. Interrupts are held under every LWLock.
 fn may_end() -> bool {
-    // SAFETY: plain reads of counters that PostgreSQL's own handlers read.
-    unsafe {
-        (&raw const pg_sys::InterruptHoldoffCount).read_volatile() == 0
-            && (&raw const pg_sys::CritSectionCount).read_volatile() == 0
-    }
+    backend::InterruptHoldoffCount() == 0 && backend::CritSectionCount() == 0
 }
 
 /// The stack runs out as a function is entered, which none is under a spinlock. Any other fault is a crash, as ever, and
 /// so is a second one on the way out.
-extern "C" fn see_fault(signal: c_int, fault: *mut libc::siginfo_t, _: *mut c_void) {
+unsafe extern "C" fn see_fault(signal: c_int, fault: *mut libc::siginfo_t, _: *mut c_void) {
     // SAFETY: the kernel passes the fault's address. PostgreSQL measures its depth from the base, which is now this stack.
     unsafe {
         let end = STACK_END.load(Relaxed);
@@ -97,12 +93,8 @@ extern "C" fn see_fault(signal: c_int, fault: *mut libc::siginfo_t, _: *mut c_vo
 }
 
 /// A call that ends within the grace is cancelled as usual afterwards, and keeps its connection.
-extern "C" fn tick(_signal: c_int, _: *mut libc::siginfo_t, context: *mut c_void) {
-    // SAFETY: plain reads of flags that signal handlers set.
-    let is_cancelled = unsafe {
-        (&raw const pg_sys::QueryCancelPending).read_volatile() != 0
-            || (&raw const pg_sys::ProcDiePending).read_volatile() != 0
-    };
+unsafe extern "C" fn tick(_signal: c_int, _: *mut libc::siginfo_t, context: *mut c_void) {
+    let is_cancelled = backend::QueryCancelPending() != 0 || backend::ProcDiePending() != 0;
     let ticks = if is_cancelled { TICKS_SINCE_CANCEL.load(Relaxed).saturating_add(1) } else { 0 };
     TICKS_SINCE_CANCEL.store(ticks, Relaxed);
     let is_overdue = f64::from(ticks) * f64::from(TICK_MICROS) * 1e3 > GRACE_NANOS;

@@ -1,16 +1,18 @@
 //! Bounds what a transaction holds in the memory that all backends share.
 
-use pgrx::pg_sys;
+use pgrx::{GucSetting, pg_sys};
 
-use crate::model::confinement::terms::MAX_PORTALS;
+use crate::model::confinement::terms::{DEFAULT_MAX_SAVEPOINTS, MAX_PORTALS};
 use crate::model::facts::error::{Result, check_limit};
+use crate::pg::sys::backend;
+
+pub(super) static MAX_SAVEPOINTS: GucSetting<i32> = GucSetting::<i32>::new(DEFAULT_MAX_SAVEPOINTS);
 
 /// Each open savepoint that has written holds a place in the lock table.
-pub(super) fn check_savepoint(limit: i32) -> Result<()> {
+pub(in crate::pg) fn check_savepoint() -> Result<()> {
     // The transaction itself is level 1, so this is the depth of the new savepoint.
-    // SAFETY: it only reads the transaction's state.
-    let depth = unsafe { pg_sys::GetCurrentTransactionNestLevel() };
-    check_limit(depth as usize, limit as usize, "open savepoints").map_err(|error| {
+    let depth = backend::GetCurrentTransactionNestLevel();
+    check_limit(depth as usize, MAX_SAVEPOINTS.get() as usize, "open savepoints").map_err(|error| {
         error.hint("RELEASE a savepoint when it has served, also after ROLLBACK TO. A superuser can raise ambit.max_savepoints.")
     })
 }
@@ -28,8 +30,7 @@ pub(super) fn check_portals() -> Result<()> {
 
 /// Leaves half of the lock table to other connections. Without a place there, none can even start.
 pub(super) fn check_locks() -> Result<()> {
-    // SAFETY: both are fixed when the server starts.
-    let places = unsafe { pg_sys::max_locks_per_xact as usize * pg_sys::MaxBackends as usize };
+    let places = backend::max_locks_per_xact() as usize * backend::MaxBackends() as usize;
     check_limit(locks_held(), places / 2, "locks in a transaction").map_err(|error| {
         error.hint("Use fewer tables or partitions in one transaction, or raise max_locks_per_transaction.")
     })
