@@ -55,7 +55,7 @@ fn members(json: &str) -> Option<BTreeMap<String, Option<String>>> {
 /// A key of several columns is given as a JSON object.
 fn key(relation: &Relation, table: &ProtectedTable, id: String) -> Result<Vec<(Column, String)>> {
     let mut columns = relation.primary_key();
-    if let Some(tree_id) = table.columns.scope.as_ref().filter(|_| columns.is_empty() && table.protection.is_tree()) {
+    if let Some(tree_id) = table.columns.scope.as_ref().filter(|_| columns.is_empty() && table.place().is_tree()) {
         columns.push(tree_id.clone());
     }
     match &columns[..] {

@@ -5,7 +5,7 @@
 //! them a table asks of a row. A change of access must also pass the [`guards`]. [`confinement`] says which SQL a
 //! confined role may send at all.
 //!
-//! Each of these uses only the ones after it: `rule`, `rows`, `caller`, `tables`, `placement`, `capabilities`,
+//! Each of these uses only the ones after it: `rule`, `caller`, `tables`, `placement`, `capabilities`,
 //! `identity`, `guards`, `confinement`, `place`, `facts`.
 
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing))]
@@ -18,7 +18,6 @@ pub mod guards;
 pub mod identity;
 pub mod place;
 pub mod placement;
-pub mod rows;
 pub mod rule;
 pub mod tables;
 

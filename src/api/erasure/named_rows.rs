@@ -4,12 +4,11 @@ use uuid::Uuid;
 
 use super::rows::{self, ALIAS, Rows};
 use crate::api::tables::catalogue;
+use crate::api::tables::protected_table::spelling_in;
 use crate::model::facts::error::{Result, invalid};
 use crate::model::facts::records::{Agent, ContextId};
-use crate::model::placement::Place;
 use crate::model::tables::protection::ListColumns;
-use crate::model::tables::row_lists::Spelling;
-use crate::pg::catalog::relation::{Column, Generated, Kind, Relation};
+use crate::pg::catalog::relation::{Column, Generated, Relation};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::exec::users_rows;
 use crate::pg::store::sql::{self, Parameters};
@@ -38,13 +37,7 @@ pub fn remove_name(id: Uuid, texts: &Vec<String>, stand_in: &Agent) -> Result<()
         listing.push((Rows { table, condition }, assignments));
     }
     // A second round finds what such a trigger has copied into a table that came earlier.
-    listing.iter().chain(&listing).try_for_each(|(rows, assignments)| {
-        remove(rows, parameters, || {
-            if !assignments.is_empty() {
-                rows.update(assignments, parameters);
-            }
-        })
-    })
+    listing.iter().chain(&listing).try_for_each(|(rows, set)| remove(rows, parameters, || rows.update(set, parameters)))
 }
 
 /// A newcomer would inherit any row that still named the agent.
@@ -83,25 +76,19 @@ fn is_listed(lists: &ListColumns<Column>) -> String {
 
 /// Another context may have an agent of the same name. A row that is in no context is nobody's to keep.
 fn is_elsewhere(table: &ProtectedTable, alias: &str, context: ContextId) -> Option<String> {
-    let own = |column: &Column| format!("{alias}.{}", column.quoted());
-    let has_foreign = |scopes: String| {
-        format!("EXISTS (SELECT FROM ambit._scopes AS _scope WHERE _scope.id = {scopes} AND _scope.context_id <> $2)")
+    let (placement, is_foreign) = (table.placement(), table.place().context().is_some_and(|own| own != context));
+    let has_foreign = |scopes| {
+        format!(
+            "EXISTS (SELECT FROM ambit._scopes _scope WHERE _scope.id = ANY ({scopes}) AND _scope.context_id <> $2)"
+        )
     };
-    let is_foreign = table.protection.place.context().is_some_and(|own| own != context);
-    match table.protection.place {
-        Place::Scope | Place::Tree { .. } => Some(has_foreign(own(table.columns.scope.as_ref()?))),
-        Place::ScopeSet => Some(has_foreign(format!("ANY (ambit._flat_set({}))", own(table.columns.scope.as_ref()?)))),
-        Place::Context(_) | Place::Path { .. } => is_foreign.then(|| "true".into()),
-        Place::Via { .. } => {
-            rows::any_of(table.columns.named.iter().map(|key| is_foreign.then(|| format!("{} IS NULL", own(key)))))
-        }
-    }
+    placement.scopes(alias).map(has_foreign).or_else(|| is_foreign.then(|| placement.is_in_tables_context(alias)))
 }
 
 /// The agent's rows are left with no owner or, where the column needs a value, with the stand-in.
 fn assignments(table: &Relation, lists: &ListColumns<Column>, stand_in: &Agent) -> Vec<String> {
-    let spelling = if lists.owner.kind() == Kind::Id { Spelling::Id } else { Spelling::Name };
-    let nobody = if needs_value(table, &lists.owner) { literal(&spelling.of(stand_in)) } else { "NULL".into() };
+    let nobody =
+        if needs_value(table, &lists.owner) { literal(&spelling_in(&lists.owner).of(stand_in)) } else { "NULL".into() };
     let without_agent = |list: &Column| {
         format!(
             "ARRAY(SELECT _listed.name FROM unnest({ALIAS}.{}) WITH ORDINALITY AS _listed (name, place)

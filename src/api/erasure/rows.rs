@@ -17,21 +17,23 @@ pub struct Rows {
 
 impl Rows {
     pub fn count(&self, parameters: Parameters) -> u64 {
-        users_rows::count(&self.table, &format!("SELECT {}", self.clauses()), parameters)
+        users_rows::count(&self.table, &self.statement("SELECT"), parameters)
     }
 
     pub fn deletion(&self) -> String {
-        format!("DELETE {}", self.clauses())
+        self.statement("DELETE")
     }
 
     pub fn update(&self, assignments: &[String], parameters: Parameters) {
-        let (name, assignments) = (self.table.name(), assignments.join(", "));
-        let statement = format!("UPDATE {name} AS {ALIAS} SET {assignments} WHERE {}", self.condition);
-        users_rows::erase(&self.table, &[], &statement, parameters);
+        if !assignments.is_empty() {
+            let (name, assignments) = (self.table.name(), assignments.join(", "));
+            let statement = format!("UPDATE {name} AS {ALIAS} SET {assignments} WHERE {}", self.condition);
+            users_rows::erase(&self.table, &[], &statement, parameters);
+        }
     }
 
-    fn clauses(&self) -> String {
-        format!("FROM {} AS {ALIAS} WHERE {}", self.table.name(), self.condition)
+    fn statement(&self, command: &str) -> String {
+        format!("{command} FROM {} AS {ALIAS} WHERE {}", self.table.name(), self.condition)
     }
 }
 

@@ -5,11 +5,12 @@ use serde_json::Value;
 use uuid::Uuid;
 
 use super::entries::{self, Stored};
-use super::tenant_rows::{self, RowCounts, Subtree};
+use super::tenant_rows::{self, RowCounts};
 use crate::api::act::{Act, Manager, Purpose};
 use crate::api::log::Entry;
 use crate::api::place::scopes;
 use crate::api::tables::audit;
+use crate::api::tables::placement::interface::Subtree;
 use crate::model::caller::lacks;
 use crate::model::facts::error::{Result, invalid, not_found, quoted};
 use crate::model::facts::names::{self, Reference};
@@ -35,10 +36,11 @@ fn purge_scope(Manager(mut act): Manager, scope: Reference, mut report: Table) -
     let Some(top) = find_deleted(&act, &Reference::Id(found.id))? else { return Ok(report) };
 
     let scopes = tree::subtree(&act.store, top).map(|(scope, _)| scope.id).collect();
-    let subtree = Subtree { context: act.context(), scopes, path: path_if_still_its_own(&act.store, top) };
+    let path = path_if_still_its_own(&act.store, top);
+    let mut subtree = Subtree { context: act.context(), scopes, path, texts: Vec::new() };
     // This spares each row of a tree table its own update of its scope, and an entry in the log.
     writes::erasure::mark_purged(&subtree.scopes);
-    let deleted = delete_rows(&act, &subtree, top)?;
+    let deleted = delete_rows(&act, &mut subtree, top)?;
     writes::erasure::delete_scopes(subtree.context, &subtree.scopes);
     remove_from_log(&subtree);
 
@@ -50,7 +52,7 @@ fn purge_scope(Manager(mut act): Manager, scope: Reference, mut report: Table) -
 
 /// A row that was written at a path before it had a scope was logged on a scope above. Such entries are known by the
 /// row's key: that of a row which goes now, or that of an entry on a purged scope.
-fn delete_rows(act: &Act, subtree: &Subtree, top: Scope) -> Result<RowCounts> {
+fn delete_rows(act: &Act, subtree: &mut Subtree, top: Scope) -> Result<RowCounts> {
     let lineage = Lineage::of(&act.store, top.parent.unwrap_or(top.id));
     let house = lineage.names(&act.store).into_iter().next();
     if house.is_none_or(|house| houses::templates_in(&act.store, subtree.context, &house).is_none()) {

@@ -8,7 +8,6 @@ use super::setup;
 use crate::api::act::Operator;
 use crate::api::tables::catalogue::{Opened, open_protected};
 use crate::model::facts::error::Result;
-use crate::model::placement::Place;
 use crate::model::placement::template::{Part, Template};
 use crate::model::tables::protection::MAX_CHAIN;
 use crate::pg::catalog::relation::{Column, Relation};
@@ -82,7 +81,7 @@ impl Link {
     /// Whether a row is where the row that it refers to is, or below a row that stands for a scope.
     fn shares_place(&self) -> bool {
         let (own, other) = (&self.source.columns, &self.target.1.columns);
-        let is_by_scope = match (self.source.protection.is_tree(), self.target.1.protection.is_tree()) {
+        let is_by_scope = match (self.source.place().is_tree(), self.target.1.place().is_tree()) {
             (true, true) => self.joins(own.parent.as_ref(), other.scope.as_ref()),
             _ => self.joins(own.scope.as_ref(), other.scope.as_ref()),
         };
@@ -95,12 +94,12 @@ impl Link {
         let (Some(own_end), Some(other_end)) = (self.source.chain().last(), self.target.1.chain().last()) else {
             return false;
         };
-        let (own, other) = match (&own_end.protection.place, &other_end.protection.place) {
-            (Place::Context(own), Place::Context(other)) => return own == other,
-            (own, Place::Path { path: other, .. }) => match own.path().filter(|own| own.context == other.context) {
-                Some(own) => (&own.template, &other.template),
-                None => return false,
-            },
+        let (own, other) = (own_end.place(), other_end.place());
+        if own.is_unscoped() {
+            return own == other;
+        }
+        let (own, other) = match own.path().zip(other.path().filter(|_| !other.is_tree())) {
+            Some((own, other)) if own.context == other.context => (&own.template, &other.template),
             _ => return false,
         };
         let is_same_path = || {
@@ -110,7 +109,7 @@ impl Link {
                     self.joins(own_end.columns.named.get(own.column), other_end.columns.named.get(other.column))
                 })
         };
-        let is_level = own.0.len() == other.0.len() && !own_end.protection.is_tree();
+        let is_level = own.0.len() == other.0.len() && !own_end.place().is_tree();
         starts_like(own, other)
             && (other.placeholders().count() <= 1 || is_same_path())
             && (is_level || self.target.1.has_one_row_at_a_path(&self.target.0))

@@ -12,8 +12,9 @@ use crate::model::facts::error::Result;
 use crate::model::facts::records::Logged;
 use crate::model::facts::store::Store;
 use crate::model::facts::time::Instant;
-use crate::model::placement::Place;
-use crate::model::tables::row::{Readership, RowPlace};
+use crate::model::rule::judge::Judge;
+use crate::model::rule::{Command, Rule};
+use crate::model::tables::row::{Readership, RowAccess};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::fmgr::call::{PolicyView, export};
 use crate::pg::session::view::View;
@@ -51,20 +52,19 @@ fn shows_logged_key(PolicyView(view): PolicyView, id: i64) -> Result<bool> {
         (_, Some(Json(stored))) => serde_json::from_str(&stored).ok(),
         (Json(detail), None) => by_present_settings(&entry, &serde_json::from_str(&detail).ok()?),
     };
-    Ok(caller.is_manager() || readership().is_some_and(|row| caller.could_read(&view.store, &row)))
+    let could_read = |Readership { resource, place, keys }| {
+        let rules = Rule::built_in(Command::Select, resource.as_deref(), false);
+        Judge::WithoutLens(caller).allows(&view.store, &rules, &RowAccess { logged_keys: keys, ..RowAccess::at(place) })
+    };
+    Ok(caller.is_manager() || readership().is_some_and(could_read))
 }
 
 /// An entry from version 0.1.0 has only the row's scope, so who could read the row is worked out from the table's
 /// present settings. `None` for a table with row lists or scope sets, where the scope is not enough.
 fn by_present_settings(entry: &Logged, detail: &serde_json::Value) -> Option<Readership> {
-    let protection = Relation::named(detail.get("table")?.as_str()?)?.protected()?.protection.clone();
-    let place = match protection.place {
-        Place::Context(context) => RowPlace::Context(context),
-        Place::Scope => RowPlace::Scope(entry.scope),
-        Place::Tree { .. } => RowPlace::Tree(entry.scope),
-        _ => return None,
-    };
-    protection.default_policy.is_none().then_some(Readership { resource: protection.resource, place, keys: Vec::new() })
+    let table = Relation::named(detail.get("table")?.as_str()?)?.protected()?;
+    let place = table.placement().place_at(entry.scope).filter(|_| table.columns.lists.is_none())?;
+    Some(Readership { resource: table.protection.resource.clone(), place, keys: Vec::new() })
 }
 
 /// The filter of version 0.1.0's view, which stays until `ALTER EXTENSION ambit UPDATE`.

@@ -16,7 +16,7 @@ fn list_protected_tables(view: View, mut rows: Table) -> Result<Table> {
     let is_shown = |context: ContextId| caller.identity.is_none() || context == caller.context;
     for relation in catalogue::top_tables() {
         let table = relation.protected();
-        let context = table.as_ref().and_then(|table| table.chain().last()?.protection.place.context());
+        let context = table.as_ref().and_then(|table| table.chain().last()?.place().context());
         let (kind, place) = table.as_deref().map(|table| table.placement().describe()).unzip();
         let settings = table.as_ref().map(|table| &table.protection);
         if context.is_none_or(is_shown) {

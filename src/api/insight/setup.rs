@@ -83,7 +83,7 @@ fn mend_policies(_: Operator, ObjectId(oid): ObjectId) -> Result<Option<String>>
 
 /// `protect` refuses such a policy, which version 0.1.0 took.
 fn is_slip(table: &ProtectedTable, policy: &str) -> bool {
-    let context = table.protection.place.context().or_else(|| Some(View::current().any_caller()?.context));
+    let context = table.place().context().or_else(|| Some(View::current().any_caller()?.context));
     context.is_some_and(|context| typed_forms::is_slip_for_owner_only(&latest(), context, policy))
 }
 
@@ -91,7 +91,7 @@ fn is_slip(table: &ProtectedTable, policy: &str) -> bool {
 fn protecting_call(table: &ProtectedTable, searchable: &[String]) -> String {
     let (protection, columns) = (&table.protection, &table.columns);
     let named = |column: Option<&Column>| column.map(|column| literal(&column.name));
-    let (lists, is_tree) = (columns.lists.as_ref(), protection.is_tree());
+    let (lists, is_tree) = (columns.lists.as_ref(), protection.place.is_tree());
     let names: Vec<&str> = columns.named.iter().map(|column| column.name.as_str()).collect();
     let when_null = protection.place.when_null();
     let parent = table.parent.as_ref().and_then(Parent::open);
@@ -106,7 +106,7 @@ fn protecting_call(table: &ProtectedTable, searchable: &[String]) -> String {
         ("via", parent.as_ref().map(|_| literal(&names.join(", ")))),
         ("via_table", parent.map(|(parent, _)| literal(&parent.name()))),
         ("when_null", (when_null != WhenNull::Deny).then(|| literal(when_null.name()))),
-        ("creator", protection.creator().map(|mode| literal(&mode.to_string()))),
+        ("creator", protection.place.creator().map(|mode| literal(&mode.to_string()))),
         ("deleted_column", named(columns.deleted.as_ref())),
         ("resource", protection.resource.as_deref().map(literal)),
         ("acl", lists.map(|_| "true".into())),

@@ -1,9 +1,18 @@
-//! A table's SELECT policy as a self-contained WHERE clause, for readers that bypass RLS.
+//! A table's rules for SELECT as a self-contained WHERE clause, for readers that bypass RLS.
+//!
+//! The caller's side is worked out. What is left uses only the row's columns, constants and immutable built-ins, which
+//! is what a publication accepts.
 
 use crate::api::tables::catalogue::open_table;
-use crate::api::tables::policy::row_filter::{self, NO_ROWS};
+use crate::api::tables::placement::interface::{array, is_one_of};
+use crate::model::caller::Caller;
+use crate::model::facts::definitions::{OWNER_ONLY, PUBLIC};
 use crate::model::facts::error::{Result, invalid, quoted};
-use crate::pg::catalog::relation::POLICIES;
+use crate::model::facts::store::Store;
+use crate::model::facts::verbs::Action;
+use crate::model::rule::sql::{all, any};
+use crate::model::rule::{Command, Part, Rule};
+use crate::pg::catalog::relation::{Column, Kind, POLICIES};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::export;
 use crate::pg::session::settings;
@@ -13,19 +22,19 @@ use crate::pg::values::value::ObjectId;
 
 export!(shape_filter);
 
+const ALL_ROWS: &str = "true";
+
 fn shape_filter(view: View, ObjectId(oid): ObjectId) -> Result<String> {
     let relation = open_table(oid)?;
     let table = ProtectedTable::of(&relation)?;
-    if table.protection.place.is_looked_up() {
+    if table.place().is_looked_up() {
         let fault =
             invalid(format!("{} is protected by scope_path or via, and no filter can stand for those", table.name));
         return Err(fault.hint("Read it under row-level security, or protect it by a scope_column."));
     }
     let is_open = others_permit_reading(oid)? && relation.caller_may_select();
-    Ok(view
-        .logged_in()
-        .filter(|_| is_open)
-        .map_or(NO_ROWS.into(), |caller| row_filter::of(&view.store, caller, &table)))
+    let caller = view.logged_in().filter(|_| is_open);
+    Ok(any(table.rules(Command::Select).iter().filter_map(|rule| rule_filter(&view.store, caller?, &table, rule))))
 }
 
 /// True if the table's other policies let the current role read all that Ambit's allow, and false if nothing. A policy
@@ -46,4 +55,40 @@ fn others_permit_reading(oid: u32) -> Result<bool> {
         ))),
         None => Ok(permits_all),
     }
+}
+
+/// `None` if the rule holds for no row.
+fn rule_filter(store: &dyn Store, caller: &Caller, table: &ProtectedTable, rule: &Rule) -> Option<String> {
+    let part_filter = |part: &Part| match part {
+        Part::Capability(resource) => {
+            caller.capabilities(store).allows(resource, Action::Read).then(|| ALL_ROWS.into())
+        }
+        Part::Place => table.placement().filter(store, caller),
+        Part::Lists => {
+            Some(lists_filter(store, caller, table).filter(|_| !caller.is_manager()).unwrap_or(ALL_ROWS.into()))
+        }
+        // It takes a lookup of the row's scope. Leaving the rule out can only hide rows.
+        Part::OwnMembership => None,
+    };
+    let mut tests: Vec<String> = rule.parts.iter().map(part_filter).collect::<Option<_>>()?;
+    tests.retain(|test| test != ALL_ROWS);
+    Some(if tests.len() > 1 { format!("({})", all(tests)) } else { all(tests) })
+}
+
+fn lists_filter(store: &dyn Store, caller: &Caller, table: &ProtectedTable) -> Option<String> {
+    let columns = table.columns.lists.as_ref()?;
+    let policy = table.row_policy()? + columns.policy.exact_collation();
+    let exact = |column: &Column| column.quoted() + column.exact_collation();
+    let principals = |column: &Column| -> Vec<String> {
+        let subjects = caller.reach(store).subjects().iter();
+        match matches!(column.kind(), Kind::Id | Kind::Ids) {
+            true => subjects.map(|subject| subject.id.to_string()).collect(),
+            false => subjects.flat_map(|subject| subject.spellings.clone()).collect(),
+        }
+    };
+    let owns = is_one_of(&exact(&columns.owner), &principals(&columns.owner));
+    let is_reader = format!("{} && {}", exact(&columns.readers), array(&principals(&columns.readers)));
+    let mut admitting = caller.memberships(store).reading_policies(store);
+    admitting.push(PUBLIC.into());
+    Some(format!("({owns} OR {} OR ({policy} <> '{OWNER_ONLY}' AND {is_reader}))", is_one_of(&policy, &admitting)))
 }

@@ -77,8 +77,8 @@ fn suggest_protection(_: Operator, ObjectId(oid): ObjectId, mut result: Table) -
 
 fn path_before_key(oid: u32) -> Option<String> {
     let relation = Relation::open(oid)?;
-    let table = relation.protected().filter(|table| !table.protection.is_tree())?;
-    let template = &table.protection.place.path()?.template;
+    let table = relation.protected().filter(|table| !table.place().is_tree())?;
+    let template = &table.place().path()?.template;
     let prefix: Vec<&str> = template.prefix().collect();
     let is_key = matches!((table.columns.named.as_slice(), relation.primary_key().as_slice()), ([named], [key]) if named.number == key.number);
     (is_key && template.0.len() == prefix.len() + 1 && template.placeholders().all(|value| value.split.is_none()))

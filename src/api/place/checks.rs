@@ -7,7 +7,7 @@ use crate::model::facts::names::Reference;
 use crate::model::facts::verbs::{Action, Mode, Verbs};
 use crate::model::place::groups::find_agent;
 use crate::model::place::reach::Reach;
-use crate::model::rule::judge::out_of_scope;
+use crate::model::rule::refusal::out_of_scope;
 use crate::pg::fmgr::call::{PolicyView, export};
 use crate::pg::fmgr::results::{ForAllRows, Verdict};
 use crate::pg::session::view::View;

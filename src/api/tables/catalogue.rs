@@ -86,7 +86,7 @@ pub fn tree_tables() -> impl Iterator<Item = Opened> {
 }
 
 pub fn path_tables(context: ContextId) -> impl Iterator<Item = Opened> {
-    of_kind("path").filter(move |(_, table)| table.protection.place.context() == Some(context))
+    of_kind("path").filter(move |(_, table)| table.place().context() == Some(context))
 }
 
 /// The tables that follow this one by `via`.

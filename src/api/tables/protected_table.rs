@@ -5,14 +5,17 @@ use std::rc::Rc;
 use crate::model::caller::Caller;
 use crate::model::facts::error::{Result, invalid};
 use crate::model::facts::verbs::Action;
+use crate::model::placement::Place;
 use crate::model::placement::path_rows::Finder;
 use crate::model::placement::template::{Part, Placeholder, Template, Values};
 use crate::model::rule::{Command, Rule};
 use crate::model::tables::protection::{Columns, MAX_CHAIN};
 use crate::model::tables::row::{RowAccess, RowPlace};
-use crate::model::tables::row_lists::RowLists;
-use crate::pg::catalog::relation::{Column, Generated, Relation};
+use crate::model::tables::row_lists::{RowLists, Spelling};
+use crate::pg::catalog::relation::{Column, Generated, Kind, Relation};
 use crate::pg::catalog::table_settings::{ProtectedTable, SyncedTable};
+use crate::pg::fmgr::trigger::Trigger;
+use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::store::pages::RowMark;
 use crate::pg::store::tables::Tables;
 use crate::pg::sys::quote::literal;
@@ -52,6 +55,10 @@ impl ProtectedTable {
         })
     }
 
+    pub fn place(&self) -> &Place {
+        &self.protection.place
+    }
+
     pub fn resource(&self) -> Option<&str> {
         self.protection.resource.as_deref()
     }
@@ -80,10 +87,15 @@ impl ProtectedTable {
         }
     }
 
+    /// From one entry for each of the deciding columns, in their stored order.
+    pub fn columns_from<T>(&self, entries: impl IntoIterator<Item = T>) -> Result<Columns<T>> {
+        Columns::from_order(&self.protection, entries.into_iter())
+            .ok_or_else(|| invalid("a deciding column is missing"))
+    }
+
     /// From the values of the deciding columns, in their stored order.
     pub fn row_of<'a>(&self, values: impl Iterator<Item = Value<'a>>) -> Result<Row> {
-        let values =
-            Columns::from_order(&self.protection, values).ok_or_else(|| invalid("a deciding column is missing"))?;
+        let values = self.columns_from(values)?;
         let address = self.placement().address(&values)?;
         let lists = values.lists.zip(self.protection.default_policy.as_ref()).map(|(lists, default)| {
             Ok(RowLists {
@@ -130,6 +142,36 @@ impl SyncedTable {
         };
         format!("({})", parts.iter().map(spell).collect::<Vec<_>>().join(" || "))
     }
+}
+
+impl Trigger<'_> {
+    /// Whether it fires for a row that a dump brings back. What follows from that row is in the dump too.
+    pub fn is_restored_row(&self) -> bool {
+        self.old.is_none() && WriteOrigin::current().restores_row()
+    }
+
+    /// What `read` makes of the old row and of the new one.
+    pub fn read_rows<T>(&self, read: impl Fn(&Tuple) -> Result<Option<T>>) -> Result<(Option<T>, Option<T>)> {
+        Ok((self.old.as_ref().map_or(Ok(None), &read)?, self.new.as_ref().map_or(Ok(None), &read)?))
+    }
+}
+
+pub fn names(columns: &[Column]) -> Vec<&str> {
+    columns.iter().map(|column| column.name.as_str()).collect()
+}
+
+/// Quoted, and with commas.
+pub fn column_list<'a>(columns: impl IntoIterator<Item = &'a Column>) -> String {
+    columns.into_iter().map(Column::quoted).collect::<Vec<_>>().join(", ")
+}
+
+/// How a column of row lists names agents.
+pub fn spelling_in(column: &Column) -> Spelling {
+    if matches!(column.kind(), Kind::Id | Kind::Ids) { Spelling::Id } else { Spelling::Name }
+}
+
+pub fn values_in<'a>(row: &'a Tuple, columns: &[Column]) -> Vec<Value<'a>> {
+    columns.iter().map(|column| row.column(column.number)).collect()
 }
 
 /// SQL that compares the columns with the texts in the array `$1`.

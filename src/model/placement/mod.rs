@@ -14,6 +14,7 @@ use uuid::Uuid;
 
 use self::template::Template;
 use crate::model::facts::records::{ContextId, WhenNull};
+use crate::model::facts::verbs::Mode;
 
 /// Where a table's rows are.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,7 +57,26 @@ pub struct PathPlace {
     pub template: Template,
 }
 
+/// Outside this file, only the dispatch in `api::tables::placement` and the planner's estimates match on a place.
 impl Place {
+    pub fn is_unscoped(&self) -> bool {
+        matches!(self, Self::Context(_))
+    }
+
+    pub fn is_tree(&self) -> bool {
+        matches!(self, Self::Tree { .. })
+    }
+
+    pub fn creator(&self) -> Option<Mode> {
+        let Self::Path { creator, .. } = *self else { return None };
+        Mode::from_number(creator?.into()).ok()
+    }
+
+    pub fn via_key(&self) -> Option<Uuid> {
+        if let Self::Via { key, .. } = *self { Some(key) } else { None }
+    }
+
+    /// That of `scope_path`, or of a tree's `under`.
     pub fn path(&self) -> Option<&PathPlace> {
         match self {
             Self::Path { path, .. } => Some(path),
@@ -88,8 +108,14 @@ impl Place {
         matches!(self, Self::Path { .. } | Self::Via { .. })
     }
 
-    pub fn named_columns(&self) -> usize {
+    /// Whether it stores a scope, a parent and a deleted column, and how many others it names.
+    pub fn stored_columns(&self) -> ([bool; 3], usize) {
         let in_template = self.path().and_then(|path| path.template.placeholders().map(|value| value.column + 1).max());
-        if let Self::Via { columns, .. } = self { *columns } else { in_template.unwrap_or(0) }
+        match *self {
+            Self::Context(_) | Self::Path { .. } => ([false; 3], in_template.unwrap_or(0)),
+            Self::Scope | Self::ScopeSet => ([true, false, false], 0),
+            Self::Tree { flat, soft_delete, .. } => ([true, !flat, soft_delete], in_template.unwrap_or(0)),
+            Self::Via { columns, .. } => ([false; 3], columns),
+        }
     }
 }

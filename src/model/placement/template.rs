@@ -20,6 +20,13 @@ pub struct Placeholder {
     pub split: Option<char>,
 }
 
+impl Placeholder {
+    /// Whether it stands for a column's whole value.
+    pub fn is_whole(&self) -> bool {
+        self.fields.is_empty() && self.split.is_none()
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum Part {

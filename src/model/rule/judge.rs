@@ -1,81 +1,89 @@
-//! Applies rules to one row in hand, as their SQL would, and says why they refuse it.
+//! Applies rules to one row in hand, as their SQL would.
+
+use uuid::Uuid;
 
 use super::{PLACE_AND_LISTS, Part, Rule};
 use crate::model::caller::Caller;
-use crate::model::facts::error::{Code, Error, Result};
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::{Action, Verbs};
+use crate::model::place::reach::Reach;
+use crate::model::place::tree::Lineage;
+use crate::model::place::walk::Walk;
 use crate::model::tables::row::{RowAccess, RowPlace};
+use crate::model::tables::row_lists::Memberships;
+
+/// Whom a rule is applied to. Only the rules for SELECT are applied to the last two.
+#[derive(Clone, Copy)]
+pub enum Judge<'a> {
+    Caller(&'a Caller),
+    /// The caller, if it cleared its lens.
+    WithoutLens(&'a Caller),
+    /// Every agent of a context, through the group `*`.
+    Everybody(&'a Reach, &'a Memberships),
+}
+
+impl Judge<'_> {
+    pub fn allows(self, store: &dyn Store, rules: &[Rule], row: &RowAccess) -> bool {
+        rules.iter().any(|rule| self.failed_part(store, rule, row).is_none())
+    }
+
+    /// `None` if the rule holds.
+    pub fn failed_part<'r>(self, store: &dyn Store, rule: &Rule<'r>, row: &RowAccess) -> Option<Part<'r>> {
+        rule.parts.iter().copied().find(|part| !self.meets(store, rule.command.action(), *part, row))
+    }
+
+    pub fn meets(self, store: &dyn Store, action: Action, part: Part, row: &RowAccess) -> bool {
+        let caller = if let Self::Caller(caller) | Self::WithoutLens(caller) = self { Some(caller) } else { None };
+        match part {
+            // A capability does not keep a row from everybody, since all can be given it with no change to the row.
+            Part::Capability(resource) => caller.is_none_or(|it| it.capabilities(store).allows(resource, action)),
+            Part::Place => self.is_in_place(store, action, &row.place),
+            Part::Lists => row.keys(action).all(|keys| match self {
+                Self::Caller(caller) | Self::WithoutLens(caller) => caller.memberships(store).admit(store, &keys),
+                Self::Everybody(_, memberships) => memberships.admit(store, &keys),
+            }),
+            Part::OwnMembership => caller.is_some() && row.is_own_membership,
+        }
+    }
+
+    fn is_in_place(self, store: &dyn Store, action: Action, place: &RowPlace) -> bool {
+        match (self, place) {
+            (Self::Caller(caller), RowPlace::Context(context)) => caller.allows_unscoped(store, action, *context),
+            (Self::WithoutLens(caller), RowPlace::Context(context)) => caller.reaches_unscoped(store, action, *context),
+            (Self::Everybody(..), RowPlace::Context(_)) => true,
+            (_, RowPlace::Scope(None) | RowPlace::Tree(None) | RowPlace::Set(None)) => false,
+            (Self::Caller(caller), RowPlace::Set(Some(set))) => caller.reach(store).allows_set(store, action, set),
+            (_, RowPlace::Set(Some(set))) => set.any_clause(|scope| self.has_verbs(store, action.verb(), scope)),
+            // Deleting such a row deletes its scope, and the log of that is for those who could read it.
+            (Self::WithoutLens(caller), RowPlace::Tree(Some(scope))) => {
+                caller.reach(store).held_if_all_restored(store, *scope).contains(place.need(action))
+            }
+            (_, RowPlace::Scope(Some(scope)) | RowPlace::Tree(Some(scope))) => {
+                self.has_verbs(store, place.need(action), *scope)
+            }
+        }
+    }
+
+    /// The last two judges go by `memory:read` alone.
+    fn has_verbs(self, store: &dyn Store, need: Verbs, scope: Uuid) -> bool {
+        match self {
+            Self::Caller(caller) => caller.reach(store).allows(store, need, scope),
+            Self::WithoutLens(caller) => caller.reach(store).could_read(store, scope),
+            Self::Everybody(everybody, _) => {
+                let reads_once_a_restriction_expires = || {
+                    let walk = Walk::of(store, everybody.context(), &Lineage::of(store, scope));
+                    walk.expiries()
+                        .any(|end| end > store.clock().now() && walk.verbs_at(end).contains(Verbs::MEMORY_READ))
+                };
+                everybody.could_read(store, scope) || reads_once_a_restriction_expires()
+            }
+        }
+    }
+}
 
 impl Caller {
-    /// Passes if one of the rules holds. Otherwise it gives the first rule's reason.
-    pub fn require_row(&self, store: &dyn Store, rules: &[Rule], row: &RowAccess) -> Result<()> {
-        let mut first_failure = None;
-        for rule in rules {
-            let action = rule.command.action();
-            let Some(part) = rule.parts.iter().find(|part| !self.meets(store, action, **part, row)) else {
-                return Ok(());
-            };
-            first_failure.get_or_insert((action, *part));
-        }
-        Err(match first_failure {
-            Some((action, part)) => self.refusal(store, action, part, Some(row)),
-            None => Code::Forbidden.error("no rule of the table allows that"),
-        })
-    }
-
     /// Whether the row's place and lists allow an action, whatever else its table asks.
     pub fn allows_row(&self, store: &dyn Store, action: Action, row: &RowAccess) -> bool {
-        PLACE_AND_LISTS.iter().all(|part| self.meets(store, action, *part, row))
+        PLACE_AND_LISTS.iter().all(|part| Judge::Caller(self).meets(store, action, *part, row))
     }
-
-    fn meets(&self, store: &dyn Store, action: Action, part: Part, row: &RowAccess) -> bool {
-        match part {
-            Part::Capability(resource) => self.capabilities(store).allows(resource, action),
-            Part::Place => self.is_in_place(store, action, &row.place),
-            Part::Lists => row.keys(action).all(|keys| self.memberships(store).admit(store, &keys)),
-            Part::OwnMembership => row.is_own_membership,
-        }
-    }
-
-    fn is_in_place(&self, store: &dyn Store, action: Action, place: &RowPlace) -> bool {
-        let reach = self.reach(store);
-        match place {
-            RowPlace::Context(context) => self.allows_unscoped(store, action, *context),
-            RowPlace::Set(set) => set.as_ref().is_some_and(|set| reach.allows_set(store, action, set)),
-            RowPlace::Scope(scope) | RowPlace::Tree(scope) => {
-                scope.is_some_and(|scope| reach.allows(store, need_at(place, action), scope))
-            }
-        }
-    }
-
-    /// Why a part has failed. It can say more if it has the row.
-    pub fn refusal(&self, store: &dyn Store, action: Action, part: Part, row: Option<&RowAccess>) -> Error {
-        let own_lists_admit =
-            |row: &RowAccess| self.meets(store, action, part, &RowAccess { parents_lists: Vec::new(), ..row.clone() });
-        match part {
-            Part::Capability(resource) => {
-                let held = self.capabilities(store);
-                held.missing(&held.catalogue.needed(resource, action))
-            }
-            Part::Place => out_of_scope(row.map_or(action.verb(), |row| need_at(&row.place, action))),
-            Part::Lists if row.is_some_and(own_lists_admit) => Code::Forbidden.error(format!(
-                "the lists of a row that it follows do not let the caller {} that",
-                action.on_parent().name()
-            )),
-            Part::Lists => Code::Forbidden.error(format!("the row's lists do not let the caller {} it", action.name())),
-            Part::OwnMembership => Code::Forbidden.error("the row is not the caller's own"),
-        }
-    }
-}
-
-fn need_at(place: &RowPlace, action: Action) -> Verbs {
-    if matches!(place, RowPlace::Tree(_)) { action.bundle() } else { action.verb() }
-}
-
-/// It says the same whether or not the scope exists.
-pub fn out_of_scope(need: Verbs) -> Error {
-    Code::OutOfScope
-        .error(format!("the caller does not have {need} on that scope"))
-        .with("required_verbs", need.names())
 }

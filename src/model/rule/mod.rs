@@ -1,10 +1,12 @@
 //! What a table asks of a row, as data.
 //!
 //! A command may touch a row when one of the table's rules for it holds, and a rule holds when all of its parts do.
-//! [`sql`] compiles rules into the conditions of policies. [`judge`] applies them to a row in hand, and says why one
-//! fails. Whatever reads a rule matches on every [`Part`], so a new part does not compile until each of them knows it.
+//! [`sql`] compiles rules into the conditions of policies. [`judge`] applies them to a row in hand, and [`refusal`] says
+//! why one fails. Each matches on every [`Part`], so a new part does not compile until all of them know it.
 
 pub mod judge;
+pub mod refusal;
+mod row_changes;
 pub mod sql;
 
 use crate::model::facts::verbs::Action;
@@ -51,7 +53,7 @@ pub enum Part<'a> {
 }
 
 /// The parts that a row passes on to those which follow it by `via`. Its table's capability is not among them.
-pub const PLACE_AND_LISTS: [Part; 2] = [Part::Place, Part::Lists];
+const PLACE_AND_LISTS: [Part; 2] = [Part::Place, Part::Lists];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Rule<'a> {
@@ -61,6 +63,11 @@ pub struct Rule<'a> {
 }
 
 impl<'a> Rule<'a> {
+    /// What a row passes on to those that follow it.
+    pub fn of_place_and_lists(command: Command) -> Self {
+        Self { command, parts: PLACE_AND_LISTS.into() }
+    }
+
     /// The rules that every protected table has for a command.
     pub fn built_in(command: Command, resource: Option<&'a str>, is_membership_table: bool) -> Vec<Self> {
         let capability = resource.map(Part::Capability);

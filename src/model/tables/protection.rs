@@ -5,7 +5,6 @@ use std::ops::Not;
 use serde::{Deserialize, Serialize};
 
 use crate::model::facts::records::OnDenied;
-use crate::model::facts::verbs::Mode;
 use crate::model::placement::Place;
 
 /// The most tables in a chain of `via`, the last one included.
@@ -30,16 +29,7 @@ pub struct Protection {
 impl Protection {
     /// A tree table's changes are changes of access, so they are logged without `audit` too.
     pub fn logs_writes(&self) -> bool {
-        self.audit || self.is_tree()
-    }
-
-    pub fn creator(&self) -> Option<Mode> {
-        let Place::Path { creator, .. } = self.place else { return None };
-        Mode::from_number(creator?.into()).ok()
-    }
-
-    pub fn is_tree(&self) -> bool {
-        matches!(self.place, Place::Tree { .. })
+        self.audit || self.place.is_tree()
     }
 }
 
@@ -90,10 +80,9 @@ impl<T> Columns<T> {
     }
 
     pub fn from_order(protection: &Protection, mut stored: impl Iterator<Item = T>) -> Option<Self> {
-        let mut next_if = |present: bool| if present { stored.next().map(Some) } else { Some(None) };
-        let scope = next_if(matches!(protection.place, Place::Scope | Place::ScopeSet | Place::Tree { .. }))?;
-        let parent = next_if(matches!(protection.place, Place::Tree { flat: false, .. }))?;
-        let deleted = next_if(matches!(protection.place, Place::Tree { soft_delete: true, .. }))?;
+        let (present, named) = protection.place.stored_columns();
+        let [scope, parent, deleted] =
+            present.map(|present| if present { stored.next().map(Some) } else { Some(None) });
         let lists = match protection.default_policy {
             Some(_) => {
                 let mut next = || stored.next();
@@ -101,7 +90,7 @@ impl<T> Columns<T> {
             }
             None => None,
         };
-        let named = (0..protection.place.named_columns()).map(|_| stored.next()).collect::<Option<_>>()?;
-        Some(Self { scope, parent, deleted, lists, named })
+        let named = (0..named).map(|_| stored.next()).collect::<Option<_>>()?;
+        Some(Self { scope: scope?, parent: parent?, deleted: deleted?, lists, named })
     }
 }

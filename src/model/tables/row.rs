@@ -5,7 +5,7 @@ use uuid::Uuid;
 
 use super::row_lists::RowLists;
 use crate::model::facts::records::ContextId;
-use crate::model::facts::verbs::Action;
+use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::place::scope_set::ScopeSet;
 
 /// Where a row is. `None` is a NULL or malformed value, which denies.
@@ -20,6 +20,11 @@ pub enum RowPlace {
 }
 
 impl RowPlace {
+    /// The verbs that an action needs there.
+    pub fn need(&self, action: Action) -> Verbs {
+        if matches!(self, Self::Tree(_)) { action.bundle() } else { action.verb() }
+    }
+
     /// The row's one scope, where it has one.
     pub fn scope(&self) -> Option<Uuid> {
         match self {
@@ -42,13 +47,15 @@ pub struct RowAccess {
     pub lists: Option<RowLists>,
     /// Those of the rows that it follows by `via`.
     pub parents_lists: Vec<RowLists>,
+    /// All that the log keeps of a row's lists: for each, the keys that admit to reading.
+    pub logged_keys: Vec<Vec<String>>,
     /// Whether it is the caller's own in a membership table. False unless that has been looked up.
     pub is_own_membership: bool,
 }
 
 impl RowAccess {
     pub fn at(place: RowPlace) -> Self {
-        Self { place, lists: None, parents_lists: Vec::new(), is_own_membership: false }
+        Self { place, lists: None, parents_lists: Vec::new(), logged_keys: Vec::new(), is_own_membership: false }
     }
 
     /// That of a row with no lists of its own, which follows this one.
@@ -63,7 +70,7 @@ impl RowAccess {
     /// For each row list that has a say, the keys that admit to an action.
     pub fn keys(&self, action: Action) -> impl Iterator<Item = Vec<String>> {
         let parents = self.parents_lists.iter().map(move |lists| lists.keys(action.on_parent()));
-        self.lists.iter().map(move |lists| lists.keys(action)).chain(parents)
+        self.lists.iter().map(move |lists| lists.keys(action)).chain(parents).chain(self.logged_keys.iter().cloned())
     }
 }
 

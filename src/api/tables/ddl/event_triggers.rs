@@ -6,11 +6,10 @@ use crate::api::log::Entry;
 use crate::api::tables::audit::log_write;
 use crate::api::tables::catalogue::{self, open_protected, open_table};
 use crate::api::tables::install::{former_names, installation, lifted_protections};
-use crate::api::tables::placement::tree_table::{catch_up, rows_to_scopes};
+use crate::api::tables::placement::tree::{catch_up, rows_to_scopes};
 use crate::model::facts::error::{Code, Result};
 use crate::model::identity::proof::is_operator;
 use crate::pg::catalog::relation::{POLICIES, SETTINGS_TRIGGER};
-use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::event_triggers::command_end::Command;
 use crate::pg::fmgr::call::export;
 use crate::pg::fmgr::trigger::Trigger;
@@ -135,8 +134,8 @@ fn guard_truncate(trigger: Trigger) -> Result<Trigger> {
         return Ok(trigger);
     }
     if WriteOrigin::current().is_subscriber {
-        if let Some(table) = trigger.table.protected().filter(|_| !catch_up::scopes_are_replicated()) {
-            rows_to_scopes::purge_all(&trigger.table, &table);
+        if !catch_up::scopes_are_replicated() {
+            rows_to_scopes::purge_all(&trigger.table);
         }
         return Ok(trigger);
     }
@@ -145,13 +144,9 @@ fn guard_truncate(trigger: Trigger) -> Result<Trigger> {
         refusal.message = format!("only an operator can truncate {}, which is protected", trigger.table.name());
         return Err(refusal);
     }
-    if let Ok(table) = ProtectedTable::of(&trigger.table) {
-        if table.protection.is_tree() {
-            rows_to_scopes::purge_all(&trigger.table, &table);
-        }
-        if table.protection.logs_writes() {
-            log_write(&trigger.table, &table.protection, Entry::new(trigger.operation()), None)?;
-        }
+    rows_to_scopes::purge_all(&trigger.table);
+    if let Some(table) = trigger.table.protected().filter(|table| table.protection.logs_writes()) {
+        log_write(&trigger.table, &table.protection, Entry::new(trigger.operation()), None)?;
     }
     Ok(trigger)
 }

@@ -9,13 +9,12 @@ use crate::api::tables::catalogue::open_table;
 use crate::api::tables::install::former_names;
 use crate::api::tables::install::installation::{self, Settings};
 use crate::api::tables::install::lifted_protections::{self, Lift};
-use crate::api::tables::placement::tree_table::catch_up;
+use crate::api::tables::placement::tree::catch_up;
 use crate::api::tables::placement::via::foreign_keys;
 use crate::api::tables::policy::catalog_objects::{Part, State, Stored};
 use crate::api::tables::policy::policies::REVISION;
 use crate::api::tables::sync::links;
 use crate::model::facts::error::{Result, not_found};
-use crate::model::placement::Place;
 use crate::pg::catalog::relation::{Column, Generated, POLICIES, Relation};
 use crate::pg::catalog::table_settings::{self, ProtectedTable, SyncedTable};
 use crate::pg::event_triggers::command_start::{ComingCommand, Effect};
@@ -86,9 +85,7 @@ fn put_all_back() -> Result<()> {
     }
     let mut tables: Vec<Mending> = lifted.into_iter().filter_map(start).collect();
     // A follower's settings cannot be read until its parent lists the key again.
-    let places = tables.iter().filter_map(|table| Some(&table.lift.protected.as_ref()?.0.protection.place));
-    let followed: Vec<Uuid> =
-        places.filter_map(|place| if let Place::Via { key, .. } = place { Some(*key) } else { None }).collect();
+    let followed = Vec::from_iter(tables.iter().filter_map(|table| table.lift.protected.as_ref()?.0.place().via_key()));
     tables.iter_mut().try_for_each(|table| table.put_keys_back(&followed))?;
     for table in &mut tables {
         let was_unsynced = table.put_sync_back()?;
@@ -185,10 +182,11 @@ impl Mending {
 
     fn put_parts_back(&mut self, before: &ProtectedTable, rls_unprotected: (bool, bool)) -> Result<()> {
         let (table, stored) = (open_table(self.oid)?, Stored::on(self.oid));
-        let has_parent = |settings: &Settings| match (&settings.parent, &settings.protection.place) {
-            (Some(parent), Place::Via { key, .. }) => Relation::open(parent.oid)
-                .is_some_and(|parent| parent.marked_key(&table_settings::key_trigger(*key)).is_some()),
-            _ => true,
+        let has_parent = |settings: &Settings| {
+            settings.parent.as_ref().zip(settings.protection.place.via_key()).is_none_or(|(parent, key)| {
+                Relation::open(parent.oid)
+                    .is_some_and(|parent| parent.marked_key(&table_settings::key_trigger(key)).is_some())
+            })
         };
         let settings = Settings::with_columns(before, |column| self.successor(column).map(|now| now.name));
         let Some(settings) = settings.ok().filter(has_parent) else {

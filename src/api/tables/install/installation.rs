@@ -3,7 +3,7 @@
 use super::{former_names, lifted_protections};
 use crate::api::act::latest;
 use crate::api::tables::catalogue::{self, open_table};
-use crate::api::tables::placement::tree_table::rows_to_scopes;
+use crate::api::tables::placement::tree::rows_to_scopes;
 use crate::api::tables::placement::via::foreign_keys;
 use crate::api::tables::policy::catalog_objects::{Part, Stored};
 use crate::api::tables::policy::indexes;

@@ -79,10 +79,9 @@ impl Lift {
         // Only the settings keep `ALTER COLUMN … TYPE` from rewriting a tree's columns, which fires no trigger.
         self.left_scopes_behind |= settings.is_none()
             && table.holds_rows()
-            && self.protected.as_ref().is_some_and(|(before, _)| before.protection.is_tree());
+            && self.protected.as_ref().is_some_and(|(before, _)| before.place().is_tree());
         if let Some(protected) = settings.map(Rc::new) {
-            self.left_scopes_behind |=
-                protected.protection.is_tree() && table.holds_rows() && !table.fires("_ambit_tree");
+            self.left_scopes_behind |= protected.place().is_tree() && table.holds_rows() && !table.fires("_ambit_tree");
             (self.protected, self.was_closed) = (Some((protected, table.rls_unprotected())), false);
         } else if table.rls().0 && Part::closing_policy().state(table, &stored) == State::Sound {
             self.was_closed = true;

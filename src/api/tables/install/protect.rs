@@ -170,8 +170,8 @@ fn apply(act: &mut Act, table: Relation, settings: &Settings) -> Result<()> {
         ));
     }
     settings.protection.place.path().map(|path| reserved_houses::reserve(act, &path.template)).transpose()?;
-    if let (Place::Via { key, .. }, Some(parent)) = (&settings.protection.place, &settings.parent) {
-        foreign_keys::mark(parent, *key);
+    if let Some((parent, key)) = settings.parent.as_ref().zip(settings.protection.place.via_key()) {
+        foreign_keys::mark(parent, key);
     }
     roles::keeping_confined_roles_fit(|| installation::install(oid, settings, act.context()))?;
     followed_before.iter().chain(&settings.parent).try_for_each(|parent| installation::note_followers(parent.oid))?;
@@ -181,17 +181,13 @@ fn apply(act: &mut Act, table: Relation, settings: &Settings) -> Result<()> {
 
 fn report_unplaced_rows(table: &Relation) -> Result<()> {
     let protected = ProtectedTable::of(table)?;
-    let Some(scope) = &protected.columns.scope else {
+    let Some(scopes) = protected.placement().scopes("t0") else {
         report_null_rows(table, &protected);
         return Ok(());
     };
-    let scopes = match protected.protection.place {
-        Place::ScopeSet => format!("ambit._flat_set({})", scope.quoted()),
-        _ => format!("ARRAY[{}::uuid]", scope.quoted()),
-    };
     let query = format!(
         "SELECT json_build_array(array_remove(scopes, '{}'), n)
-         FROM (SELECT {scopes}, count(*) FROM {} GROUP BY 1) AS t (scopes, n)",
+         FROM (SELECT {scopes}, count(*) FROM {} t0 GROUP BY 1) AS t (scopes, n)",
         END_OF_CLAUSE,
         table.name()
     );
@@ -211,11 +207,8 @@ fn report_unplaced_rows(table: &Relation) -> Result<()> {
 }
 
 fn report_null_rows(table: &Relation, protected: &ProtectedTable) {
-    let denies = matches!(
-        protected.protection.place,
-        Place::Path { when_null: WhenNull::Deny, .. } | Place::Via { general_in: None, .. }
-    );
-    let tests: Vec<String> = protected.placing_values().iter().map(|value| format!("{value} IS NULL")).collect();
+    let denies = protected.place().when_null() == WhenNull::Deny;
+    let tests: Vec<String> = protected.placement().values().iter().map(|value| format!("{value} IS NULL")).collect();
     if denies && !tests.is_empty() {
         let query =
             format!("SELECT to_json(count(*)) FROM {} WHERE {} HAVING count(*) > 0", table.name(), tests.join(" OR "));

@@ -8,9 +8,8 @@ use crate::model::facts::records::{ContextId, WhenNull};
 use crate::model::facts::verbs::Mode;
 use crate::model::placement::template::{self, Template};
 use crate::model::placement::{PathPlace, Place};
-use crate::model::tables::protection::Protection;
 use crate::pg::catalog::relation::{Column, Generated, Kind, Relation};
-use crate::pg::catalog::table_settings::{Parent, ProtectedTable};
+use crate::pg::catalog::table_settings::Parent;
 use crate::pg::fmgr::call::arguments;
 use crate::pg::values::value::ObjectId;
 
@@ -63,12 +62,8 @@ impl Placing {
                 .map(|name| column(table, name, &kinds, "integer, text or uuid"))
                 .collect::<Result<_>>()?;
             placed.parent = Some(foreign_keys::parent_of(table, &columns, self.via_table.map(|ObjectId(oid)| oid))?);
-            let key = match table.protected().as_deref() {
-                Some(ProtectedTable {
-                    protection: Protection { place: Place::Via { key, .. }, .. }, parent, ..
-                }) if *parent == placed.parent => *key,
-                _ => Uuid::new_v4(),
-            };
+            let as_before = table.protected().filter(|before| before.parent == placed.parent);
+            let key = as_before.and_then(|before| before.place().via_key()).unwrap_or_else(Uuid::new_v4);
             placed.place = Place::Via {
                 key,
                 columns: columns.len(),

@@ -4,5 +4,4 @@ pub mod catalog_objects;
 pub mod indexes;
 pub mod policies;
 mod predicates;
-pub mod row_filter;
 mod row_lists;

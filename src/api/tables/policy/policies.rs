@@ -65,7 +65,7 @@ impl ProtectedTable {
     /// Triggers fire in the order of their names: refusals and scopes come before the table's own triggers, and
     /// the look at the deciding columns after them.
     pub fn row_triggers(&self) -> impl Iterator<Item = RowTrigger> {
-        let (is_tree, has_lists) = (self.protection.is_tree(), self.columns.lists.is_some());
+        let (is_tree, has_lists) = (self.place().is_tree(), self.columns.lists.is_some());
         let every_write = "AFTER INSERT OR UPDATE OR DELETE";
         [
             (self.protection.on_denied == OnDenied::Error, DENIAL_TRIGGER, "BEFORE UPDATE OR DELETE", "_deny_loudly"),
@@ -79,7 +79,7 @@ impl ProtectedTable {
             ),
             (self.protection.is_followed, "zz_ambit_key", "BEFORE INSERT OR UPDATE", "_before_parent_row"),
             (self.protection.is_followed, "_ambit_key", "AFTER INSERT OR UPDATE", "_after_parent_row"),
-            (self.protection.creator().is_some(), "_ambit_creator", "AFTER INSERT", "_after_first_row"),
+            (self.place().creator().is_some(), "_ambit_creator", "AFTER INSERT", "_after_first_row"),
             (is_tree, "_ambit_tree", every_write, "_after_tree_row"),
             (self.protection.audit, "ambit_audit", every_write, "_audit_row"),
         ]

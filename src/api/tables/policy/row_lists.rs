@@ -69,7 +69,7 @@ fn readable(table: Option<ObjectId>, id: Option<Printed>) -> Result<bool> {
     let (Some(table), Some(Printed(id))) = (table.and_then(|ObjectId(oid)| Relation::open(oid)), id) else {
         return Ok(false);
     };
-    let tree_id = || table.protected().filter(|table| table.protection.is_tree())?.columns.scope.clone();
+    let tree_id = || table.protected().filter(|table| table.place().is_tree())?.columns.scope.clone();
     let key = match table.primary_key().as_slice() {
         [only] => only.clone(),
         _ => tree_id().ok_or_else(|| invalid(format!("{} has no primary key of one column", table.name())))?,

@@ -10,14 +10,14 @@ use super::moves::{self, check_cascade, may_move};
 use crate::api::log;
 use crate::api::tables::catalogue;
 use crate::api::tables::placement::key_changes;
-use crate::api::tables::placement::tree_table::rows_to_scopes;
+use crate::api::tables::placement::tree::rows_to_scopes;
 use crate::api::tables::policy::policies::DENIAL_TRIGGER;
 use crate::api::tables::protected_table::Row;
 use crate::api::tables::sync::links;
 use crate::model::caller::Caller;
 use crate::model::facts::error::{Code, Error, RUN_UPDATE, Result, not_found};
 use crate::model::facts::verbs::{Action, Verbs};
-use crate::model::rule::judge::out_of_scope;
+use crate::model::rule::refusal::out_of_scope;
 use crate::model::rule::{Command, Part};
 use crate::model::tables::row_lists::{RowLists, Spelling};
 use crate::model::tables::typed_forms;
@@ -148,7 +148,7 @@ fn before_row(PolicyView(view): PolicyView, mut trigger: Trigger) -> Result<Opti
         check_lists_early(&table, &view, &trigger)?;
     }
     let (Some(old), Some(new)) = (&trigger.old, &trigger.new) else {
-        return if table.protection.is_tree() { before_tree_row(trigger).map(Some) } else { Ok(Some(trigger)) };
+        return if table.place().is_tree() { before_tree_row(trigger).map(Some) } else { Ok(Some(trigger)) };
     };
     let (old, new) = (table.row(old)?, table.coming_row(&trigger.table, old, new)?);
     let is_known_yet =
@@ -192,7 +192,7 @@ fn check_lists_early(table: &ProtectedTable, view: &View, trigger: &Trigger) -> 
     let lists = |row: &Option<Tuple>| row.as_ref().map_or(Ok(None), |row| table.row(row).map(|row| row.lists));
     if !trigger.table.binds_caller() {
         // Such a role may write any lists, but a slip of its own does the same harm. Rows that a dump brings stay.
-        let context = view.any_caller().map(|caller| caller.context).or(table.protection.place.context());
+        let context = view.any_caller().map(|caller| caller.context).or(table.place().context());
         let (Ok(old), Ok(Some(new))) = (lists(&trigger.old), lists(&trigger.new)) else { return Ok(()) };
         let checked = typed_forms::check_lists(&view.store, context.unwrap_or_default(), old.as_ref(), &new);
         return checked.or_else(|fault| if WriteOrigin::current().may_be_dump() { Ok(()) } else { Err(fault) });
@@ -272,7 +272,7 @@ fn accepts_row(
         .then(|| take_old_row().ok_or_else(|| Code::Forbidden.error("no row is being updated")))
         .transpose()?;
     if let Some((old, origin)) = old.as_ref().filter(|(old, _)| old.address != new.address) {
-        if table.protection.is_tree() {
+        if table.place().is_tree() {
             return Err(rows_to_scopes::id_is_fixed());
         }
         let view = View::for_row(*origin);
@@ -288,7 +288,8 @@ fn accepts_row(
         moves::require_may_carry(oid, &table, &View::for_row(origin), &old, &new)?;
     }
     if caller.everybody_if_out_of_bounds(&view.store).is_some() {
-        caller.require_may_publish(&view.store, &table.access(&view.store, &caller.finder, new)?)?;
+        let access = table.access(&view.store, &caller.finder, new)?;
+        caller.require_may_publish(&view.store, &table.rules(Command::Select), &access)?;
     }
     Ok(true)
 }

@@ -8,8 +8,9 @@ use crate::api::tables::protected_table::Row;
 use crate::model::caller::Caller;
 use crate::model::facts::error::{Code, Error, Result};
 use crate::model::facts::verbs::{Action, Verbs};
-use crate::model::rule::Command;
-use crate::model::rule::judge::out_of_scope;
+use crate::model::rule::judge::Judge;
+use crate::model::rule::refusal::out_of_scope;
+use crate::model::rule::{Command, Rule};
 use crate::model::tables::row::RowPlace;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::{CatalogueCache, ProtectedTable};
@@ -23,7 +24,8 @@ thread_local! {
 }
 
 pub fn may_move(table: &ProtectedTable, view: &View, caller: &Caller, row: &Row) -> Result<bool> {
-    Ok(caller.may_move(&view.store, table.resource(), &table.access(&view.store, &caller.finder, row.clone())?))
+    let access = table.access(&view.store, &caller.finder, row.clone())?;
+    Ok(caller.may_move(&view.store, &table.rules(Command::Select), access))
 }
 
 fn read_carried(oid: u32) -> Carried {
@@ -49,6 +51,7 @@ fn may_open(old: &Row, new: &Row, action: Action) -> bool {
 pub fn require_may_carry(oid: u32, table: &ProtectedTable, view: &View, old: &Row, new: &Row) -> Result<()> {
     let (caller, store) = (view.require_login()?, &view.store);
     let carried = CARRIED.with(|known| known.get_or_read(oid, || read_carried(oid)));
+    let for_followers = [Rule::of_place_and_lists(Command::Select)];
     for action in [Action::Read, Action::Write].into_iter().filter(|action| may_open(old, new, *action)) {
         let refusal = |name: &str, mut reason: Error| {
             reason.message = format!("this would open the rows of {name} that follow the row: {}", reason.message);
@@ -60,7 +63,7 @@ pub fn require_may_carry(oid: u32, table: &ProtectedTable, view: &View, old: &Ro
         }
         // A move has passed this test already, but a change of the lists has not.
         if let Some((name, _)) = carried.first().filter(|_| action == Action::Read && old.address == new.address)
-            && !caller.may_move(store, None, &table.access(store, &caller.finder, old.clone())?)
+            && !caller.may_move(store, &for_followers, table.access(store, &caller.finder, old.clone())?)
         {
             return Err(refusal(name, out_of_scope(Verbs::MEMORY_READ)));
         }
@@ -84,8 +87,8 @@ pub fn check_cascade(relation: &Relation, view: &View, caller: &Caller, old: &Ro
             caller.is_manager() || !foreign_keys::can_change_parent(relation, &table.columns.named, parent)
         }
         _ => {
-            caller.may_move(store, table.resource(), &from)
-                && caller.require_row(store, &table.rules(Command::Update), &from).is_ok()
+            Judge::Caller(caller).allows(store, &table.rules(Command::Update), &from)
+                && caller.may_move(store, &table.rules(Command::Select), from)
                 && require_may_carry(relation.oid(), table, view, old, &new).is_ok()
         }
     };

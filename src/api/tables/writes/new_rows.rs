@@ -6,15 +6,16 @@ use std::rc::Rc;
 use super::checks;
 use crate::api::act::latest;
 use crate::api::tables::placement::path::creator;
-use crate::api::tables::placement::tree_table::rows_to_scopes;
+use crate::api::tables::placement::tree::rows_to_scopes;
 use crate::api::tables::protected_table::{Address, Row};
 use crate::model::facts::error::{Error, Result};
 use crate::model::facts::records::WhenNull;
 use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Action;
 use crate::model::placement::path_rows::Finder;
-use crate::model::rule::judge::out_of_scope;
-use crate::model::rule::{Command, PLACE_AND_LISTS, Rule};
+use crate::model::rule::judge::Judge;
+use crate::model::rule::refusal::out_of_scope;
+use crate::model::rule::{Command, Rule};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::{Rest, export};
@@ -29,7 +30,7 @@ fn places_row(is_update: bool, ObjectId(oid): ObjectId, Rest(values): Rest) -> R
     let command = if is_update { Command::Update } else { Command::Insert };
     let row = Row { lists: None, ..table.row_of(values.iter().copied())? };
     let path = match &row.address {
-        Address::Values(values) if command == Command::Insert => Some(values.as_slice()),
+        Address::Values(values) if command == Command::Insert => Some(values),
         _ => None,
     };
     let view = View::for_row(RowOrigin::New);
@@ -65,11 +66,11 @@ fn places_row(is_update: bool, ObjectId(oid): ObjectId, Rest(values): Rest) -> R
 fn refusal_for_null(table: &ProtectedTable, row: &Row, values: &[Value], command: Command) -> Option<Error> {
     let column = match &row.address {
         Address::Values(placing) => {
-            table.placing_values().into_iter().nth(placing.iter().position(Option::is_none)?)?
+            table.placement().values().into_iter().nth(placing.iter().position(Option::is_none)?)?
         }
         Address::Place(_) => table.columns.scope.as_ref().filter(|_| values[0].is_null())?.quoted(),
     };
-    let consequence = match table.protection.place.when_null() {
+    let consequence = match table.place().when_null() {
         WhenNull::General => "so the row is general knowledge, which only a management key writes",
         WhenNull::Above => "and the caller does not have memory:write where the row's path ends without it",
         WhenNull::Deny => "so the row is in no scope",
@@ -95,9 +96,8 @@ fn refusal_by_parents_lists(
         return Ok(None);
     };
     let access = table.access(&view.store, &caller.finder, row)?;
-    if caller.require_row(&view.store, &parent.rules(Command::Select), &access).is_ok() {
-        let by_parent = Rule { command, parts: PLACE_AND_LISTS.into() };
-        return Ok(caller.require_row(&view.store, &[by_parent], &access).err());
+    if Judge::Caller(caller).allows(&view.store, &parent.rules(Command::Select), &access) {
+        return Ok(caller.require_row(&view.store, &[Rule::of_place_and_lists(command)], &access).err());
     }
     let mut reason = out_of_scope(Action::Write.verb());
     reason.message =

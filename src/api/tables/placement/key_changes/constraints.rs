@@ -51,9 +51,8 @@ impl Meaning {
     pub fn is_move(&self, now: &Tables, before: &Tables) -> bool {
         let Self::NewParent { table, key, old, new } = self else { return *self == Self::Move };
         Parent { oid: *table, key: key.clone() }.open().is_none_or(|(parent, key)| {
-            [(now, old), (before, new)]
-                .iter()
-                .any(|(store, values)| finds(&parent, store, &lookup(&parent, &key, values)))
+            let has_row = |store, values| finds(&parent, store, &lookup(&parent, &key, values));
+            has_row(now, old) || has_row(before, new)
         })
     }
 }
@@ -76,9 +75,7 @@ impl Update<'_> {
 
     /// A constraint speaks for a placeholder if it is on that column, and otherwise only on those before it.
     pub fn meaning_at(&self, place: usize) -> Meaning {
-        let number = |value: &Placeholder| {
-            self.columns.get(value.column).filter(|_| value.fields.is_empty() && value.split.is_none())
-        };
+        let number = |value: &Placeholder| self.columns.get(value.column).filter(|_| value.is_whole());
         let so_far: Vec<Option<&Column>> = self.template.placeholders().take(place + 1).map(number).collect();
         let place_of = |number: &i16| so_far.iter().rposition(|column| column.is_some_and(|it| it.number == *number));
         let all = constraints_of(self.table);

@@ -5,7 +5,7 @@ use uuid::Uuid;
 use super::constraints::{Meaning, Update};
 use super::noted::{Noted, before_transaction, left_behind};
 use crate::api::act::latest;
-use crate::api::tables::protected_table::placeholder_values;
+use crate::api::tables::protected_table::{placeholder_values, values_in};
 use crate::model::facts::error::{Code, Result};
 use crate::model::facts::names::Reference;
 use crate::model::facts::records::{Agent, ContextId};
@@ -37,9 +37,7 @@ fn agent_named(store: &dyn Store, context: ContextId, name: &str) -> Option<Agen
 
 pub fn note_update(table: &Relation, synced: &SyncedTable, old: &Tuple, new: &Tuple) -> Result<()> {
     let (template, columns) = (&synced.membership.agent, &synced.columns);
-    let [old, new] = [old, new].map(|row| {
-        placeholder_values(template, &columns.iter().map(|column| row.column(column.number)).collect::<Vec<_>>())
-    });
+    let [old, new] = [old, new].map(|row| placeholder_values(template, &values_in(row, columns)));
     let update = Update { table, template, columns, old: &old?, new: &new? };
     let names = template.name(update.old).zip(template.name(update.new)).filter(|(old, new)| old != new);
     let Some((from, to)) = names else { return Ok(()) };

@@ -8,16 +8,16 @@ use super::constraints::{Meaning, Update};
 use super::noted::{Noted, before_transaction, left_behind};
 use crate::api::act::latest;
 use crate::api::tables::catalogue;
-use crate::api::tables::placement::path::path_search::{self, Writer};
+use crate::api::tables::placement::path::search::{self, Writer};
 use crate::api::tables::protected_table::{Address, Row};
 use crate::model::facts::error::Result;
 use crate::model::facts::records::{ContextId, Scope, WhenNull};
 use crate::model::facts::store::Store;
 use crate::model::guards::restrictions;
 use crate::model::place::tree::Lineage;
+use crate::model::placement::PathPlace;
 use crate::model::placement::template::Values;
-use crate::model::placement::{PathPlace, Place};
-use crate::pg::catalog::relation::{Column, Relation};
+use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::session::commit;
 use crate::pg::session::write_origin::WriteOrigin;
@@ -51,24 +51,21 @@ struct Origin {
 
 /// For the update of a row of any protected table.
 pub fn note_update(oid: u32, table: &ProtectedTable, old: &Row, new: &Row) {
-    if let (Place::Path { path, when_null, .. }, Address::Values(old), Address::Values(new)) =
-        (&table.protection.place, &old.address, &new.address)
-        && let Some(relation) = Relation::open(oid)
-    {
-        note(&relation, &table.columns.named, path, *when_null, old, new);
+    if let (Address::Values(old), Address::Values(new)) = (&old.address, &new.address) {
+        Relation::open(oid).iter().for_each(|relation| note(relation, table, old, new));
     }
 }
 
 /// For a row whose placeholders have gone from the old values to the new.
-pub fn note(table: &Relation, columns: &[Column], place: &PathPlace, when_null: WhenNull, old: &Values, new: &Values) {
-    let (context, template) = (place.context, &place.template);
-    let path_of = |values: &Values| match when_null {
+pub fn note(relation: &Relation, table: &ProtectedTable, old: &Values, new: &Values) {
+    let Some(&PathPlace { context, ref template }) = table.place().path() else { return };
+    let path_of = |values: &Values| match table.place().when_null() {
         WhenNull::Deny if values.contains(&None) => None,
         WhenNull::General if values.contains(&None) => Some(Vec::new()),
         _ => Some(template.segments(values).collect::<Vec<String>>()),
     };
     let (Some(old_path), Some(new_path)) = (path_of(old), path_of(new)) else { return };
-    let update = Update { table, template, columns, old, new };
+    let update = Update { table: relation, template, columns: &table.columns.named, old, new };
     for from in origins(context, &old_path) {
         let to = new_path[..from.depth.min(new_path.len())].to_vec();
         let shared = old_path.iter().zip(&to).take_while(|(old, new)| old == new).count();
@@ -153,8 +150,6 @@ fn judge_all() -> Result<()> {
 }
 
 fn has_rows(store: &Tables, context: ContextId, path: &[String]) -> bool {
-    let trees = catalogue::tree_tables().filter(|(_, table)| table.protection.place.context() == Some(context));
-    catalogue::path_tables(context)
-        .chain(trees)
-        .any(|table| path_search::has_row_at(&table, store, path, Writer::Anybody))
+    let trees = catalogue::tree_tables().filter(|(_, table)| table.place().context() == Some(context));
+    catalogue::path_tables(context).chain(trees).any(|table| search::has_row_at(&table, store, path, Writer::Anybody))
 }

@@ -7,7 +7,7 @@ use std::cell::RefCell;
 
 use uuid::Uuid;
 
-use super::path_search::{self, Writer};
+use super::search::{self, Writer};
 use crate::api::act::{Act, Purpose, Rights, latest};
 use crate::api::place::{grants, scopes};
 use crate::api::tables::catalogue;
@@ -20,10 +20,10 @@ use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::guards::context_rules;
 use crate::model::place::reach::Reach;
 use crate::model::place::tree::Lineage;
+use crate::model::placement::PathPlace;
 use crate::model::placement::path_rows::Finder;
 use crate::model::placement::template::Values;
-use crate::model::placement::{PathPlace, Place};
-use crate::model::rule::judge::out_of_scope;
+use crate::model::rule::refusal::out_of_scope;
 use crate::model::tables::row::{RowAccess, RowPlace};
 use crate::pg::catalog::relation::{Kind, Relation};
 use crate::pg::catalog::table_settings::ProtectedTable;
@@ -63,18 +63,17 @@ fn free_place(store: &dyn Store, finder: &Finder, place: &PathPlace, path: &[Str
 /// Notes that the caller is about to insert the first row at a path. False if it is not, or may not.
 ///
 /// The caller may have made the scope on another connection since the statement began, and that counts too.
-pub fn claim(view: &View, oid: u32, table: &ProtectedTable, values: &[Option<String>]) -> Result<bool> {
-    let ends_above = matches!(table.protection.place, Place::Path { when_null: WhenNull::Above, .. });
+pub fn claim(view: &View, oid: u32, table: &ProtectedTable, values: &Values) -> Result<bool> {
+    let ends_above = table.place().when_null() == WhenNull::Above;
     let is_whole_enough = values.iter().take(if ends_above { 1 } else { usize::MAX }).all(Option::is_some);
-    let place = table.protection.place.path().filter(|_| may_be_first(view, table, values) && is_whole_enough);
+    let place = table.place().path().filter(|_| may_be_first(view, table, values) && is_whole_enough);
     let (Some(caller), Some(identity), Some(place)) = (view.logged_in(), view.identity(), place) else {
         return Ok(false);
     };
     let (store, path) = (latest(), claimed_path(place, values));
     // The statement could still read a row that has been deleted since it began.
     let is_taken = |store: &Tables| {
-        catalogue::path_tables(place.context)
-            .any(|table| path_search::has_row_at(&table, store, &path, Writer::Anybody))
+        catalogue::path_tables(place.context).any(|table| search::has_row_at(&table, store, &path, Writer::Anybody))
     };
     let may_claim = match free_place(&store, &Finder::default(), place, &path) {
         Some(above) => {
@@ -87,24 +86,13 @@ pub fn claim(view: &View, oid: u32, table: &ProtectedTable, values: &[Option<Str
     if !may_claim || is_taken(&view.store) {
         return Ok(false);
     }
-    CLAIM.set(Some(Claim {
-        statement: view::statement(),
-        agent: identity.agent.id,
-        table: oid,
-        place: place.clone(),
-        values: values.to_vec(),
-    }));
+    let (statement, agent) = (view::statement(), identity.agent.id);
+    CLAIM.set(Some(Claim { statement, agent, table: oid, place: place.clone(), values: values.clone() }));
     view::catch_up();
     Ok(true)
 }
 
-fn allows_at(
-    store: &Tables,
-    caller: &Caller,
-    place: &PathPlace,
-    values: &[Option<String>],
-    action: Action,
-) -> Result<bool> {
+fn allows_at(store: &Tables, caller: &Caller, place: &PathPlace, values: &Values, action: Action) -> Result<bool> {
     let caller = caller.renewed(store)?;
     let scope = caller.finder.place(store, place, WhenNull::Above, values).scope;
     Ok(caller.allows_row(store, action, &RowAccess::at(RowPlace::Scope(scope.map(|scope| scope.id)))))
@@ -112,7 +100,7 @@ fn allows_at(
 
 /// Whether a row with these values could be the first at its path, as far as the running statement knows.
 pub fn may_be_first(view: &View, table: &ProtectedTable, values: &[Option<String>]) -> bool {
-    let place = table.protection.place.path().filter(|_| table.protection.creator().is_some());
+    let place = table.place().path().filter(|_| table.place().creator().is_some());
     view.logged_in().zip(place).is_some_and(|(caller, place)| {
         free_place(&view.store, &caller.finder, place, &claimed_path(place, values)).is_some()
     })
@@ -121,21 +109,11 @@ pub fn may_be_first(view: &View, table: &ProtectedTable, values: &[Option<String
 /// The answer for a row at the claimed path, of which the statement's snapshot shows no scope. `None` for any other.
 ///
 /// RETURNING reads the new row before it has one, and `ON CONFLICT` can meet the row of whoever came first.
-pub fn allows_claimed(
-    view: &View,
-    place: &PathPlace,
-    values: &[Option<String>],
-    action: Action,
-) -> Result<Option<bool>> {
-    let is_claimed = |caller: &&Caller| {
-        let is_this = |claim: &Claim| {
-            (claim.statement, Some(claim.agent)) == (view::statement(), caller.agent_id())
-                && claim.place == *place
-                && claim.values == values
-        };
-        CLAIM.with_borrow(|claim| claim.as_ref().is_some_and(is_this))
-    };
-    let Some(caller) = view.logged_in().filter(is_claimed) else { return Ok(None) };
+pub fn allows_claimed(view: &View, place: &PathPlace, values: &Values, action: Action) -> Result<Option<bool>> {
+    let is_this =
+        |claim: &Claim| claim.statement == view::statement() && claim.place == *place && claim.values == *values;
+    let claimant = CLAIM.with_borrow(|claim| claim.as_ref().filter(|claim| is_this(claim)).map(|claim| claim.agent));
+    let Some(caller) = view.logged_in().filter(|caller| caller.agent_id() == claimant) else { return Ok(None) };
     let store = latest();
     match free_place(&store, &Finder::default(), place, &claimed_path(place, values)) {
         Some(above) => {
@@ -150,8 +128,8 @@ pub fn meet_claim() -> Result<()> {
     let Some(claim) = CLAIM.take().filter(|claim| claim.statement.0 == view::transaction()) else { return Ok(()) };
     let Some(opened) = catalogue::open_protected(claim.table) else { return Ok(()) };
     let ((relation, table), path) = (&opened, claimed_path(&claim.place, &claim.values));
-    let is_written = || path_search::has_row_at(&opened, &latest(), &path, Writer::ThisTransaction);
-    let Some(mode) = table.protection.creator().filter(|_| is_written()) else { return Ok(()) };
+    let is_written = || search::has_row_at(&opened, &latest(), &path, Writer::ThisTransaction);
+    let Some(mode) = table.place().creator().filter(|_| is_written()) else { return Ok(()) };
     let mut act = Act::on_row(relation, Rights::Present, None)?;
     let above = free_place(&act.store, &Finder::default(), &claim.place, &path);
     let (Some(above), Some(name), true) = (above, path.last(), act.caller.agent_id() == Some(claim.agent)) else {
@@ -164,25 +142,19 @@ pub fn meet_claim() -> Result<()> {
         if !act.caller.is_manager() {
             grants::write(&act, Grant::of_mode(claim.agent, id, mode).into(), Some(claim.agent))?;
         }
-        claim
-            .place
-            .template
-            .path(&claim.values)
-            .map(|whole| scopes::make_path(&mut act, &whole?, |_, _| Ok(())))
-            .transpose()?;
+        if let Some(whole) = claim.place.template.path(&claim.values) {
+            scopes::make_path(&mut act, &whole?, |_, _| Ok(()))?;
+        }
     }
     Ok(())
 }
 
 fn after_first_row(numbered: Memo<bool>, PolicyView(view): PolicyView, trigger: Trigger) -> Result<Trigger> {
     meet_claim()?;
-    let (table, Some(new)) =
-        (ProtectedTable::of(&trigger.table)?, trigger.new.as_ref().filter(|_| trigger.table.binds_caller()))
-    else {
-        return Ok(trigger);
-    };
+    let table = ProtectedTable::of(&trigger.table)?;
+    let Some(new) = trigger.new.as_ref().filter(|_| trigger.table.binds_caller()) else { return Ok(trigger) };
     let (row, caller) = (Row { lists: None, ..table.row(new)? }, view.require_login()?);
-    let (Some(place), Address::Values(values)) = (table.protection.place.path(), &row.address) else {
+    let (Some(place), Address::Values(values)) = (table.place().path(), &row.address) else {
         return Ok(trigger);
     };
     let store = latest();
@@ -196,16 +168,11 @@ fn after_first_row(numbered: Memo<bool>, PolicyView(view): PolicyView, trigger: 
             .error("another agent has made the scope of this id")
             .hint("Insert the row with another id."));
     }
-    require_own_place(&view, &store, &table, row, &deciding).map(|()| trigger)
-}
-
-/// A row that a claim let in must have got a scope of its writer's, or one where it may write by now.
-fn require_own_place(view: &View, store: &Tables, table: &ProtectedTable, row: Row, now: &RowAccess) -> Result<()> {
-    let caller = view.require_login()?;
-    let is_rightful = now.place.scope().is_some_and(|scope| is_maker(store, caller, scope))
+    // A row that a claim let in must have got a scope of its writer's, or one where it may write by now.
+    let is_rightful = deciding.place.scope().is_some_and(|scope| is_maker(&store, caller, scope))
         || table.lets(&view.store, caller, Action::Write, row)?
-        || caller.renewed(store)?.allows_row(store, Action::Write, now);
-    if is_rightful { Ok(()) } else { Err(out_of_scope(Verbs::MEMORY_WRITE)) }
+        || caller.renewed(&store)?.allows_row(&store, Action::Write, &deciding);
+    if is_rightful { Ok(trigger) } else { Err(out_of_scope(Verbs::MEMORY_WRITE)) }
 }
 
 fn is_maker(store: &Tables, caller: &Caller, scope: Uuid) -> bool {
@@ -216,15 +183,10 @@ fn is_maker(store: &Tables, caller: &Caller, scope: Uuid) -> bool {
 /// An agent can take a number before its sequence gets there, open the scope to others, and delete its own row.
 /// One that reads the whole house gains nothing by that.
 fn is_anothers_trap(store: &Tables, caller: &Caller, scope: &Scope) -> bool {
-    let reads_above = |maker: Uuid| {
-        store
-            .agent(maker)
-            .zip(scope.parent)
-            .is_some_and(|(maker, above)| Reach::of(store, &maker).could_read(store, above))
-    };
+    let reads_above = |(maker, above)| Reach::of(store, &maker).could_read(store, above);
     !caller.is_manager()
         && !is_maker(store, caller, scope.id)
-        && store.maker_of(scope.id).is_some_and(|maker| !reads_above(maker))
+        && store.maker_of(scope.id).is_some_and(|maker| !store.agent(maker).zip(scope.parent).is_some_and(reads_above))
 }
 
 /// Whether the first placeholder is a number that each row gets anew: from a sequence, or as the table's whole key.

@@ -46,12 +46,8 @@ pub fn reserve(act: &mut Act, template: &Template) -> Result<()> {
     if !templates.contains(template) {
         check_scopes_below(&parent, template, &templates)?;
         templates.push(template.clone());
-        writes::contexts::set_definition(
-            context,
-            Section::Settings,
-            &houses::setting_name(house),
-            Some(&Json::of(templates).0),
-        );
+        let setting = houses::setting_name(house);
+        writes::contexts::set_definition(context, Section::Settings, &setting, Some(&Json::of(templates).0));
     }
     act.refresh()
 }

@@ -4,12 +4,12 @@ use serde::Deserialize;
 use uuid::Uuid;
 
 use crate::api::tables::catalogue::{self, Opened, open_table};
-use crate::api::tables::policy::catalog_objects::Part;
+use crate::api::tables::policy::catalog_objects::{Part, Stored};
+use crate::api::tables::protected_table::names;
 use crate::model::facts::error::{Result, invalid, not_found, quoted};
-use crate::model::placement::Place;
 use crate::model::tables::protection::MAX_CHAIN;
 use crate::pg::catalog::relation::{Column, Generated, Relation};
-use crate::pg::catalog::table_settings::{self, Parent};
+use crate::pg::catalog::table_settings::{self, Parent, ProtectedTable};
 use crate::pg::store::sql;
 use crate::pg::values::value::{Json, ObjectId};
 
@@ -20,9 +20,12 @@ pub struct DeclaredKey {
     pub is_firm: bool,
 }
 
+fn numbers(columns: &[Column]) -> Vec<String> {
+    columns.iter().map(|column| column.number.to_string()).collect()
+}
+
 /// The foreign keys on exactly these columns, each with the parent's columns in the same order.
 pub fn on(table: &Relation, columns: &[Column]) -> Vec<DeclaredKey> {
-    let numbers: Vec<String> = columns.iter().map(|column| column.number.to_string()).collect();
     sql::query(
         "SELECT json_build_object('is_firm', convalidated AND NOT condeferrable, 'parent', json_build_object(
                     'oid', confrelid::bigint,
@@ -31,20 +34,19 @@ pub fn on(table: &Relation, columns: &[Column]) -> Vec<DeclaredKey> {
          FROM pg_constraint
          WHERE contype = 'f' AND conrelid = $1 AND conparentid = 0 AND conkey <@ $2::smallint[] AND conkey @> $2::smallint[]
          ORDER BY oid",
-        &[&ObjectId(table.oid()), &numbers],
+        &[&ObjectId(table.oid()), &numbers(columns)],
     )
 }
 
 /// Whether the action of some foreign key can point these columns at another row of the parent: by `SET DEFAULT`, or by
 /// following another table's key. The table may be a partition.
 pub fn can_change_parent(table: &Relation, columns: &[Column], parent: &Parent) -> bool {
-    let numbers: Vec<String> = columns.iter().map(|column| column.number.to_string()).collect();
     let keys: Vec<bool> = sql::query(
         "SELECT to_json(true) FROM pg_constraint
          WHERE contype = 'f' AND conrelid = $1 AND conkey && $2::smallint[]
            AND ('d' IN (confdeltype, confupdtype) OR confupdtype = 'c' AND conkey @> $2::smallint[]
                 AND coalesce(pg_partition_root(confrelid), confrelid) <> coalesce(pg_partition_root($3), $3))",
-        &[&ObjectId(table.oid()), &numbers, &ObjectId(parent.oid)],
+        &[&ObjectId(table.oid()), &numbers(columns), &ObjectId(parent.oid)],
     );
     !keys.is_empty()
 }
@@ -61,7 +63,7 @@ pub fn followers(oid: u32) -> impl Iterator<Item = Opened> {
 
 /// A declared key decides. Without one, the columns refer to the primary key of `via_table`.
 pub fn parent_of(table: &Relation, columns: &[Column], via_table: Option<u32>) -> Result<Parent> {
-    let named = columns.iter().map(|column| column.name.as_str()).collect::<Vec<_>>().join(", ");
+    let named = quoted(&names(columns).join(", "));
     let mut declared: Vec<Parent> = on(table, columns).into_iter().map(|key| key.parent).collect();
     declared.retain(|parent| via_table.is_none_or(|oid| parent.oid == oid));
     declared.dedup();
@@ -71,16 +73,10 @@ pub fn parent_of(table: &Relation, columns: &[Column], via_table: Option<u32>) -
             Parent { oid, key: open_table(oid)?.primary_key().iter().map(|column| column.number).collect() }
         }
         ([], None) => {
-            let fault = invalid(format!("{} has no foreign key on {}", table.name(), quoted(&named)));
-            return Err(
-                fault.hint("Name all columns of one foreign key, or add via_table => the table that they refer to.")
-            );
+            let hint = "Name all columns of one foreign key, or add via_table => the table that they refer to.";
+            return Err(invalid(format!("{} has no foreign key on {named}", table.name())).hint(hint));
         }
-        _ => {
-            return Err(
-                invalid(format!("{} has several foreign keys", quoted(&named))).hint("Choose one with via_table.")
-            );
-        }
+        _ => return Err(invalid(format!("{named} has several foreign keys")).hint("Choose one with via_table.")),
     };
     check_key(columns, &parent)?;
     check_chain(table, &parent).map(|()| parent)
@@ -98,43 +94,30 @@ fn check_key(columns: &[Column], parent: &Parent) -> Result<()> {
         &[&ObjectId(parent.oid)],
     );
     if !deferred.is_empty() && table.primary_key().iter().all(|column| parent.key.contains(&column.number)) {
-        return Err(invalid(format!(
-            "the primary key of {} is deferrable, so two rows can share it for a while",
-            table.name()
-        )));
+        let name = table.name();
+        return Err(invalid(format!("the primary key of {name} is deferrable, so two rows can share it for a while")));
     }
-    match columns
-        .iter()
-        .zip(&key)
-        .find(|(own, other)| !own.matches_exactly(other) || other.generated == Generated::Virtual)
-    {
-        Some((own, other)) => Err(invalid(format!(
-            "the column {} of type {} cannot follow {} of type {}",
-            quoted(&own.name),
-            own.type_name(),
-            quoted(&other.name),
-            other.type_name()
-        ))
-        .hint("Both must be integers, uuids, or text with a deterministic collation. Or use scope_path.")),
-        None => Ok(()),
+    for (own, other) in columns.iter().zip(&key) {
+        if !own.matches_exactly(other) || other.generated == Generated::Virtual {
+            let [own, other] =
+                [own, other].map(|column| format!("{} of type {}", quoted(&column.name), column.type_name()));
+            return Err(invalid(format!("the column {own} cannot follow {other}"))
+                .hint("Both must be integers, uuids, or text with a deterministic collation. Or use scope_path."));
+        }
     }
+    Ok(())
 }
 
 fn check_chain(table: &Relation, parent: &Parent) -> Result<()> {
     let followed = open_table(parent.oid)?;
-    let follows_itself = || {
-        invalid(format!("{} would follow itself", table.name()))
-            .hint("Use scope_path, or ambit.protect_tree() for a tree.")
-    };
-    if parent.oid == table.oid() {
-        return Err(follows_itself());
+    let above: Vec<_> = followed.protected().iter().flat_map(ProtectedTable::chain).collect();
+    if parent.oid == table.oid() || above.iter().any(|other| other.name == table.name()) {
+        let fault = invalid(format!("{} would follow itself", table.name()));
+        return Err(fault.hint("Use scope_path, or ambit.protect_tree() for a tree."));
     }
-    let unprotected = || {
-        invalid(format!("{} is not protected, so no table can follow it", followed.name())).hint("Protect it first.")
-    };
-    let above: Vec<_> = followed.protected().ok_or_else(unprotected)?.chain().collect();
-    if above.iter().any(|other| other.name == table.name()) {
-        return Err(follows_itself());
+    if above.is_empty() {
+        let fault = invalid(format!("{} is not protected, so no table can follow it", followed.name()));
+        return Err(fault.hint("Protect it first."));
     }
     if above.len() + longest_chain_to(table.oid(), MAX_CHAIN) > MAX_CHAIN {
         let fault = invalid(format!("this would make a chain of more than {MAX_CHAIN} tables"));
@@ -151,7 +134,7 @@ fn longest_chain_to(oid: u32, limit: usize) -> usize {
 
 /// Lists the columns of the parent's key, under the name that its follower's settings have.
 pub fn mark(parent: &Parent, key: Uuid) {
-    if catalogue::followers(parent.oid).any(|follower| key_of(follower) == Some(key)) {
+    if followed_keys(parent.oid).any(|followed| followed == key) {
         return;
     }
     let Some((table, columns)) = parent.open().map(|(table, columns)| (table.name(), columns)) else { return };
@@ -162,28 +145,19 @@ pub fn key_marker(key: Uuid, columns: &[Column]) -> Part {
     Part::marker(&table_settings::key_trigger(key), "_key_marker", &[Json::of(key)], columns, None)
 }
 
-fn key_of((_, table): Opened) -> Option<Uuid> {
-    if let Place::Via { key, .. } = table.protection.place { Some(key) } else { None }
+fn followed_keys(oid: u32) -> impl Iterator<Item = Uuid> {
+    catalogue::followers(oid).filter_map(|(_, table)| table.place().via_key())
 }
 
 pub fn drop_unused_marks(oid: u32) -> Result<()> {
-    let name = open_table(oid)?.name();
-    let unused: Vec<String> = sql::query(
-        "SELECT to_json(quote_ident(tgname)) FROM pg_trigger
-         WHERE tgrelid = $1 AND tgfoid = to_regproc('ambit._key_marker') AND tgname <> ALL ($2)",
-        &[
-            &ObjectId(oid),
-            &catalogue::followers(oid).filter_map(key_of).map(table_settings::key_trigger).collect::<Vec<_>>(),
-        ],
-    );
-    unused.iter().for_each(|trigger| sql::run_ddl(&format!("DROP TRIGGER {trigger} ON {name}")));
+    let (name, used) = (open_table(oid)?.name(), Vec::from_iter(followed_keys(oid).map(table_settings::key_trigger)));
+    let is_unused = |stored: &Stored| stored.is_key_marker() && !used.contains(&stored.name);
+    Stored::on(oid).into_iter().filter(is_unused).for_each(|marker| marker.drop_from(&name));
     Ok(())
 }
 
 /// The tables that a table's foreign keys refer to.
 pub fn targets(oid: u32) -> Vec<u32> {
-    sql::query(
-        "SELECT to_json(confrelid::bigint) FROM pg_constraint WHERE contype = 'f' AND conrelid = $1",
-        &[&ObjectId(oid)],
-    )
+    let query = "SELECT to_json(confrelid::bigint) FROM pg_constraint WHERE contype = 'f' AND conrelid = $1";
+    sql::query(query, &[&ObjectId(oid)])
 }

@@ -5,8 +5,8 @@
 use super::foreign_keys;
 use crate::api::act::latest;
 use crate::api::tables::catalogue::Opened;
-use crate::api::tables::placement::path::path_search;
-use crate::api::tables::protected_table::{has_key, texts};
+use crate::api::tables::placement::path::search;
+use crate::api::tables::protected_table::{has_key, texts, values_in};
 use crate::model::facts::error::{Code, Result};
 use crate::model::identity::proof::Identity;
 use crate::pg::catalog::relation::{Column, Relation};
@@ -15,15 +15,12 @@ use crate::pg::fmgr::call::export;
 use crate::pg::fmgr::trigger::Trigger;
 use crate::pg::session::view::View;
 use crate::pg::store::sql;
-use crate::pg::values::tuple::Tuple;
 
 export!(before_parent_row, after_parent_row);
 
-type Followers = Vec<(u32, bool)>;
-
 thread_local! {
     /// For each table, its followers and whether their keys are firm.
-    static FOLLOWERS: CatalogueCache<u32, Followers> = CatalogueCache::default();
+    static FOLLOWERS: CatalogueCache<u32, Vec<(u32, bool)>> = CatalogueCache::default();
 }
 
 /// A row that is there already keeps its followers: this one will conflict with it.
@@ -37,7 +34,7 @@ fn after_parent_row(trigger: Trigger) -> Result<Trigger> {
     check(&trigger, false).map(|()| trigger)
 }
 
-fn read_followers(oid: u32) -> Followers {
+fn read_followers(oid: u32) -> Vec<(u32, bool)> {
     let with_firmness = |(relation, table): Opened| {
         let keys = foreign_keys::on(&relation, &table.columns.named);
         (relation.oid(), keys.iter().any(|key| key.is_firm && table.parent.as_ref() == Some(&key.parent)))
@@ -49,13 +46,8 @@ fn read_followers(oid: u32) -> Followers {
 fn new_key(trigger: &Trigger, columns: &[Column]) -> Result<Option<Vec<String>>> {
     // A partition may number its columns differently.
     let own: Vec<Column> = columns.iter().filter_map(|column| trigger.table.column(&column.name)).collect();
-    let read = |row: &Option<Tuple>| {
-        row.as_ref()
-            .map(|row| texts(&own.iter().map(|column| row.column(column.number)).collect::<Vec<_>>()))
-            .transpose()
-    };
-    let old = read(&trigger.old)?;
-    Ok(read(&trigger.new)?.filter(|new| Some(new) != old.as_ref()).and_then(|new| new.into_iter().collect()))
+    let (old, new) = trigger.read_rows(|row| texts(&values_in(row, &own)).map(Some))?;
+    Ok(new.filter(|new| Some(new) != old.as_ref()).and_then(|new| new.into_iter().collect()))
 }
 
 fn check(trigger: &Trigger, is_before: bool) -> Result<()> {
@@ -74,13 +66,8 @@ fn check(trigger: &Trigger, is_before: bool) -> Result<()> {
         let Some(key) = new_key(trigger, &columns)? else { continue };
         let store = latest();
         let rows = |table: &Relation, from: &str, columns| {
-            sql::scan_as_owner(
-                table,
-                &store,
-                &format!("SELECT xmin FROM {from} WHERE {}", has_key(columns)),
-                &[&key],
-                |row| path_search::is_own_row(row[0]),
-            )
+            let query = format!("SELECT xmin FROM {from} WHERE {}", has_key(columns));
+            sql::scan_as_owner(table, &store, &query, &[&key], |row| search::is_own_row(row[0]))
         };
         let are_own = rows(&relation, &table.name, &table.columns.named);
         let adopts = match is_before {

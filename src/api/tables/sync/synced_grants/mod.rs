@@ -14,7 +14,7 @@ use uuid::Uuid;
 use crate::api::act::{Act, Purpose, latest};
 use crate::api::log::Entry;
 use crate::api::place::{agents, grants, scopes};
-use crate::api::tables::placement::tree_table::rows_to_scopes;
+use crate::api::tables::placement::tree::rows_to_scopes;
 use crate::model::caller::lacks;
 use crate::model::facts::error::{Result, invalid, quoted};
 use crate::model::facts::names::{self, Reference};

@@ -5,7 +5,7 @@ use uuid::Uuid;
 use crate::api::act::{Act, latest};
 use crate::api::place::scope_changes::{self, Route};
 use crate::api::tables::catalogue::{self, Opened};
-use crate::api::tables::placement::path::path_search::{self, Writer};
+use crate::api::tables::placement::path::search::{self, Writer};
 use crate::api::tables::placement::via::foreign_keys;
 use crate::model::facts::error::Result;
 use crate::model::facts::records::Scope;
@@ -13,8 +13,8 @@ use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Verbs;
 use crate::model::place::reach::Reach;
 use crate::model::place::tree::Lineage;
-use crate::model::placement::Place;
-use crate::pg::catalog::relation::Relation;
+use crate::model::placement::template::Placeholder;
+use crate::pg::catalog::relation::{Kind, Relation};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::sql;
@@ -24,16 +24,14 @@ impl ProtectedTable {
     /// Whether its primary key is made of its path's columns, so that each row stands for the scope at its path.
     pub fn has_one_row_at_a_path(&self, relation: &Relation) -> bool {
         let key = relation.primary_key();
-        self.protection.place.path().is_some_and(|place| {
-            place.template.placeholders().all(|value| value.split.is_none() && value.fields.is_empty())
-        }) && !key.is_empty()
+        self.place().path().is_some_and(|place| place.template.placeholders().all(Placeholder::is_whole))
+            && !key.is_empty()
             && key.iter().all(|column| self.columns.named.iter().any(|named| named.number == column.number))
     }
 
     fn is_keyed_by_scope(&self, relation: &Relation) -> bool {
         let key = relation.primary_key().iter().map(|column| column.number).collect::<Vec<_>>();
-        matches!(self.protection.place, Place::Scope | Place::Tree { .. })
-            && self.columns.scope.as_ref().is_some_and(|scope| key == [scope.number])
+        self.columns.scope.as_ref().is_some_and(|scope| scope.kind() == Kind::Id && key == [scope.number])
     }
 }
 
@@ -51,9 +49,9 @@ impl Tenant {
         let lineage = Some(Lineage::of(&store, scope)).filter(Lineage::is_live)?;
         let (path, targets) = (lineage.names(&store), foreign_keys::targets(members));
         let by_path = catalogue::path_tables(store.scope(scope)?.context).filter(|(relation, table)| {
-            let template = table.protection.place.path().map(|place| &place.template);
+            let template = table.place().path().map(|place| &place.template);
             template.is_some_and(|template| template.0.len() == path.len() && template.bindings(&path).is_some())
-                && (table.protection.creator().is_some() || targets.contains(&relation.oid()))
+                && (table.place().creator().is_some() || targets.contains(&relation.oid()))
                 && table.has_one_row_at_a_path(relation)
         });
         let referred_to = targets.iter().copied().filter_map(catalogue::open_protected);
@@ -65,7 +63,7 @@ impl Tenant {
     fn has_row_in(&self, opened: &Opened, store: &Tables) -> bool {
         let (relation, table) = opened;
         let Some(id) = &table.columns.scope else {
-            return path_search::has_row_at(opened, store, &self.path, Writer::Anybody);
+            return search::has_row_at(opened, store, &self.path, Writer::Anybody);
         };
         let query = format!("SELECT true FROM {} WHERE {} = $1", table.name, id.quoted());
         !sql::scan_as_owner(relation, store, &query, &[&self.scope], |_| ()).is_empty()

@@ -1,16 +1,15 @@
 //! Searching a table with a `scope_path` by path, past its policies.
 
 use crate::api::tables::catalogue::Opened;
+use crate::api::tables::placement::interface::Subtree;
 use crate::api::tables::protected_table::placeholder_sql;
 use crate::model::facts::error::Result;
 use crate::model::facts::names;
-use crate::model::facts::records::WhenNull;
-use crate::model::placement::Place;
+use crate::model::facts::records::ContextId;
 use crate::model::placement::path_rows;
 use crate::model::placement::segment::Decoded;
 use crate::model::placement::template::{Placeholder, Template};
 use crate::pg::catalog::relation::{Column, Kind};
-use crate::pg::catalog::table_settings::{ProtectedTable, SyncedTable};
 use crate::pg::store::tables::Tables;
 use crate::pg::store::{snapshot, sql};
 use crate::pg::sys::quote::literal;
@@ -28,47 +27,33 @@ pub enum Writer {
 
 /// Whether a row lies at or below a path. Where a value cannot be told from its segment, it errs towards yes.
 pub fn has_row_at((relation, table): &Opened, store: &Tables, path: &[String], writer: Writer) -> bool {
-    let bindings = table.protection.place.path().and_then(|place| place.template.bindings(path));
+    let bindings = table.place().path().and_then(|place| place.template.bindings(path));
     let mut texts = Vec::new();
-    let test = |(placeholder, segments)| holds(placeholder, &table.columns.named, segments, &mut texts);
-    let Some(tests) = bindings.and_then(|bindings| bindings.into_iter().map(test).collect::<Option<Vec<_>>>()) else {
-        return false;
-    };
-    let tests: String = tests.iter().map(|test| format!(" AND {test}")).collect();
+    let test = |(value, segments)| Some(format!(" AND {}", holds(value, &table.columns.named, segments, &mut texts)?));
+    let tests: Option<String> = bindings.and_then(|bindings| bindings.into_iter().map(test).collect());
+    let (Some(tests), name) = (tests, &table.name) else { return false };
     let query = match writer {
         // With a LIMIT in plain sight, the planner would hope for an early match and scan the table.
-        Writer::Anybody => format!(
-            "WITH found AS MATERIALIZED (SELECT xmin FROM {} WHERE true{tests}) TABLE found LIMIT 1",
-            table.name
-        ),
-        Writer::ThisTransaction => format!("SELECT xmin FROM {} WHERE age(xmin) <= 0{tests}", table.name),
+        Writer::Anybody => {
+            format!("WITH found AS MATERIALIZED (SELECT xmin FROM {name} WHERE true{tests}) TABLE found LIMIT 1")
+        }
+        Writer::ThisTransaction => format!("SELECT xmin FROM {name} WHERE age(xmin) <= 0{tests}"),
     };
     let counts = |row: &[Value]| writer == Writer::Anybody || row.iter().any(|xmin| is_own_row(*xmin));
     sql::scan_as_owner(relation, store, &query, &[&texts], counts).contains(&true)
 }
 
-impl ProtectedTable {
-    /// SQL that is true for exactly the rows at or below a path. Its constants are added to `texts`, which is `$1`.
-    pub fn rows_within(&self, path: &[String], texts: &mut Vec<String>) -> Option<String> {
-        let Place::Path { path: place, when_null, .. } = &self.protection.place else { return None };
-        // Under `'general'` a row with any NULL is at the root.
-        let required = place.template.placeholders().filter(|_| *when_null == WhenNull::General);
-        let is_whole: String =
-            required.map(|value| format!(" AND {} IS NOT NULL", placeholder_sql(value, &self.columns.named))).collect();
-        Some(spells_exactly(&place.template, &self.columns.named, path, texts)? + &is_whole)
-    }
-}
-
-impl SyncedTable {
-    /// The same for the rows whose grant is at or below a path.
-    pub fn rows_granting_within(&self, path: &[String], texts: &mut Vec<String>) -> Option<String> {
-        spells_exactly(&self.membership.scope, &self.columns, path, texts)
-    }
-}
-
+/// SQL that is true of exactly the rows whose path, in that context, is at or below the subtree's top.
+///
 /// `holds` can use an index, but it follows the column's collation and errs towards yes. So each value's segments are
 /// compared as well.
-fn spells_exactly(template: &Template, columns: &[Column], path: &[String], texts: &mut Vec<String>) -> Option<String> {
+pub fn spells_subtree(
+    context: ContextId,
+    template: &Template,
+    columns: &[Column],
+    subtree: &mut Subtree,
+) -> Option<String> {
+    let (path, texts) = (subtree.path.as_ref().filter(|_| context == subtree.context)?, &mut subtree.texts);
     let mut tests = vec!["true".to_owned()];
     for (placeholder, segments) in template.bindings(path)? {
         tests.push(holds(placeholder, columns, segments, texts)?);
@@ -97,18 +82,13 @@ pub fn is_own_row(xmin: Value) -> bool {
 }
 
 /// SQL that tests a placeholder against segments, with its constants added to `texts`. `None` if no value can pass.
-fn holds(
-    placeholder: &Placeholder,
-    columns: &[Column],
-    segments: &[String],
-    texts: &mut Vec<String>,
-) -> Option<String> {
-    let (value, kind) = (placeholder_sql(placeholder, columns), columns.get(placeholder.column)?.kind());
+fn holds(wanted: &Placeholder, columns: &[Column], segments: &[String], texts: &mut Vec<String>) -> Option<String> {
+    let (value, kind) = (placeholder_sql(wanted, columns), columns.get(wanted.column)?.kind());
     let mut bind = |text: String| {
         texts.push(text);
         format!("$1[{}]", texts.len())
     };
-    match (path_rows::joined(segments, placeholder.split), placeholder.split, kind) {
+    match (path_rows::joined(segments, wanted.split), wanted.split, kind) {
         (Decoded::Value(text), Some(split), _) => {
             let (own, end) = (bind(text.clone()), bind(end_of_range(&text, split)));
             let start = bind(format!("{text}{split}"));

@@ -8,21 +8,21 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use uuid::Uuid;
 
-use super::columns::TreeColumns;
+use super::rows::TreeTable;
 use super::rows_to_scopes;
 use crate::api::act::latest;
 use crate::api::log::Entry;
 use crate::api::place::scopes;
-use crate::api::tables::catalogue::open_protected;
 use crate::model::caller::addressed_context;
 use crate::model::facts::error::{Code, Result};
 use crate::model::facts::records::{ContextId, Scope};
 use crate::model::facts::store::Store;
 use crate::model::place::tree::{self, Lineage};
 use crate::model::placement::adoption::TreeRow;
+use crate::pg::catalog::relation::Relation;
 use crate::pg::session::{commit, restore, settings};
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::{sql, writes};
+use crate::pg::store::writes;
 
 #[derive(Default)]
 struct Changed {
@@ -78,15 +78,14 @@ pub fn with_tables(tables: &[u32]) -> Result<()> {
 
 /// Each row with whether its table has a column that marks it as deleted.
 fn read(table: u32, ids: Option<&Vec<Uuid>>, rows: &mut Vec<(TreeRow, bool)>) -> Result<()> {
-    let Some((table, protected)) = open_protected(table) else { return Ok(()) };
-    let Some(columns) = TreeColumns::of(&protected) else { return Ok(()) };
-    let all = columns.select(&format!("ONLY {}", table.name()));
-    let found: Vec<TreeRow> = match ids {
-        Some(ids) => sql::read_as_owner(&table, &format!("{all} WHERE {} = ANY ($1)", columns.id.quoted()), &[ids]),
-        None => sql::read_as_owner(&table, &all, &[]),
+    let relation = Relation::open(table);
+    let Some(tree) = relation.as_ref().and_then(TreeTable::of) else { return Ok(()) };
+    let found = match ids {
+        Some(ids) => tree.select("ONLY", &format!("{} = ANY ($1)", tree.id.quoted()), &[ids]),
+        None => tree.select("ONLY", "true", &[]),
     };
     for row in found {
-        rows.push((rows_to_scopes::placed(&table, &columns, row)?, columns.deleted.is_some()));
+        rows.push((rows_to_scopes::with_parent(&tree, row)?, tree.table.columns.deleted.is_some()));
     }
     Ok(())
 }

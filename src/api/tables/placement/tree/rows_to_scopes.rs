@@ -1,11 +1,11 @@
-//! Tables whose rows are the tree: a change to a row is made to its scope. `mirror` goes the other way.
+//! Tables whose rows are the tree: a change to a row is made to its scope. `scopes_to_rows` goes the other way.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 
 use uuid::Uuid;
 
-use super::columns::TreeColumns;
+use super::rows::TreeTable;
 use crate::api::act::{Act, Purpose, Rights, latest};
 use crate::api::log::Entry;
 use crate::api::place::scope_changes::{self, Route};
@@ -15,18 +15,18 @@ use crate::api::tables::placement::key_changes;
 use crate::api::tables::placement::path::creator;
 use crate::model::facts::error::{Code, Error, Result, invalid};
 use crate::model::facts::path;
-use crate::model::facts::records::{ContextId, WhenNull};
+use crate::model::facts::records::ContextId;
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::Verbs;
-use crate::model::place::tree::{self, Lineage};
+use crate::model::place::tree::{Lineage, descend};
 use crate::model::placement::adoption::{self, ROW_SEGMENT_BYTES, TreeRow};
+use crate::model::rule::Command;
 use crate::model::tables::row::{RowAccess, RowPlace};
 use crate::pg::catalog::relation::Relation;
-use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::session::view;
 use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::store::locks::ContextLock;
-use crate::pg::store::{sql, writes};
+use crate::pg::store::writes;
 
 thread_local! {
     /// Rows that got their scope before their own trigger fired, each with its transaction.
@@ -34,14 +34,14 @@ thread_local! {
 }
 
 /// The row with the scope of `under` as its parent, if it has no other. That scope is made if it is missing.
-pub fn placed(table: &Relation, columns: &TreeColumns, row: TreeRow) -> Result<TreeRow> {
-    let Some((under, path)) = columns.under.zip(columns.path_above(&row)?) else { return Ok(row) };
+pub fn with_parent(tree: &TreeTable, row: TreeRow) -> Result<TreeRow> {
+    let Some((under, path)) = tree.under().zip(tree.path_above(&row)?) else { return Ok(row) };
     creator::meet_claim()?;
-    let (deepest, missing) = tree::descend(&latest(), under.context, &path);
+    let (deepest, missing) = descend(&latest(), under.context, &path);
     if missing.is_empty() {
         return Ok(TreeRow { parent: Some(deepest.id), ..row });
     }
-    let mut act = Act::on_row(table, Rights::Present, Some(under.context))?;
+    let mut act = Act::on_row(tree.relation, Rights::Present, Some(under.context))?;
     if act.context() != under.context || deepest.deleted || deepest.is_root() {
         return Err(act.caller.cannot_create(&act.store, deepest.id));
     }
@@ -53,11 +53,10 @@ pub fn placed(table: &Relation, columns: &TreeColumns, row: TreeRow) -> Result<T
 
 /// Gives its scope to a row that the running statement has inserted, in any tree table, before its trigger fires.
 pub fn make_early(id: Uuid, waiting: &mut Vec<Uuid>) -> Result<()> {
-    for (table, protected) in catalogue::tree_tables() {
-        let Some(columns) = TreeColumns::of(&protected) else { continue };
-        let query = format!("{} WHERE {} = $1 AND age(xmin) <= 0", columns.select(&table.name()), columns.id.quoted());
-        if let Some(row) = sql::read_as_owner(&table, &query, &[&id]).pop() {
-            insert(&table, &columns, row, waiting)?;
+    for (relation, _) in catalogue::tree_tables() {
+        let Some(tree) = TreeTable::of(&relation) else { continue };
+        if let Some(row) = tree.select("", &format!("{} = $1 AND age(xmin) <= 0", tree.id.quoted()), &[&id]).pop() {
+            insert(&tree, row, waiting)?;
             let transaction = view::transaction();
             MADE_EARLY.with_borrow_mut(|made| {
                 *made = made.split_off(&(transaction, Uuid::nil()));
@@ -69,8 +68,8 @@ pub fn make_early(id: Uuid, waiting: &mut Vec<Uuid>) -> Result<()> {
     Ok(())
 }
 
-pub fn insert(table: &Relation, columns: &TreeColumns, row: TreeRow, waiting: &mut Vec<Uuid>) -> Result<()> {
-    let row = placed(table, columns, row)?;
+pub fn insert(tree: &TreeTable, row: TreeRow, waiting: &mut Vec<Uuid>) -> Result<()> {
+    let row = with_parent(tree, row)?;
     if let Some(scope) = latest().scope(row.id) {
         // The scope was made a moment ago for a child that came first, or a dump of this table brings the row back.
         let is_own = MADE_EARLY.with_borrow_mut(|made| made.remove(&(view::transaction(), row.id)))
@@ -87,7 +86,7 @@ pub fn insert(table: &Relation, columns: &TreeColumns, row: TreeRow, waiting: &m
         make_early(parent, waiting)?;
     }
 
-    let mut act = Act::on_row(table, Rights::Present, row.parent)?;
+    let mut act = Act::on_row(tree.relation, Rights::Present, row.parent)?;
     let parent = row.parent.unwrap_or(act.context());
     act.lock_houses(Purpose::Create, &[parent])?;
     let lineage = Lineage::of(&act.store, parent);
@@ -107,7 +106,8 @@ pub fn insert(table: &Relation, columns: &TreeColumns, row: TreeRow, waiting: &m
     // The policy saw the row before it had a scope, and so could not tell who would read it.
     if !store::context_rules(&act.store, act.context()).grants_to_everyone {
         act.refresh()?;
-        act.caller.require_may_publish(&act.store, &RowAccess::at(RowPlace::Tree(Some(row.id))))?;
+        let access = RowAccess::at(RowPlace::Tree(Some(row.id)));
+        act.caller.require_may_publish(&act.store, &tree.table.rules(Command::Select), &access)?;
     }
     Ok(())
 }
@@ -116,28 +116,28 @@ pub fn id_is_fixed() -> Error {
     invalid("the id of a row of a tree table cannot change")
 }
 
-pub fn update(table: &Relation, columns: &TreeColumns, old: TreeRow, new: TreeRow) -> Result<()> {
+pub fn update(tree: &TreeTable, old: TreeRow, new: TreeRow) -> Result<()> {
     if old.id != new.id {
         return Err(id_is_fixed());
     }
     let moved = old.parent != new.parent || (new.parent.is_none() && old.under != new.under);
-    if let Some(under) = columns.under.filter(|_| moved && old.parent.or(new.parent).is_none()) {
-        key_changes::paths::note(table, columns.named, under, WhenNull::Deny, &old.under, &new.under);
+    if moved && old.parent.or(new.parent).is_none() {
+        key_changes::paths::note(tree.relation, &tree.table, &old.under, &new.under);
     }
     let toggled = old.deleted != new.deleted;
     let Some(scope) = latest().scope(new.id).filter(|_| moved || toggled) else { return Ok(()) };
     // The statement may have changed the row again before it ended, and the scope must follow the last change.
-    let row = match columns.rows_with_id(table, new.id).as_slice() {
+    let row = match tree.rows_with_id(new.id).as_slice() {
         [only] => only.clone(),
         _ => new,
     };
-    let row = if moved { placed(table, columns, row)? } else { row };
+    let row = if moved { with_parent(tree, row)? } else { row };
     // A scope that already agrees was changed by a function, which checked the change.
     let (moves, toggles) = (moved && !row.is_under_parent_of(&scope), toggled && scope.deleted != row.deleted);
     if !moves && !toggles {
         return Ok(());
     }
-    let mut act = Act::on_row(table, Rights::Present, Some(row.id))?;
+    let mut act = Act::on_row(tree.relation, Rights::Present, Some(row.id))?;
     if moves {
         scope_changes::reparent(&mut act, Route::Row, row.id, row.parent.unwrap_or(scope.context))?;
     }
@@ -147,27 +147,25 @@ pub fn update(table: &Relation, columns: &TreeColumns, old: TreeRow, new: TreeRo
     Ok(())
 }
 
-pub fn purge_all(table: &Relation, protected: &ProtectedTable) {
-    if let Some(columns) = TreeColumns::of(protected).filter(|_| table.holds_rows()) {
-        let rows: Vec<TreeRow> = sql::read_as_owner(table, &columns.select(&format!("ONLY {}", table.name())), &[]);
-        writes::scopes::purge(rows.into_iter().map(|row| row.id).collect());
+pub fn purge_all(relation: &Relation) {
+    if let Some(tree) = TreeTable::of(relation).filter(|_| relation.holds_rows()) {
+        writes::scopes::purge(tree.select("ONLY", "true", &[]).into_iter().map(|row| row.id).collect());
     }
 }
 
 /// Gives a scope to each row of a table, and of its partitions and children, that has none.
 pub fn adopt(table: &Relation, context: ContextId) -> Result<()> {
-    let protected = ProtectedTable::of(table)?;
-    let Some(columns) = TreeColumns::of(&protected) else { return Ok(()) };
-    let rows: Vec<TreeRow> = sql::read_as_owner(table, &columns.select(&table.name()), &[]);
+    let Some(tree) = TreeTable::of(table) else { return Ok(()) };
+    let rows = tree.select("", "true", &[]);
     if rows.is_empty() {
         return Ok(());
     }
     ContextLock::Admins.take(context);
-    let rows: Vec<TreeRow> = rows.into_iter().map(|row| placed(table, &columns, row)).collect::<Result<_>>()?;
+    let rows: Vec<TreeRow> = rows.into_iter().map(|row| with_parent(&tree, row)).collect::<Result<_>>()?;
     let count = make_scopes(context, &rows)?;
     // Rows that were scopes before may have been deleted or restored while the table was not protected.
     let store = latest();
-    for row in rows.iter().filter(|_| columns.deleted.is_some()) {
+    for row in rows.iter().filter(|_| tree.table.columns.deleted.is_some()) {
         if store.scope(row.id).is_some_and(|scope| scope.deleted != row.deleted) && !store.is_purged(row.id) {
             writes::scopes::set_deleted(row.id, row.deleted);
         }

@@ -1,31 +1,37 @@
 //! `protect_tree`: a row is a scope, so it needs a whole bundle of verbs. To its followers it is a scope column.
 
-use super::interface::{Placement, scope_name, scope_sql};
+pub mod catch_up;
+pub mod rows;
+pub mod rows_to_scopes;
+mod scopes_to_rows;
+mod trigger;
+
+use uuid::Uuid;
+
+use super::interface::{Placement, Question, Subtree, is_one_of};
 use super::scope_column::{ByScope, sorted_region};
 use crate::api::tables::policy::indexes::Index;
-use crate::api::tables::policy::row_filter::is_one_of;
-use crate::api::tables::protected_table::Address;
 use crate::model::caller::Caller;
-use crate::model::facts::error::Result;
 use crate::model::facts::store::Store;
-use crate::model::facts::verbs::{Action, Verbs};
+use crate::model::facts::verbs::Action;
 use crate::model::rule::Command;
-use crate::model::tables::protection::Columns;
 use crate::model::tables::row::RowPlace;
 use crate::pg::catalog::relation::Column;
-use crate::pg::catalog::table_settings::ProtectedTable;
-use crate::pg::values::value::Value;
 
-pub struct Tree<'a>(pub &'a ProtectedTable);
+pub struct Tree<'a> {
+    pub id: ByScope<'a>,
+    /// A flat table has none.
+    pub parent: Option<&'a Column>,
+}
 
 impl Placement for Tree<'_> {
     fn describe(&self) -> (&'static str, Option<String>) {
-        ("tree", scope_name(self.0))
+        ("tree", self.id.describe().1)
     }
 
     fn test(&self, action: Action) -> String {
-        let (need, id) = (action.bundle(), scope_sql(self.0));
-        let parent = self.0.columns.parent.as_ref().map_or("NULL".into(), Column::quoted);
+        let (need, id, parent) =
+            (action.bundle(), self.id.0.quoted(), self.parent.map_or("NULL".into(), Column::quoted));
         match action {
             Action::Read => format!("ambit._reads_tree_row('{need}', {id}, {parent}, ctid)"),
             Action::Write | Action::Delete => format!("ambit._holds('{need}', {id})"),
@@ -33,7 +39,7 @@ impl Placement for Tree<'_> {
     }
 
     fn test_for_followers(&self, action: Action) -> String {
-        ByScope(self.0).test(action)
+        self.id.test(action)
     }
 
     fn test_of_new_row(&self, command: Command, _: String) -> String {
@@ -42,24 +48,26 @@ impl Placement for Tree<'_> {
     }
 
     fn filter(&self, store: &dyn Store, caller: &Caller) -> Option<String> {
-        Some(is_one_of(&scope_sql(self.0), &sorted_region(store, caller.reach(store), Action::Read.bundle())))
+        Some(is_one_of(&self.id.0.quoted(), &sorted_region(store, caller.reach(store), Action::Read.bundle())))
     }
 
     fn index(&self) -> Option<Index> {
-        ByScope(self.0).index()
+        self.id.index()
     }
 
-    fn address(&self, row: &Columns<Value>) -> Result<Address> {
-        Ok(Address::Place(RowPlace::Tree(row.scope.map_or(Ok(None), Value::get)?)))
+    fn place_at(&self, scope: Option<Uuid>) -> Option<RowPlace> {
+        Some(RowPlace::Tree(scope))
     }
 
-    fn few_places(
-        &self,
-        store: &dyn Store,
-        caller: &Caller,
-        need: Verbs,
-        limit: usize,
-    ) -> Option<(Column, Vec<String>)> {
-        ByScope(self.0).few_places(store, caller, need, limit)
+    fn few_places(&self, question: Question) -> Option<(&Column, Vec<String>)> {
+        self.id.few_places(question)
+    }
+
+    fn scopes(&self, row: &str) -> Option<String> {
+        self.id.scopes(row)
+    }
+
+    fn is_within(&self, row: &str, subtree: &mut Subtree) -> Option<String> {
+        self.id.is_within(row, subtree)
     }
 }
