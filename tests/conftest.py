@@ -9,8 +9,7 @@ import pytest
 
 from harness import Cluster, create_agent, create_role, unique_name
 from harness.cluster import OPTIMIZES
-from harness.routes import ROUTES
-from harness.world import World
+from harness.world import ROUTES, World
 
 TEMPLATE = "ambit_template"
 # Stripped and not dropped, since another database may hold a role's objects.

@@ -1,5 +1,6 @@
 """The source keeps the shape that its headers state, going by its `use` lines and paths."""
 
+import os
 import re
 from collections import defaultdict
 from graphlib import CycleError, TopologicalSorter
@@ -157,6 +158,16 @@ def test_the_order_that_a_floor_states_holds(floor):
     # The floor's own file has no place in the order. The tests of circles cover it.
     uses = {pair: how for pair, how in uses_within((floor,)).items() if "mod" not in pair}
     assert against([*only_for_tests, *order], uses) == []
+
+
+@pytest.mark.parametrize("top", ["src", "tests"])
+def test_no_folder_has_more_than_14_files(top):
+    sizes = {}
+    for folder, subfolders, files in os.walk(REPO / top):
+        subfolders[:] = set(subfolders) - {"__pycache__", "node_modules"}
+        sizes[os.path.relpath(folder, REPO)] = len(files)
+    assert len(sizes) > 10
+    assert {folder: size for folder, size in sizes.items() if size > 14} == {}
 
 
 def test_only_pg_is_unsafe():

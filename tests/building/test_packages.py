@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from harness import REPO, locations, programs, servers
-from harness.readme import assert_readme_example_runs
+from harness.manual import assert_readme_example_runs
 
 
 @pytest.fixture(scope="module")

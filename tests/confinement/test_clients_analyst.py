@@ -6,7 +6,7 @@ import pytest
 
 from harness import REPO, Cluster, create_agent, locations, refused
 from harness.clients import CLIENTS
-from harness.examples import server_with_pgvector
+from harness.system.servers import server_with_pgvector
 
 SECTIONS = re.findall(
     r"^-- ([\w ]+)\n(.*?)(?=^-- |\Z)", (CLIENTS / "analyst_queries.sql").read_text(), re.M | re.S

@@ -12,7 +12,7 @@ from sqlalchemy.orm import Session
 
 from harness import Connection, programs, refused
 from harness.clients import BODIES, CLIENTS, NO_TELEMETRY, VISIBLE, ConfinedDatabase, node_modules
-from harness.pooler import PORT, pgbouncer
+from harness.system.pooler import PORT, pgbouncer
 
 # What each command of psql's must print, among other things.
 DESCRIPTIONS = {

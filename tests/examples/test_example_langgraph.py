@@ -11,8 +11,8 @@ from langgraph.checkpoint.postgres import PostgresSaver
 from langgraph.store.postgres import PostgresStore
 from psycopg.errors import PipelineAborted
 
-from harness import Cluster, locations, programs, refused
-from harness.examples import EXAMPLES, database_url, server_with_pgvector
+from harness import EXAMPLES, Cluster, locations, programs, refused
+from harness.system.servers import server_with_pgvector
 
 EXAMPLE = EXAMPLES / "langgraph"
 NO_TRACING = {"LANGSMITH_TRACING_V2": "false"}
@@ -70,7 +70,7 @@ def client(cluster, database, op, make_role):
     with ExitStack() as stack:
 
         def connect(agent):
-            url = database_url(cluster, database, role)
+            url = cluster.url(database, role)
             if agent:
                 url = with_key(url, op.value("SELECT ambit.create_key(%s)", agent))
             store = stack.enter_context(PostgresStore.from_conn_string(url))
@@ -182,7 +182,7 @@ def test_a_vector_index_follows_the_store():
     bindir = server_with_pgvector(locations.scratch_directory("pgvector"))
     with Cluster(bindir=bindir) as cluster, cluster.connect() as op:
         programs.run(sys.executable, EXAMPLE / "create_tables.py", env=cluster.environment())
-        owner_url = database_url(cluster, "postgres", "postgres")
+        owner_url = cluster.url("postgres", "postgres")
         with PostgresStore.from_conn_string(owner_url, index=index) as store:
             store.setup()
         op.run("CREATE ROLE graph_agent LOGIN")
@@ -191,7 +191,7 @@ def test_a_vector_index_follows_the_store():
         op.run("SELECT ambit.protect('store_vectors', via => 'prefix, key')")
         for name in ["alice", "bob"]:
             key = op.value("SELECT ambit.create_key(%s)", name)
-            url = with_key(database_url(cluster, "postgres", "graph_agent"), key)
+            url = with_key(cluster.url("postgres", "graph_agent"), key)
             with PostgresStore.from_conn_string(url, index=index) as store:
                 store.put((name,), "k", {"text": "draft"})
                 store.put((name,), "k", {"text": name})

@@ -4,8 +4,7 @@ import sys
 
 import pytest
 
-from harness import programs
-from harness.examples import EXAMPLES, database_url
+from harness import EXAMPLES, programs
 
 EXAMPLE = EXAMPLES / "login"
 CLIENTS = {
@@ -21,7 +20,7 @@ def run_client(request, cluster, database):
     directory, command = CLIENTS[request.param]
 
     def run(key):
-        env = {"DATABASE_URL": database_url(cluster, database), "AMBIT_KEY": key}
+        env = {"DATABASE_URL": cluster.url(database), "AMBIT_KEY": key}
         return programs.run(*command, cwd=directory, env=env, check=False)
 
     return run

@@ -8,8 +8,7 @@ import pytest
 from anyio.from_thread import start_blocking_portal
 from mcp import Client, MCPError, StdioServerParameters
 
-from harness import programs
-from harness.examples import EXAMPLES, database_url
+from harness import EXAMPLES, programs
 
 EXAMPLE = EXAMPLES / "mcp_server"
 VISIBLE = [["Book the offsite for May"], ["Water boils at 100 C"]]
@@ -61,7 +60,7 @@ def start(cluster, database, op, role):
                 ["acme/planner"],
                 capabilities,
             )
-            env = {"DATABASE_URL": database_url(cluster, database, role), "AMBIT_KEY": key}
+            env = {"DATABASE_URL": cluster.url(database, role), "AMBIT_KEY": key}
             arguments = [str(EXAMPLE / command[0]), *command[1:]]
             client = Client(StdioServerParameters(command=sys.executable, args=arguments, env=env))
             return Model(portal, clients.enter_context(portal.wrap_async_context_manager(client)))
@@ -181,7 +180,7 @@ def test_raw_sql_is_bounded_in_rows_and_time(start):
 
 
 def test_the_server_starts_only_as_a_confined_role(cluster, database):
-    env = {"DATABASE_URL": database_url(cluster, database), "AMBIT_KEY": "unused"}
+    env = {"DATABASE_URL": cluster.url(database), "AMBIT_KEY": "unused"}
     result = programs.run(sys.executable, EXAMPLE / "server.py", env=env, check=False)
     assert result.returncode == 1
     assert "must name a confined role" in result.stderr

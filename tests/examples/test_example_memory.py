@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import pytest
 
-from harness import Cluster, locations, refused
-from harness.examples import EXAMPLES, server_with_pgvector
+from harness import EXAMPLES, Cluster, locations, refused
+from harness.system.servers import server_with_pgvector
 
 EXAMPLE = EXAMPLES / "memory"
 FLOOR = "org/1/agent/7"

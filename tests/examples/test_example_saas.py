@@ -5,9 +5,8 @@ import time
 import jwt
 import pytest
 
-from harness import refused
+from harness import EXAMPLES, refused
 from harness.attempts import Actor
-from harness.examples import EXAMPLES
 from harness.findings import FIXES
 
 EXAMPLE = EXAMPLES / "saas"

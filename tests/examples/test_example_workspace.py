@@ -13,8 +13,7 @@ from urllib.parse import urlencode
 import jwt
 import pytest
 
-from harness import REPO, programs
-from harness.examples import EXAMPLES, database_url
+from harness import EXAMPLES, REPO, programs
 
 EXAMPLE = EXAMPLES / "workspace"
 SECRET = "the identity provider's shared secret"
@@ -74,7 +73,7 @@ def packages():
 def stranger(cluster, database, op):
     cluster.psql((EXAMPLE / "schema.sql").read_text(), database)
     op.run("SELECT ambit.add_issuer('provider', secret => %s)", SECRET)
-    env = {**os.environ, "DATABASE_URL": database_url(cluster, database), "PORT": "0"}
+    env = {**os.environ, "DATABASE_URL": cluster.url(database), "PORT": "0"}
     command = ["node", EXAMPLE / "server.js"]
     with subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True) as server:
         try:

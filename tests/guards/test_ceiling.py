@@ -2,7 +2,7 @@
 
 import pytest
 
-from harness.routes import NEXT_WEEK, NEXT_YEAR, TOMORROW, row_of
+from harness.world import NEXT_WEEK, NEXT_YEAR, TOMORROW, row_of
 
 MODES = ["---", "--x", "-w-", "-wx", "r--", "r-x", "rw-", "rwx"]
 

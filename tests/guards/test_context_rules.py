@@ -5,8 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness.routes import NEXT_WEEK, TOMORROW, row_of
-from harness.world import World
+from harness.world import NEXT_WEEK, TOMORROW, World, row_of
 
 TABLES = """
     CREATE TABLE facts (scopes jsonb);

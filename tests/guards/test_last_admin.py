@@ -2,7 +2,7 @@
 
 import pytest
 
-from harness.routes import TOMORROW, row_of
+from harness.world import TOMORROW, row_of
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from uuid import uuid4
 import pytest
 
 from harness import refused
-from harness.routes import TOMORROW
+from harness.world import TOMORROW
 
 RESTORE = "restore_scope('teams/1')"
 DROP_ALICE = "DELETE FROM permissions WHERE agent_id = <agent alice>"

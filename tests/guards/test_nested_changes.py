@@ -2,7 +2,7 @@
 
 import pytest
 
-from harness.routes import row_of
+from harness.world import row_of
 
 NESTING = """
     CREATE FUNCTION run(VARIADIC steps text[]) RETURNS boolean LANGUAGE plpgsql AS $$

@@ -7,7 +7,7 @@ import psycopg
 import pytest
 
 from harness.refusals import Refused
-from harness.routes import ROUTES
+from harness.world import ROUTES
 
 LEVELS = ["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"]
 SERIALIZATION_FAILURE = "40001"

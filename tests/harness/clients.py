@@ -4,10 +4,10 @@ from functools import cache
 from pathlib import Path
 from urllib.parse import quote
 
-from harness import locations, programs
 from harness.cluster import Cluster
 from harness.connection import Connection
 from harness.identities import create_agent, create_role
+from harness.system import locations, programs
 
 CLIENTS = locations.REPO / "tests/confinement/clients"
 NO_TELEMETRY = {"DO_NOT_TRACK": "1", "OTEL_SDK_DISABLED": "true"}

@@ -1,14 +1,17 @@
 """A throwaway PostgreSQL cluster that listens only on a socket in its own directory."""
 
+import getpass
 import os
 import shutil
+import socket
 import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
+from urllib.parse import urlencode
 
-from harness import locations, programs
 from harness.connection import Connection
+from harness.system import locations, programs
 
 SUPERUSER = "postgres"
 PORT = 5432
@@ -146,6 +149,10 @@ class Cluster:
             "PGCLIENTENCODING": "UTF8",
         }
 
+    def url(self, database: str, role: str = "app") -> str:
+        options = {"host": self.host, "port": self.port, "user": role}
+        return f"postgresql:///{database}?{urlencode(options)}"
+
     def run(
         self,
         program: str,
@@ -171,3 +178,28 @@ class Cluster:
         # With backtraces on, each of Ambit's errors would take one.
         env = {"LD_LIBRARY_PATH": str(self.bindir.parent / "lib"), "RUST_BACKTRACE": "0"}
         return programs.run(*command, cwd=self.directory, env=env)
+
+
+# Debian's pg_hba.conf. The map stands in for `sudo -u postgres`.
+_AUTHENTICATION = f"""
+local  all  {SUPERUSER}                peer map=sudo
+local  all  all                        peer
+host   all  all          127.0.0.1/32  scram-sha-256
+host   all  all          ::1/128       scram-sha-256
+"""
+
+
+class StockCluster(Cluster):
+    """Asks of its clients what a new Debian server does.
+
+    Only the superuser gets in by the socket. Any other role needs localhost and a password.
+    """
+
+    def start(self) -> None:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            self.port = probe.getsockname()[1]
+        self.configure({"listen_addresses": "localhost", "port": self.port})
+        (self.data / "pg_hba.conf").write_text(_AUTHENTICATION)
+        (self.data / "pg_ident.conf").write_text(f'sudo "{getpass.getuser()}" {SUPERUSER}\n')
+        super().start()

@@ -1,4 +1,4 @@
-"""Trying a finding of `check_setup` on a database that has none."""
+"""Damaging a protection, and trying the findings of `check_setup`."""
 
 from harness.connection import Connection
 
@@ -20,3 +20,17 @@ def assert_found_and_mended(op: Connection, finding: str, *faults: str) -> None:
                 op.run(fix)
             left = op.rows(FINDINGS)
             assert left == [], (fault, found, left)
+
+
+def damage(op: Connection, statements: str) -> None:
+    """Commits DDL without the event triggers that would have the protection put back.
+
+    Otherwise only a restore that stops halfway, or an earlier release, leaves one damaged.
+    """
+    names = ["ambit_note_lift", *(["ambit_close_undone"] if "DROP POLICY" in statements else [])]
+    seen = len(op.notices)
+    with op.transaction():
+        op.run("".join(f"ALTER EVENT TRIGGER {name} DISABLE;" for name in names))
+        op.run(statements)
+        op.run("".join(f"ALTER EVENT TRIGGER {name} ENABLE ALWAYS;" for name in names))
+    assert not any("put back" in notice for notice in op.notices[seen:]), statements

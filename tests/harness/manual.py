@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from harness.locations import REPO
-from harness.stock import StockCluster
+from harness.cluster import StockCluster
+from harness.system.locations import REPO
 
 PAGES = [REPO / "README.md", REPO / "CHANGELOG.md", *sorted((REPO / "docs").glob("*.md"))]
 
@@ -27,3 +27,13 @@ def run(script: str, *options: str) -> tuple[str, str]:
     with StockCluster() as cluster:
         results = [cluster.run("psql", *options, input=session) for session in sessions]
     return "".join(run.stdout for run in results), "".join(run.stderr for run in results)
+
+
+def assert_readme_example_runs(bindir: Path, checkout: Path = REPO) -> None:
+    """The README's first example, as the proof that an installation works."""
+    example = blocks(checkout / "README.md", "sql")[0]
+    with StockCluster(bindir=bindir) as cluster:
+        cluster.psql(example)
+        with cluster.connect() as connection:
+            protected = "SELECT count(*) FROM pg_class WHERE relforcerowsecurity"
+            assert connection.value(f"{protected} AND relnamespace = 'public'::regnamespace") > 0

@@ -9,6 +9,7 @@ Outcomes are those of `harness.attempts`, except that a query has one row and gi
 
 import re
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 from harness.attempts import Actor
@@ -18,6 +19,11 @@ from harness.identities import create_agent
 VISIBLE_NOTES = "array(SELECT body FROM notes ORDER BY body)"
 GENERAL = "(general)"
 """The body of the note at the root. Every other note's body is the path of its scope."""
+
+TOMORROW = "date_trunc('day', now()) + '2 days'"
+NEXT_WEEK = "date_trunc('day', now()) + '7 days'"
+NEXT_YEAR = "date_trunc('day', now()) + '1 year'"
+YESTERDAY = "now() - interval '1 day'"
 
 _ID_QUERIES = {
     "agent": "SELECT id FROM ambit.agents WHERE name = %s",
@@ -103,3 +109,55 @@ class World:
 
     def using(self, credential: str) -> Caller:
         return Caller(self, self.nobody.connection, credential)
+
+
+class Helpers:
+    def grant(self, agent: str, scope: str, mode: str, until: str = "NULL") -> str:
+        return f"grant_mode('{agent}', '{scope}', '{mode}', {until})"
+
+    def grant_verb(self, agent: str, scope: str, verb: str) -> str:
+        return f"grant_verbs('{agent}', '{scope}', '{{{verb}}}')"
+
+    def revoke(self, agent: str, scope: str) -> str:
+        return f"revoke_access('{agent}', '{scope}')"
+
+
+class PlainDml:
+    def grant(self, agent: str, scope: str, mode: str, until: str = "NULL") -> str:
+        return (
+            "INSERT INTO permissions (agent_id, scope_id, mode, expires_at)"
+            f" VALUES (<agent {agent}>, <scope {scope}>, mode_from_string('{mode}'), {until})"
+            " ON CONFLICT (agent_id, scope_id)"
+            " DO UPDATE SET mode = excluded.mode, verbs = '{}', expires_at = excluded.expires_at"
+        )
+
+    def grant_verb(self, agent: str, scope: str, verb: str) -> str:
+        return (
+            "INSERT INTO permissions (agent_id, scope_id, verbs)"
+            f" VALUES (<agent {agent}>, <scope {scope}>, '{{{verb}}}')"
+        )
+
+    def revoke(self, agent: str, scope: str) -> str:
+        return f"DELETE FROM permissions WHERE {row_of(agent, scope)}"
+
+
+def row_of(agent: str, scope: str) -> str:
+    return f"agent_id = <agent {agent}> AND scope_id = <scope {scope}>"
+
+
+ROUTES = {"helpers": Helpers(), "dml": PlainDml()}
+"""The two ways to change a grant, as steps of a script, so that one test can take both."""
+
+
+def outcome_after_commit(first: Caller, second: Caller, script: str) -> Any:
+    """Starts the script of `second`, and commits `first` once that is waiting or has ended.
+
+    Both are in open transactions, and that of `second` stays open.
+    """
+    waits = f"SELECT pg_blocking_pids({second.connection.pid}) <> '{{}}'"
+    with ThreadPoolExecutor(1) as thread:
+        running = thread.submit(second.outcome, script)
+        while not wait([running], timeout=0.002).done and not first.connection.value(waits):
+            pass
+        first.connection.run("COMMIT")
+        return running.result()

@@ -2,8 +2,7 @@
 
 import pytest
 
-from harness.routes import TOMORROW
-from harness.world import Caller
+from harness.world import TOMORROW, Caller
 
 ORPHANED = "SELECT fix FROM ambit.check_setup() WHERE finding = 'orphaned_key'"
 

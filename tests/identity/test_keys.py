@@ -5,8 +5,7 @@ import base64
 import pytest
 
 from harness.refusals import Refused
-from harness.routes import YESTERDAY
-from harness.world import GENERAL, VISIBLE_NOTES
+from harness.world import GENERAL, VISIBLE_NOTES, YESTERDAY
 
 PLANNER = "org/acme/agent/planner"
 SECRET = "sk-made-elsewhere-0123456789"

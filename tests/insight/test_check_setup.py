@@ -3,8 +3,7 @@
 import pytest
 
 from harness.attempts import attempt, perform
-from harness.damage import damage
-from harness.findings import FINDINGS, FIXES, assert_found_and_mended
+from harness.findings import FINDINGS, FIXES, assert_found_and_mended, damage
 
 CLEAN = """
     SELECT ambit.use_preset('rekall');

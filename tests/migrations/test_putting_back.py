@@ -4,7 +4,7 @@ import pytest
 
 from harness import refused
 from harness.attempts import attempt
-from harness.damage import damage
+from harness.findings import damage
 from migrations.state import errors, protection
 
 PASS = "CREATE FUNCTION pass() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NEW; END'"

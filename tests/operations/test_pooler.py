@@ -8,7 +8,7 @@ import psycopg
 import pytest
 
 from harness import Connection, refused
-from harness.pooler import PORT, pgbouncer
+from harness.system.pooler import PORT, pgbouncer
 
 NOTES = "SELECT body FROM notes ORDER BY 1"
 

@@ -4,8 +4,7 @@ from uuid import UUID
 
 import pytest
 
-from harness.routes import TOMORROW
-from harness.world import GENERAL, VISIBLE_NOTES, World
+from harness.world import GENERAL, TOMORROW, VISIBLE_NOTES, World
 
 CHOSEN = "0b0e7a52-57a4-4c53-9d0c-3f6a1f0e2b11"
 FOR_MANAGERS = [

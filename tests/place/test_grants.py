@@ -2,7 +2,7 @@
 
 import pytest
 
-from harness.routes import ROUTES, TOMORROW, YESTERDAY, row_of
+from harness.world import ROUTES, TOMORROW, YESTERDAY, row_of
 
 BUNDLES = {
     4: ["memory:read", "scope:read"],

@@ -4,7 +4,7 @@ import pytest
 
 from harness import teams
 from harness.attempts import Actor
-from harness.damage import damage
+from harness.findings import damage
 from harness.teams import seen
 
 

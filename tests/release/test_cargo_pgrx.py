@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from harness import REPO, Cluster, locations, programs, servers
-from upgrade import snapshots, workload
+from upgrade.databases import snapshots, workload
 
 
 def path_with_cargo_pgrx():

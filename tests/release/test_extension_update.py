@@ -8,7 +8,7 @@ import pytest
 
 from harness import locations, servers
 from upgrade import releases
-from upgrade.comparison import BeforeUpgrade
+from upgrade.databases.comparison import BeforeUpgrade
 
 SCRATCH_VERSION = "999.0.0"
 SCRATCH_CHANGES = [

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from harness import locations, servers
-from harness.readme import assert_readme_example_runs
+from harness.manual import assert_readme_example_runs
 
 
 @pytest.fixture(scope="module")

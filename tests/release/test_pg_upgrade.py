@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from harness import REPO, locations, programs, servers
-from upgrade.comparison import BeforeUpgrade
+from upgrade.databases.comparison import BeforeUpgrade
 
 
 def script_output(name, argument):

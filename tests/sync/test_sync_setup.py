@@ -4,7 +4,7 @@ import pytest
 
 from harness import refused, unique_name
 from harness.attempts import Actor
-from harness.damage import damage
+from harness.findings import damage
 from sync.synced_teams import (
     AT_FIRST,
     MEMBER,

@@ -3,7 +3,7 @@
 import pytest
 
 from harness import refused
-from harness.damage import damage
+from harness.findings import damage
 
 NEAR_MISSES = ["Owner-Only", "owner_only", "owner only", "OwnerOnly", "PUBLIC", "pub_lic"]
 COMPOSED, DECOMPOSED, MIXED = "Vi\u1ec7t", "Vie\u0323\u0302t", "Vi\u00ea\u0323t"

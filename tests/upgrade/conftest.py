@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from upgrade import releases
-from upgrade.comparison import BeforeUpgrade
+from upgrade.databases.comparison import BeforeUpgrade
 
 
 @pytest.fixture(scope="session", params=releases.RELEASES)

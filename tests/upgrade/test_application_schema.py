@@ -3,8 +3,9 @@
 import pytest
 
 from harness import Cluster, refused
-from upgrade import dumps, snapshots, ways
-from upgrade.application import USERS, answers, cluster_of_0_2, fill, seen
+from upgrade import ways
+from upgrade.databases import snapshots
+from upgrade.databases.application import USERS, answers, cluster_of_0_2, fill, seen
 
 
 @pytest.fixture
@@ -29,7 +30,7 @@ def test_it_keeps_its_rows_answers_and_guards_and_becomes_like_a_fresh_one(old, 
                 assert analyst.run("UPDATE cards SET body = 'edited'") == 10
             assert seen(analyst, "carol")["teams"] == ["team 1", "team 2"]
 
-        dumps.apply_fixes(later)
+        ways.apply_fixes(later)
         with Cluster() as fresh:
             fill(fresh)
             snapshots.assert_same_catalogue(later, fresh)

@@ -6,7 +6,8 @@ import psycopg
 import pytest
 
 from harness import locations, refused
-from upgrade import releases, workload
+from upgrade import releases
+from upgrade.databases import workload
 
 UPDATE = "ALTER EXTENSION ambit UPDATE"
 

@@ -2,7 +2,8 @@
 
 import pytest
 
-from upgrade import releases, ways, workload
+from upgrade import releases, ways
+from upgrade.databases import workload
 
 PUBLIC_FUNCTIONS = """
     SELECT oid::regprocedure::text, proname::text,

@@ -9,7 +9,8 @@ import psycopg
 import pytest
 
 from harness import locations, refused
-from upgrade import dumps, releases, workload
+from upgrade import releases, ways
+from upgrade.databases import workload
 
 
 class Database:
@@ -38,7 +39,7 @@ def faulty(bundle):
         yield Database(cluster, workload.fill(cluster))
 
 
-@pytest.fixture(scope="module", params=["update", *dumps.FORMATS])
+@pytest.fixture(scope="module", params=["update", *ways.FORMATS])
 def mended(request, bundle):
     with ExitStack() as stack:
         cluster = stack.enter_context(releases.cluster_with(bundle))
@@ -47,8 +48,8 @@ def mended(request, bundle):
             releases.install(locations.bundle(), cluster)
             cluster.psql("ALTER EXTENSION ambit UPDATE")
         else:
-            cluster = stack.enter_context(dumps.restored(cluster, request.param))
-            dumps.apply_fixes(cluster)
+            cluster = stack.enter_context(ways.restored(cluster, request.param))
+            ways.apply_fixes(cluster)
         yield Database(cluster, filled)
 
 

@@ -10,7 +10,8 @@ from jwt.utils import base64url_decode, base64url_encode
 from harness import locations, refused
 from harness.tokens import PRIVATE_KEYS, SECRET, assert_logs_in, assert_refused, jwk, jwks, token
 from harness.world import World
-from upgrade import releases, ways, workload
+from upgrade import releases, ways
+from upgrade.databases import workload
 
 pytestmark = pytest.mark.filterwarnings("ignore::jwt.warnings.InsecureKeyLengthWarning")
 

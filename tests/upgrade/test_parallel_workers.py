@@ -3,7 +3,8 @@
 import pytest
 
 from harness import locations, refused
-from upgrade import application, releases, workload
+from upgrade import releases
+from upgrade.databases import application, workload
 
 PARALLEL = """
     SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0;

@@ -3,15 +3,16 @@
 import pytest
 
 from harness import Cluster, refused
-from upgrade import dumps, snapshots, workload
+from upgrade import ways
+from upgrade.databases import snapshots, workload
 
 # The releases that gave every table other policies or triggers.
 OUTDATED = pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
 
 
-@pytest.fixture(params=dumps.FORMATS)
+@pytest.fixture(params=ways.FORMATS)
 def restored(request, old):
-    with dumps.restored(old.cluster, request.param) as cluster:
+    with ways.restored(old.cluster, request.param) as cluster:
         yield cluster
 
 
@@ -35,7 +36,7 @@ def test_a_table_with_generated_row_lists_takes_no_write_until_it_is_fixed(old, 
         with refused("forbidden") as refusal, app.login(bob):
             app.run(edit)
         assert "check_setup" in refusal.hint
-        dumps.apply_fixes(restored)
+        ways.apply_fixes(restored)
         with app.login(bob):
             assert app.run(edit) == 1
 
@@ -49,20 +50,20 @@ def test_check_setup_gives_a_fix_for_each_outdated_table(old, restored, fresh):
     remaining = outdated() - set(workload.PARTITIONS)
     assert remaining
     for table in sorted(remaining):
-        fixes = dumps.fixes(restored)
+        fixes = ways.fixes(restored)
         # The fix of a partitioned table covers its partitions, which may be listed or not.
         assert remaining <= set(fixes) <= outdated()
         restored.psql(fixes[table])
         remaining.remove(table)
 
-    assert dumps.fixes(restored) == {}
+    assert ways.fixes(restored) == {}
     assert snapshots.findings(restored) == snapshots.findings(fresh)
     snapshots.assert_same_catalogue(restored, fresh)
 
 
 @OUTDATED
 def test_the_fixes_change_no_row_and_no_answer_but_are_logged(old, restored):
-    dumps.apply_fixes(restored)
+    ways.apply_fixes(restored)
     rows = {name: rows for name, rows in old.data.items() if "_mutations" not in name}
     snapshots.assert_data_kept(rows, snapshots.data(restored))
 

@@ -4,7 +4,8 @@ import psycopg
 import pytest
 
 from harness import locations
-from upgrade import releases, snapshots
+from upgrade import releases
+from upgrade.databases import snapshots
 
 UPDATE = "ALTER EXTENSION ambit UPDATE"
 

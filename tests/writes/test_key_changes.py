@@ -5,7 +5,7 @@ from uuid import uuid4
 import pytest
 
 from harness import refused
-from harness.routes import TOMORROW
+from harness.world import TOMORROW
 
 TABLES = """
     ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO PUBLIC;

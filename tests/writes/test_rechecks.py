@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import pytest
 
-from harness.overlap import outcome_after_commit
 from harness.refusals import Refused
 from harness.teams import PLANS
+from harness.world import outcome_after_commit
 
 SCHEMA = """
     ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO PUBLIC;

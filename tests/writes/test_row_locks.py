@@ -3,8 +3,8 @@
 import psycopg
 import pytest
 
-from harness.overlap import outcome_after_commit
 from harness.refusals import Refused
+from harness.world import outcome_after_commit
 
 TABLES = {
     "scope": "protect('t', scope_column => 'scope_id', on_denied => '{}')",

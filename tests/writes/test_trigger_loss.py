@@ -3,7 +3,7 @@
 import pytest
 
 from harness import refused
-from harness.damage import damage
+from harness.findings import damage
 
 SCHEMA = """
     CREATE TABLE loud (scope_id uuid, body text);

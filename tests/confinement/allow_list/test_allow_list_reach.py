@@ -2,7 +2,7 @@
 
 import pytest
 
-from harness.damage import damage
+from harness.findings import damage
 
 # Each runs with something open in place of {}.
 FUNCTION_PLACES = [

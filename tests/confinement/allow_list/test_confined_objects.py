@@ -1,7 +1,7 @@
 """Which of a database's own relations and functions are open, and opening more."""
 
 from harness import refused
-from harness.damage import damage
+from harness.findings import damage
 
 
 def test_only_protected_tables_are_open_whatever_was_granted(op, agent):

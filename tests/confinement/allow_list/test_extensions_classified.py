@@ -6,7 +6,7 @@ import pytest
 
 from confinement.wire import Wire
 from harness import REPO, Cluster, locations
-from harness.examples import server_with_pgvector
+from harness.system.servers import server_with_pgvector
 
 # Whether each function of each extension is open.
 LISTED = {

@@ -4,7 +4,8 @@ import os
 import tempfile
 from pathlib import Path
 
-REPO = Path(__file__).resolve().parents[2]
+REPO = Path(__file__).resolve().parents[3]
+EXAMPLES = REPO / "examples"
 
 
 def _from_runner(variable: str) -> Path:

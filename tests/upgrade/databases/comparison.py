@@ -1,7 +1,7 @@
 """What has to hold across any upgrade, of Ambit or of PostgreSQL."""
 
 from harness import Cluster
-from upgrade import snapshots, workload
+from upgrade.databases import snapshots, workload
 
 
 class BeforeUpgrade:

@@ -8,9 +8,9 @@ from contextlib import ExitStack, contextmanager
 
 import psycopg
 
-from harness import locations, programs
 from harness.cluster import Cluster
 from harness.connection import Connection
+from harness.system import locations, programs
 
 PORT = 6432
 

@@ -1,8 +1,9 @@
 """Further private copies of a server, for tests that install Ambit themselves."""
 
+import shutil
 from pathlib import Path
 
-from harness import locations, programs
+from harness.system import locations, programs
 
 
 def copy_server(
@@ -27,3 +28,20 @@ def major_version(bindir: Path) -> int:
 
 def has_ambit(bindir: Path) -> bool:
     return Path(pg_config_value(bindir, "--sharedir"), "extension/ambit.control").exists()
+
+
+def server_with_pgvector(destination: Path) -> Path:
+    """Copies the server under test, adds Ambit and pgvector, and returns the copy's bin.
+
+    A module loads into any server of its major version, so this needs no other build of Ambit.
+    """
+    bindir = copy_server(destination, locations.bundle())
+    extensions = Path(pg_config_value(bindir, "--sharedir"), "extension")
+    if not (extensions / "vector.control").exists():
+        script = locations.REPO / "scripts/fetch-server.sh"
+        fetched = Path(programs.run(script, str(major_version(bindir))).stdout.strip())
+        prefix = fetched.parents[1]
+        shutil.copy(prefix / "lib/vector.so", pg_config_value(bindir, "--pkglibdir"))
+        for file in prefix.glob("share/extension/vector[.-]*"):
+            shutil.copy(file, extensions)
+    return bindir

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 
 from harness import Cluster, Connection
 from harness.tokens import SECRET, token
-from upgrade import releases, workload
+from upgrade import releases
+from upgrade.databases import workload
 
 Seen = dict[str, list[str]]
 
