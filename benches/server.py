@@ -21,6 +21,7 @@ SETTINGS = {
     # The baselines' estimates are high enough to start JIT compilation, which only slows them.
     "jit": "off",
     "statement_timeout": "0",
+    "autovacuum": "on",
 }
 ROLES = {
     "app": "LOGIN",

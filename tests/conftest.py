@@ -1,36 +1,39 @@
 """Fixtures: one cluster for the run, and a fresh database with Ambit for each test."""
 
+import gc
 import os
 from contextlib import ExitStack
 from functools import partial
 
-import psycopg
 import pytest
 
-from harness import Cluster, create_agent, create_role, unique_name
+from harness import Cluster, SharedCluster, create_agent, create_role
 from harness.cluster import OPTIMIZES
 from harness.world import ROUTES, World
 
-TEMPLATE = "ambit_template"
-# Stripped and not dropped, since another database may hold a role's objects.
-STRIP_NEW_ROLES = """
-    WITH new AS (SELECT oid, rolname FROM pg_roles WHERE oid <> ALL (%s::oid[]))
-    SELECT format('REVOKE %%s FROM %%s CASCADE', roleid::regrole, member::regrole)
-    FROM pg_auth_members WHERE EXISTS (SELECT FROM new WHERE new.oid IN (roleid, member))
-    UNION ALL
-    SELECT format('ALTER ROLE %%I %%s', rolname, change)
-    FROM new, unnest(ARRAY['NOSUPERUSER NOBYPASSRLS NOREPLICATION', 'RESET ALL']) change
-"""
+# These have the longest files. They go first, so that the workers end together on short ones.
+LONG_FOLDERS = ["reference", "examples", "differential", "migrations", "upgrade", "building"]
+LONG_FOLDERS += ["guards", "operations", "confinement", "caches", "plans", "secrecy", "insight"]
+
+ROLES = "SELECT oid::regrole::text FROM pg_authid"
 
 # The caller's PGHOST, PGOPTIONS or PGSERVICE must not steer a test to another server.
 for variable in [name for name in os.environ if name.startswith("PG")]:
     del os.environ[variable]
 
 
+@pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
+    ranks = {folder: rank for rank, folder in enumerate(LONG_FOLDERS)}
+    items.sort(key=lambda item: ranks.get(item.path.parent.name, len(ranks)))
     if not OPTIMIZES:
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("optimized")])
         items[:] = [item for item in items if not item.get_closest_marker("optimized")]
+
+
+def pytest_collection_finish():
+    # What was imported stays, so the garbage collector need not go through it again and again.
+    gc.freeze()
 
 
 def pytest_terminal_summary(terminalreporter):
@@ -44,37 +47,29 @@ def pytest_terminal_summary(terminalreporter):
 @pytest.fixture(scope="session")
 def cluster():
     """The shared cluster. A test that stops or reconfigures a server uses `make_cluster`."""
-    with Cluster() as shared:
-        with shared.connect() as admin:
-            admin.run("CREATE ROLE app LOGIN")
-            admin.run(f"CREATE DATABASE {TEMPLATE}")
-        with shared.connect(TEMPLATE) as template:
-            template.run("CREATE EXTENSION ambit")
+    with SharedCluster() as shared:
         yield shared
 
 
-def clean_up(cluster, database, earlier_roles):
-    with cluster.connect() as admin:
-        admin.run(f"DROP DATABASE IF EXISTS {database} WITH (FORCE)")
-        for statement in admin.column(STRIP_NEW_ROLES, earlier_roles):
-            admin.run(statement)
+@pytest.fixture(scope="module")
+def template_database(cluster):
+    """A database for a file's own fixture to fill. Each test that uses it starts from a copy."""
+    with cluster.database() as name:
+        yield name
 
 
 @pytest.fixture
-def database(cluster):
-    """The name of this test's own database. The roles that the test makes end up as plain ones."""
-    name = unique_name("test")
+def database(request, cluster):
+    """The name of this test's own database. The roles that the test makes go with it."""
+    source = cluster.TEMPLATE
+    if "template_database" in request.fixturenames:
+        source = request.getfixturevalue("template_database")
     log_start = cluster.log_file.stat().st_size
-    with cluster.connect() as admin:
-        admin.run(f"CREATE DATABASE {name} TEMPLATE {TEMPLATE} STRATEGY file_copy")
-        roles = admin.column("SELECT oid FROM pg_roles")
-    yield name
-    # A client learns of its backend's crash before the server does, so just try, and look after.
-    try:
-        clean_up(cluster, name, roles)
-    except psycopg.OperationalError:
-        cluster.wait_until_ready()
-        clean_up(cluster, name, roles)
+    earlier_roles = set(cluster.admin.column(ROLES))
+    with cluster.database(source) as name:
+        yield name
+    if roles := ", ".join(set(cluster.admin.column(ROLES)) - earlier_roles):
+        cluster.admin.run(f"DROP OWNED BY {roles}; DROP ROLE {roles}")
     with cluster.log_file.open(errors="replace") as log:
         log.seek(log_start)
         written = log.read()
@@ -106,12 +101,10 @@ def app(connect):
 
 
 @pytest.fixture
-def target(op):
+def target(cluster, op):
     """The name of an empty database, to restore into."""
-    name = unique_name("restored")
-    op.run(f"CREATE DATABASE {name}")
-    yield name
-    op.run(f"DROP DATABASE {name} WITH (FORCE)")
+    with cluster.database("template1") as name:
+        yield name
 
 
 @pytest.fixture

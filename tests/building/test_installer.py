@@ -29,8 +29,8 @@ class Installer:
             servers.pg_config_value(self.bindir, "--pkglibdir"),
             servers.pg_config_value(self.bindir, "--sharedir") + "/extension",
         ]
-        for name in ["scripts", "examples", "pgrx-install.sh"]:
-            programs.run("cp", "-r", REPO / name, self.home)
+        files = ["scripts", "pgrx-install.sh", "examples/tour.sql", "examples/tour.psqlrc"]
+        programs.run("cp", "-r", "--parents", *files, self.home, cwd=REPO)
         for name in ["bin", "target", "tmp"]:
             (self.home / name).mkdir()
         bundle = shutil.copy(locations.bundle(), self.home / "target")

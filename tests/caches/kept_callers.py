@@ -1,6 +1,6 @@
 """A small database in which alice reads `acme` through `staff`, for the tests of kept callers."""
 
-import time
+from contextlib import contextmanager
 
 from harness import create_agent
 
@@ -58,9 +58,44 @@ def is_worked_out(connection, first="", isolation=None):
         return connection.value(GRANT_LOOKUPS) > before
 
 
-def wait_for(connection, condition, *parameters):
-    for _ in range(6000):
-        if connection.value(f"SELECT {condition}", *parameters):
-            return
-        time.sleep(0.01)
-    raise AssertionError(f"still false: {condition}")
+@contextmanager
+def no_clearing(connection):
+    """Keeps others from clearing `_changes`, as one write in 1,024 does, ending all that is kept.
+
+    Only one transaction at a time may clear, so this writes until it is that one, and stays open.
+    """
+    with connection.raw.transaction(force_rollback=True):
+        connection.run("""DO $$ BEGIN LOOP BEGIN
+            DELETE FROM ambit._elevations WHERE false;
+            EXIT WHEN EXISTS (SELECT FROM ambit._changes WHERE tables = -1
+                              AND transaction_id = pg_current_xact_id()::text::bigint);
+            RAISE 'again';
+        EXCEPTION WHEN raise_exception THEN END; END LOOP; END $$""")
+        yield
+
+
+class Children:
+    """A table that follows its parents, which are looked up in the given index."""
+
+    def __init__(self, table, parents_index, usual):
+        # With a volatile function and no index, each row is put to the predicate.
+        self.query, self.usual = f"SELECT n FROM {table} WHERE random() < 2", usual
+        self.lookups = f"SELECT pg_stat_get_xact_numscans('{parents_index}'::regclass)"
+
+    def __call__(self, connection):
+        return set(connection.column(self.query))
+
+    def with_lookups(self, connection):
+        with connection.transaction():
+            before = connection.value(self.lookups)
+            return self(connection), connection.value(self.lookups) - before
+
+    def warm(self, op, reader, expected=None):
+        """Reads until no parent needs a lookup."""
+        for _ in range(10):
+            op.run(NOISE)
+            found, lookups = self.with_lookups(reader)
+            assert found == (expected or self.usual)
+            if lookups == 0:
+                return
+        raise AssertionError("the parents are not kept")

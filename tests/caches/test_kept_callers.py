@@ -19,6 +19,7 @@ from kept_callers import (
     fill,
     is_worked_out,
     log_in,
+    no_clearing,
     seen,
 )
 
@@ -163,10 +164,11 @@ def test_a_pool_keeps_several_callers(op, app, key, make_agent):
             assert is_worked_out(app, login) == is_new
 
 
-def test_a_caller_outlasts_changes_of_other_agents_grants(op, reader):
+def test_a_caller_outlasts_changes_of_other_agents_grants(op, connect, reader):
     op.run("SELECT ambit.create_agent('a' || n) FROM generate_series(1, 40) n")
     assert seen(reader) == ALL
-    op.run("SELECT ambit.grant_mode('a1', 'acme', 4), ambit.grant_mode('a2', 'acme', 4)")
+    with no_clearing(connect("postgres")):
+        op.run("SELECT ambit.grant_mode('a1', 'acme', 4), ambit.grant_mode('a2', 'acme', 4)")
     assert not is_worked_out(reader)
 
     others = "SELECT ambit.grant_mode('a' || n, 'globex', {}) FROM generate_series(1, 40) n"
@@ -183,7 +185,7 @@ def test_a_caller_outlasts_changes_of_other_agents_grants(op, reader):
         assert seen(reader) == after, change
 
 
-def test_a_change_of_grants_leaves_keys_and_groups_known(op, app, key):
+def test_a_change_of_grants_leaves_keys_and_groups_known(op, connect, app, key):
     lookups = """SELECT sum(pg_stat_get_xact_numscans(oid)) FROM pg_class
                  WHERE relname IN ('_keys_by_hash', '_keys_pkey', '_members_pkey')"""
 
@@ -195,7 +197,8 @@ def test_a_change_of_grants_leaves_keys_and_groups_known(op, app, key):
 
     app.run("SELECT ambit.agent_id()")
     assert looks_up()
-    op.run(REVOKE)
+    with no_clearing(connect("postgres")):
+        op.run(REVOKE)
     assert not looks_up()
     op.run("SELECT ambit.create_key('alice')")
     assert looks_up()
@@ -323,15 +326,18 @@ def test_repeatable_read_keeps_its_grants_and_no_longer(op, reader):
 
 def test_clearing_old_changes_hides_none(op, connect, reader):
     late = connect("postgres")
-    late.run("BEGIN; SELECT ambit.define_policy('team', writers => '{staff}')")
+    with no_clearing(op):
+        late.run("BEGIN; SELECT ambit.define_policy('team', writers => '{staff}')")
     assert seen(reader) == ALL
     revoker = op.value(f"WITH r AS ({REVOKE}) SELECT pg_current_xact_id()::text::bigint FROM r")
-    op.run("""
+    op.run(f"""
         DO $$ BEGIN
-            FOR n IN 1..8000 LOOP DELETE FROM ambit._elevations; COMMIT; END LOOP;
+            WHILE EXISTS (SELECT FROM ambit._changes WHERE transaction_id = {revoker}) LOOP
+                DELETE FROM ambit._elevations; COMMIT;
+            END LOOP;
         END $$""")
     noted = op.column("SELECT transaction_id FROM ambit._changes")
-    assert revoker not in noted and len(noted) < 6000
+    assert revoker not in noted and len(noted) == 1
     op.run("VACUUM ambit._changes")
     assert seen(reader) == REVOKED
     late.run("COMMIT")

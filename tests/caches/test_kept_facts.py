@@ -3,7 +3,6 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from kept_callers import wait_for
 
 from harness.world import GENERAL
 
@@ -95,7 +94,7 @@ def test_a_backend_that_clears_old_changes_still_learns_of_them(op, app, make_ag
                 op.run("SELECT pg_current_xact_id()")
                 assert app.rows("TABLE secrets")
                 sharing = beside.submit(app.run, share, guests)
-                wait_for(op, "cardinality(pg_blocking_pids(%s)) > 0", app.pid)
+                assert op.sees_waiting(app, sharing)
                 op.run("SELECT ambit.remove_member('staff', 'alice')")
                 op.run("SELECT pg_advisory_unlock(1)")
                 sharing.result()

@@ -1,9 +1,9 @@
 """Kept answers of `via` hold for each kind of parent and key, and end with what they rest on."""
 
 import pytest
-from kept_callers import NOISE, log_in, wait_for
+from kept_callers import Children, log_in
 
-from harness import Cluster, create_agent, refused, unique_name
+from harness import create_agent, in_time, refused
 
 ODD, EVEN = set(range(1, 21, 2)), set(range(2, 21, 2))
 # Alice reaches `open`. Without the parents past 20, the planner would have them all listed.
@@ -22,56 +22,18 @@ KEYS = {
     "composite": ("a varchar(9), b bigint", "a, b", "n % 3, n / 3"),
 }
 SWAP = "UPDATE parents p SET place = (SELECT place FROM parents WHERE n = 21 - p.n) WHERE n <= 20"
-LOOKUPS = "SELECT pg_stat_get_xact_numscans('parents_pkey'::regclass)"
-
-
-@pytest.fixture(scope="module")
-def own_cluster():
-    # Another test's open transaction would make every row too new to keep.
-    with Cluster({"autovacuum": "off"}) as cluster:
-        cluster.psql("CREATE ROLE app LOGIN")
-        yield cluster
+children = Children("children", "parents_pkey", ODD)
+warm = children.warm
 
 
 @pytest.fixture
-def database(own_cluster):
-    own_cluster.psql(f"CREATE DATABASE {(name := unique_name('forms'))}")
-    return name
-
-
-@pytest.fixture
-def op(own_cluster, database):
-    with own_cluster.connect(database) as connection:
-        connection.run("CREATE EXTENSION ambit")
-        yield connection
-
-
-@pytest.fixture
-def reader(own_cluster, database, op):
+def reader(op, app):
     create_agent(op, "boss", {"t": "rwx", "t/open": "rwx", "t/shut": "rwx"})
     key = create_agent(op, "alice", {"t/open": "rwx"}).key
     op.run("""
         SELECT ambit.create_agent('staff', 'group'), ambit.add_member('staff', 'alice');
         SELECT ambit.define_policy('open', '{staff}'), ambit.define_policy('shut', '{}')""")
-    with own_cluster.connect(database, "app") as connection:
-        yield log_in(connection, key)
-
-
-def children(connection):
-    # With a volatile function and no index, each row is put to the predicate.
-    return set(connection.column("SELECT n FROM children WHERE random() < 2"))
-
-
-def warm(op, reader, expected=ODD):
-    """Reads until no parent needs a lookup."""
-    for _ in range(50):
-        op.run(NOISE)
-        with reader.transaction():
-            before = reader.value(LOOKUPS)
-            assert children(reader) == expected
-            if reader.value(LOOKUPS) == before:
-                return
-    raise AssertionError("the parents are not kept")
+    return log_in(app, key)
 
 
 def prepare(op, reader, parent="path", key="integer"):
@@ -122,10 +84,14 @@ def test_a_change_of_access_ends_kept_answers(op, reader, parent, change, expect
 
 def test_kept_answers_end_with_an_expiring_grant(op, reader):
     prepare(op, reader)
-    end = op.value("SELECT now() + '1.5s'")
-    op.run("SELECT ambit.grant_mode('alice', 't/shut', 'r--', expires_at => %s)", end)
-    warm(op, reader, ODD | EVEN)
-    wait_for(op, "now() > %s", end)
+
+    def grant(seconds):
+        end = op.value(f"SELECT now() + '{seconds} s'")
+        op.run("SELECT ambit.grant_mode('alice', 't/shut', 'r--', expires_at => %s)", end)
+        warm(op, reader, ODD | EVEN)
+        return end
+
+    op.wait_for("now() > %s", in_time(0.3, grant))
     assert children(reader) == ODD
 
 

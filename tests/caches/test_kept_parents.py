@@ -7,9 +7,9 @@ from pathlib import Path
 from threading import Event
 
 import pytest
-from kept_callers import NOISE, log_in, wait_for
+from kept_callers import NOISE, log_in
 
-from harness import Cluster, create_agent, unique_name
+from harness import SharedCluster, create_agent
 
 BOARDS = 20
 # Alice reads `open`. Cards follow boards, and those follow teams, of which 1 is open and 2 is shut.
@@ -61,37 +61,21 @@ def warm(op, reader, expected=ODD):
 
 
 @pytest.fixture(scope="module")
-def clusters():
-    # A cluster of its own: another test's open transaction would make every row too new to keep.
-    settings = {"max_prepared_transactions": 2, "hot_standby_feedback": "on", "autovacuum": "off"}
-    with Cluster(settings) as primary:
-        primary.psql("CREATE ROLE app LOGIN")
-        with Cluster(standby_of=primary) as standby:
-            yield primary, standby
+def cluster():
+    with SharedCluster({"max_prepared_transactions": 2, "hot_standby_feedback": "on"}) as primary:
+        yield primary
+
+
+@pytest.fixture(scope="module")
+def key(cluster, template_database):
+    with cluster.connect(template_database) as op:
+        op.run(SCHEMA)
+        return create_agent(op, "alice", {"open": "rwx"}).key
 
 
 @pytest.fixture
-def database(clusters):
-    clusters[0].psql(f"CREATE DATABASE {(name := unique_name('parents'))}")
-    return name
-
-
-@pytest.fixture
-def op(clusters, database):
-    with clusters[0].connect(database) as connection:
-        connection.run(f"CREATE EXTENSION ambit; {SCHEMA}")
-        yield connection
-
-
-@pytest.fixture
-def key(op):
-    return create_agent(op, "alice", {"open": "rwx"}).key
-
-
-@pytest.fixture
-def reader(clusters, database, op, key):
-    with clusters[0].connect(database, "app") as connection:
-        yield warm(op, log_in(connection, key))
+def reader(op, app, key):
+    return warm(op, log_in(app, key))
 
 
 @pytest.mark.parametrize(
@@ -162,8 +146,8 @@ def test_an_unlogged_parent_is_compared_row_by_row(op, reader):
 
 @pytest.mark.parametrize("ending", ["COMMIT", "ROLLBACK"])
 @pytest.mark.parametrize("is_prepared", [False, True])
-def test_a_change_counts_when_it_commits(clusters, database, op, reader, ending, is_prepared):
-    with clusters[0].connect(database) as writer:
+def test_a_change_counts_when_it_commits(connect, op, reader, ending, is_prepared):
+    with connect("postgres") as writer:
         writer.run(f"BEGIN; {SWAP_TEAMS}")
         writer.run("PREPARE TRANSACTION 'swap'" if is_prepared else "")
         for _ in range(2):
@@ -201,30 +185,31 @@ def test_a_serializable_transaction_reads_the_parents_itself(reader):
 
 
 @pytest.mark.parametrize("place", ["primary", "standby"])
-def test_each_snapshot_gets_its_own_parents_under_load(clusters, database, op, key, place):
+def test_each_snapshot_gets_its_own_parents_under_load(
+    cluster, make_cluster, database, op, key, place
+):
     """A view that the superuser owns works the answer out by plain joins, in the same statement."""
     scope = op.value("SELECT ambit.scope_id('open')")
     op.run(f"CREATE VIEW plain AS {PLAIN} = '{scope}'; GRANT SELECT ON plain TO app")
-    cluster, done, draw = clusters[place == "standby"], Event(), random.Random(1)
-    with cluster.connect() as early:
-        wait_for(early, "EXISTS (SELECT FROM pg_database WHERE datname = %s)", database)
+    server = make_cluster(standby_of=cluster) if place == "standby" else cluster
+    done, draw, answers = Event(), random.Random(1), [set(), set()]
     both = f"SELECT array({CARDS} ORDER BY id), array(TABLE plain ORDER BY id)"
 
-    def read():
-        with cluster.connect(database, "app") as connection:
-            wait_for(connection, "to_regclass('plain') IS NOT NULL")
+    def read(seen):
+        with server.connect(database, "app") as connection:
             log_in(connection, key)
-            answers = set()
             while not done.is_set():
                 ((found, expected),) = connection.rows(both)
                 assert found == expected
-                answers.add(tuple(found))
-            return len(answers)
+                seen.add(tuple(found))
 
     with ThreadPoolExecutor() as pool:
-        readers = [pool.submit(read) for _ in range(2)]
+        readers = [pool.submit(read, seen) for seen in answers]
         try:
-            for turn in range(1500):
+            for turn in range(100_000):
+                is_enough = turn >= 1500 and min(map(len, answers)) > 10
+                if is_enough or any(reader.done() for reader in readers):
+                    break
                 board, team = draw.randint(1, BOARDS + 1), draw.randint(1, 2)
                 change = draw.choice(
                     [
@@ -245,17 +230,19 @@ def test_each_snapshot_gets_its_own_parents_under_load(clusters, database, op, k
                 op.run("" if turn % 200 else "VACUUM (TRUNCATE off) boards, teams")
         finally:
             done.set()
-    assert min(reader.result() for reader in readers) > 10
+    for reader in readers:
+        reader.result()
+    assert min(map(len, answers)) > 10
 
 
-def test_what_a_large_scan_has_freed_goes_back_to_the_system(clusters, database, op, key):
+def test_what_a_large_scan_has_freed_goes_back_to_the_system(connect, op, key):
     op.run("""
         INSERT INTO boards SELECT n, 1 FROM generate_series(10000, 309999) n;
         INSERT INTO cards SELECT n, n FROM generate_series(10000, 309999) n;
         ALTER TABLE boards ADD scope_id uuid DEFAULT ambit.scope_id('open');
         SELECT ambit.protect('boards', 'scope_id'); ANALYZE
     """)
-    with clusters[0].connect(database, "app") as reader:
+    with connect() as reader:
         log_in(reader, key).run("SET max_parallel_workers_per_gather = 0; SET jit = off")
         status, sizes = Path(f"/proc/{reader.pid}/status"), []
         for _ in range(6):

@@ -18,17 +18,15 @@ from kept_callers import (
     is_worked_out,
     log_in,
     seen,
-    wait_for,
 )
 
-from harness import Cluster, unique_name
+from harness import Cluster, SharedCluster
 
 SETTINGS = {
     "max_prepared_transactions": 4,
     "wal_level": "logical",
-    "wal_retrieve_retry_interval": "100ms",
+    "wal_retrieve_retry_interval": "10ms",
     "hot_standby_feedback": "on",
-    "autovacuum": "off",
 }
 OVERFLOW = f"SAVEPOINT s; {NOISE}; " * 70
 ENDINGS = ["COMMIT", "PREPARE TRANSACTION 'change'"]
@@ -41,27 +39,26 @@ OPEN = f"""DELETE FROM notes WHERE body = 'secret'; {GRANT};
 
 @pytest.fixture(scope="module")
 def clusters():
-    with Cluster(SETTINGS) as primary:
-        primary.psql("CREATE ROLE app LOGIN")
-        with Cluster(standby_of=primary) as standby:
-            yield primary, standby
+    with SharedCluster(SETTINGS) as primary, Cluster(standby_of=primary) as standby:
+        yield primary, standby
 
 
 @pytest.fixture(params=["primary", "standby", "subscriber"])
 def site(request, clusters):
     """`op` writes, and `reader()` connects as alice to where the changes arrive."""
-    (primary, standby), source = clusters, unique_name("source")
+    primary, standby = clusters
     with ExitStack() as stack:
 
-        def create(database):
-            primary.psql(f"CREATE DATABASE {database}")
+        def create():
+            database = stack.enter_context(primary.database())
             op = stack.enter_context(primary.connect(database))
-            op.run(f"CREATE EXTENSION ambit; {SCHEMA}")
-            return op
+            op.run(SCHEMA)
+            return op, database
 
-        op, target = create(source), source
+        op, source = create()
+        target = source
         if request.param == "subscriber":
-            subscriber = create(target := unique_name("target"))
+            subscriber, target = create()
             op.run("CREATE PUBLICATION everything FOR ALL TABLES")
             op.run("SELECT pg_create_logical_replication_slot(%s, 'pgoutput')", source)
             subscriber.run(f"""
@@ -70,17 +67,15 @@ def site(request, clusters):
                 PUBLICATION everything WITH (create_slot = false, copy_data = false)""")
             stack.callback(subscriber.run, f"DROP SUBSCRIPTION {source}")
         key, cluster = fill(op), standby if request.param == "standby" else primary
-        with cluster.connect() as early:
-            wait_for(early, "EXISTS (SELECT FROM pg_database WHERE datname = %s)", target)
+        standby.wait_for_replay(primary)
         watcher, marks = stack.enter_context(cluster.connect(target)), itertools.count(-1, -1)
-        wait_for(watcher, "to_regclass('noise') IS NOT NULL")
 
         def writer():
             return stack.enter_context(primary.connect(source))
 
         def arrive(marker=writer()):  # noqa: B008
             mark = marker.value("INSERT INTO noise VALUES (%s) RETURNING n", next(marks))
-            wait_for(watcher, "EXISTS (SELECT FROM noise WHERE n = %s)", mark)
+            watcher.wait_for("EXISTS (SELECT FROM noise WHERE n = %s)", mark)
 
         def reader():
             return log_in(stack.enter_context(cluster.connect(target, "app")), key)

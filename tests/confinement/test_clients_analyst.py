@@ -22,7 +22,7 @@ QUERIES = {
 def sides():
     """A confined connection and an unconfined one."""
     bindir = server_with_pgvector(locations.scratch_directory("pgvector"))
-    with Cluster({"jit": "off"}, bindir=bindir) as server, server.connect() as op:
+    with Cluster(bindir=bindir) as server, server.connect() as op:
         op.run("CREATE EXTENSION ambit; CREATE ROLE confined LOGIN; CREATE ROLE free LOGIN")
         key = create_agent(op, "analyst", {"acme": "r--"}).key
         op.run((CLIENTS / "analyst_schema.sql").read_text())

@@ -1,16 +1,17 @@
 """Confinement on other servers: preloading, restored, standing by, or without the library."""
 
-import shutil
+from pathlib import Path
 
 import pytest
 
 from confinement.wire import Wire
-from harness import Cluster, create_agent
+from harness import Cluster, create_agent, locations, servers
 
 SCHEMA = """
     CREATE EXTENSION ambit;
     CREATE ROLE agent_sql LOGIN;
     CREATE ROLE reader LOGIN;
+    CREATE ROLE hurried LOGIN;
     CREATE ROLE free LOGIN;
     CREATE TABLE notes AS SELECT path AS body, ambit.create_scope(path) AS scope_id
         FROM unnest('{acme,globex}'::text[]) path;
@@ -20,7 +21,7 @@ SCHEMA = """
     GRANT ALL ON notes, opened, plain TO PUBLIC;
     SELECT ambit.protect('notes', 'scope_id');
     SELECT ambit.confine_role('agent_sql', statement_timeout => '20 seconds');
-    SELECT ambit.confine_role('reader', true, '250 ms');
+    SELECT ambit.confine_role('reader', true), ambit.confine_role('hurried', true, '100 ms');
     SELECT ambit.allow_confined('agent_sql', 'opened', 'greet');
 """
 EXPECTED = {
@@ -64,7 +65,7 @@ def assert_confined(cluster, key):
     assert got == EXPECTED
     assert first_reply(cluster, "reader", key, "BEGIN READ WRITE").error == "confined"
     assert first_reply(cluster, "reader", key, "SHOW transaction_read_only").outcome == ["on"]
-    assert first_reply(cluster, "reader", key, ENDLESS).error == "57014"
+    assert first_reply(cluster, "hurried", key, ENDLESS).error == "57014"
     assert first_reply(cluster, "free", key, "SHOW work_mem; TABLE plain").outcome == ["1GB"]
 
 
@@ -81,17 +82,14 @@ def test_a_standby_confines(primary, key, make_cluster):
 def test_a_restored_cluster_confines_and_without_the_library_admits_no_confined_role(
     primary, key, make_cluster
 ):
-    restored = make_cluster()
+    # It loses its library, so no other test may share its server.
+    bindir = servers.copy_server(locations.scratch_directory("server"), locations.bundle())
+    restored = make_cluster(bindir=bindir)
     roles = primary.run("pg_dumpall", "--roles-only").stdout.replace("CREATE ROLE postgres;", "")
     restored.psql("CREATE ROLE shifts_the_oids; CREATE TABLE shifts_the_oids ();" + roles)
     restored.psql(primary.run("pg_dump").stdout)
     assert_confined(restored, key)
 
-    # This run's own copy of the server, which no other test uses meanwhile.
-    library = restored.run("pg_config", "--pkglibdir").stdout.strip() + "/ambit.so"
-    shutil.move(library, f"{library}.away")
-    try:
-        assert first_reply(restored, "agent_sql", key, "SELECT 1").error == "58P01"
-        assert first_reply(restored, "free", key, "SELECT 1").outcome == ["1"]
-    finally:
-        shutil.move(f"{library}.away", library)
+    Path(servers.pg_config_value(bindir, "--pkglibdir"), "ambit.so").unlink()
+    assert first_reply(restored, "agent_sql", key, "SELECT 1").error == "58P01"
+    assert first_reply(restored, "free", key, "SELECT 1").outcome == ["1"]

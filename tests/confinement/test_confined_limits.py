@@ -1,8 +1,8 @@
 """The timeouts and `read_only` hold, whatever the client sends."""
 
-import time
-
 import pytest
+
+from harness import in_time, wait_until
 
 ENDLESS = "WITH RECURSIVE r AS (SELECT UNION ALL TABLE r) SELECT count(*) FROM r"
 # PostgreSQL's own timer for an idle transaction has the same limit, and may come first.
@@ -35,24 +35,25 @@ def test_a_timeout_can_only_be_shortened_and_only_for_a_transaction(agent):
 
 
 def test_the_statement_timeout_outlasts_options_defaults_and_resets(op, confine, dial):
-    role = confine(statement_timeout="250 ms")
-    op.run(f"ALTER ROLE {role} SET statement_timeout = 0")
     lifted = '-c statement_timeout=0 -c ambit._confinement={"statement_timeout_ms":0}'
-    for wire in (dial(role), dial(role, options=lifted)):
-        assert wire.query(ENDLESS).error == "57014"
+
+    def wires(limit):
+        role = confine(statement_timeout=limit)
+        op.run(f"ALTER ROLE {role} SET statement_timeout = 0")
+        return dial(role), dial(role, options=lifted)
+
+    for wire in wires("20 s"):
         for reset in ("RESET statement_timeout", "SET statement_timeout TO DEFAULT", "DISCARD ALL"):
             assert wire.query(reset).error is None
-            assert wire.query("SHOW statement_timeout").outcome == ["250ms"]
+            assert wire.query("SHOW statement_timeout").outcome == ["20s"]
+    for wire in wires("100 ms"):
+        assert wire.query(ENDLESS).error == "57014"
     assert wire.parse(ENDLESS).run_prepared("").error == "57014"
 
 
 def keep_sending(send):
     """Returns the reply with which the server hung up."""
-    for _ in range(3000):
-        if (reply := send()).hung_up:
-            return reply
-        time.sleep(0.01)
-    pytest.fail("the transaction is still open")
+    return wait_until(lambda: reply if (reply := send()).hung_up else None)
 
 
 HOLDS = {
@@ -77,18 +78,24 @@ HOLDS = {
 
 @pytest.mark.parametrize("hold", HOLDS)
 def test_a_transaction_ends_at_its_limit(confine, dial, hold):
-    role = confine(statement_timeout=None, transaction_timeout="250 ms")
-    wire = dial(role, options="-c idle_in_transaction_session_timeout=0")
-    reply = HOLDS[hold](wire)
-    assert reply.hung_up and reply.error in TIMED_OUT
+    def outstay(seconds):
+        role = confine(statement_timeout=None, transaction_timeout=f"{seconds} s")
+        wire = dial(role, options="-c idle_in_transaction_session_timeout=0")
+        reply = HOLDS[hold](wire)
+        assert reply.hung_up and reply.error in TIMED_OUT
+
+    in_time(0.15, outstay)
 
 
 def test_a_connection_outlasts_the_limit_between_transactions(confine, dial):
-    role = confine(transaction_timeout="400 ms")
-    resting, holding = dial(role), dial(role)
-    assert resting.query("SELECT 1 / 0").error == "22012"
-    assert holding.parse("SELECT").bind().receive().hung_up
-    assert resting.query("SELECT 1").outcome == ["1"]
+    def rest(seconds):
+        role = confine(transaction_timeout=f"{seconds} s")
+        resting, holding = dial(role), dial(role)
+        assert resting.query("SELECT 1 / 0").error == "22012"
+        assert holding.parse("SELECT").bind().receive().hung_up
+        assert resting.query("SELECT 1").outcome == ["1"]
+
+    in_time(0.2, rest)
 
 
 def test_read_only_cannot_be_lifted(op, confine, dial, key):

@@ -6,7 +6,7 @@ Without that, the statements here would run for seconds to hours.
 import psycopg
 import pytest
 
-from harness import refused
+from harness import in_time, refused
 
 A, B = "repeat('a', 1000000)", "repeat('b', 1000000)"
 NUMBERS = "ARRAY(SELECT generate_series(1, 300000))"
@@ -55,11 +55,6 @@ ORDINARY = [
 ]
 
 
-@pytest.fixture
-def hurried(connect, confine):
-    return connect(confine(statement_timeout="300 ms"))
-
-
 def test_a_call_that_could_outlast_the_timeout_does_not_start(op, connect, confine):
     op.run("CREATE EXTENSION citext; CREATE EXTENSION ltree")
     agent = connect(confine(statement_timeout="5 s"))
@@ -106,21 +101,30 @@ def test_a_condition_on_rows_is_bounded_and_keeps_its_index(op, agent):
     )
 
 
-def test_an_expression_of_many_linear_calls_is_cancelled_before_its_end(hurried):
+def test_an_expression_of_many_linear_calls_is_cancelled_before_its_end(connect, confine):
     calls = "md5(text), " * 1000 + "(1 / (length(text) - 10000000))::text"
-    with refused(None, "57014"):
-        hurried.run(f"SELECT ARRAY[{calls}] FROM (SELECT repeat('x', 10000000) OFFSET 0) t(text)")
-    assert hurried.value("SELECT 1") == 1
+
+    def cancel(seconds):
+        agent = connect(confine(statement_timeout=f"{seconds} s"))
+        with refused(None, "57014"):
+            agent.run(f"SELECT ARRAY[{calls}] FROM (SELECT repeat('x', 10000000) OFFSET 0) t(text)")
+        assert agent.value("SELECT 1") == 1
+
+    in_time(0.2, cancel)
 
 
-def test_word_similarity_is_refused_where_it_cannot_be_cancelled(op, hurried):
+def test_word_similarity_is_refused_where_it_cannot_be_cancelled(op, connect, confine):
     op.run("CREATE EXTENSION pg_trgm")
     expected = ("limit_exceeded",) if op.raw.info.server_version < 160000 else (None, "57014")
-    with refused(*expected):
-        hurried.run("""
-            SELECT word_similarity(words, words)
-            FROM (SELECT string_agg(md5(n::text), ' ') FROM generate_series(1, 10000) n) t(words)
-        """)
+
+    def compare(seconds):
+        with refused(*expected):
+            connect(confine(statement_timeout=f"{seconds} s")).run("""
+                SELECT word_similarity(words, words) FROM (
+                    SELECT string_agg(md5(n::text), ' ') FROM generate_series(1, 10000) n) t(words)
+            """)
+
+    in_time(0.3, compare)
 
 
 def test_a_statement_too_large_to_plan_in_time_is_refused(connect, confine):
@@ -150,10 +154,15 @@ def test_a_library_that_does_not_stop_ends_its_connection(op, connect, confine, 
     extension, query = RUNAWAYS[name]
     if extension:
         op.run(f"CREATE EXTENSION {extension}")
-    agent = connect(confine(statement_timeout="1 s"))
-    with pytest.raises(psycopg.errors.QueryCanceled):
-        agent.run(query)
-    assert agent.raw.closed
+
+    def run_away(seconds):
+        """A statement that times out before it reaches the library keeps its connection."""
+        agent = connect(confine(statement_timeout=f"{seconds} s"))
+        with pytest.raises(psycopg.errors.QueryCanceled):
+            agent.run(query)
+        assert agent.raw.closed
+
+    in_time(0.5, run_away)
     assert op.value("SELECT 1") == 1
 
 

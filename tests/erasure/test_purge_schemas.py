@@ -21,12 +21,6 @@ def trigger(op, when, table, body):
     """)
 
 
-def wait_until_blocked(watcher, connection, outcome):
-    waits = "SELECT pg_blocking_pids(%s) <> '{}'"
-    while not watcher.value(waits, connection.pid):
-        assert not outcome.done(), outcome.result()
-
-
 LONG = "x" * 300
 
 
@@ -129,7 +123,7 @@ def test_a_row_that_was_on_its_way_in_goes_too(world, op, alice, app, connect):
     with ThreadPoolExecutor() as pool:
         outcome = pool.submit(world.op.do, PURGE)
         try:
-            wait_until_blocked(connect("postgres"), op, outcome)
+            assert connect("postgres").sees_waiting(op, outcome), outcome.result()
         finally:
             app.run("COMMIT")
         assert outcome.result() == {"docs": 2}
@@ -141,7 +135,7 @@ def test_a_cancelled_purge_changes_nothing(world, op, boss, app):
     op.run("SELECT pg_advisory_lock(1)")
     with ThreadPoolExecutor() as pool:
         outcome = pool.submit(boss.tries, PURGE)
-        wait_until_blocked(op, app, outcome)
+        assert op.sees_waiting(app, outcome), outcome.result()
         op.run("SELECT pg_cancel_backend(%s)", app.pid)
         assert outcome.result() == "57014"
     op.run("SELECT pg_advisory_unlock(1)")

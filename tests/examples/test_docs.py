@@ -1,6 +1,7 @@
 """The manual: its SQL runs, its links lead somewhere, and its reference is complete."""
 
 import re
+from functools import cache
 
 import pytest
 
@@ -15,6 +16,7 @@ def lines(text):
     return [line.strip() for line in text.splitlines()]
 
 
+@cache
 def run_page(page):
     return manual.run(sql_of(page), "--quiet")[0]
 

@@ -61,11 +61,16 @@ def thread_rows(op):
     return [op.column(f"SELECT t::text FROM {table} t ORDER BY 1") for table in THREAD_TABLES]
 
 
+@pytest.fixture(scope="module")
+def tables(cluster, template_database):
+    env = cluster.environment(template_database)
+    programs.run(sys.executable, EXAMPLE / "create_tables.py", env=env)
+
+
 @pytest.fixture
-def client(cluster, database, op, make_role):
+def client(cluster, tables, database, op, make_role):
     """`client("alice")` connects with a new key of hers, and `client(None)` with no key."""
     role = make_role("graph_agent")
-    programs.run(sys.executable, EXAMPLE / "create_tables.py", env=cluster.environment(database))
     cluster.psql((EXAMPLE / "protect.sql").read_text().replace("graph_agent", role), database)
     with ExitStack() as stack:
 

@@ -13,7 +13,7 @@ from urllib.parse import urlencode
 import jwt
 import pytest
 
-from harness import EXAMPLES, REPO, programs
+from harness import EXAMPLES, REPO, programs, wait_until
 
 EXAMPLE = EXAMPLES / "workspace"
 SECRET = "the identity provider's shared secret"
@@ -230,7 +230,7 @@ def test_pooled_connections_never_mix_callers(stranger, alice, bob, house, op):
     states = (
         "SELECT state FROM pg_stat_activity WHERE datname = current_database() AND usename = %s"
     )
-    assert set(op.column(states, "app")) == {"idle"}
+    wait_until(lambda: set(op.column(states, "app")) == {"idle"})
 
 
 def test_the_app_outlives_its_connections(alice, house, op):

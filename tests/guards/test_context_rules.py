@@ -1,6 +1,5 @@
 """`set_context_rules`: who may address everybody, and how many scopes an agent may make."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -195,10 +194,7 @@ def test_two_concurrent_creators_do_not_both_take_the_last_place(
     first.step("create_scope('acme/a')")
     with ThreadPoolExecutor() as pool:
         outcome = pool.submit(second.outcome, "create_scope('house')")
-        for _ in range(3000):
-            if outcome.done() or op.value("SELECT pg_blocking_pids(%s)", second.connection.pid):
-                break
-            time.sleep(0.01)
+        op.sees_waiting(second.connection, outcome)
         first.connection.run("COMMIT")
         assert outcome.result() == "limit_exceeded"
 

@@ -1,6 +1,6 @@
 """The guards hold between concurrent transactions, and separate houses do not wait."""
 
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import psycopg
@@ -39,9 +39,8 @@ def race(op, connect, level):
         if not overlap:
             first.step("COMMIT")
         with ThreadPoolExecutor(1) as thread:
-            acting, waited = thread.submit(second.outcome, second_script), False
-            while not waited and not wait([acting], timeout=0.005).done:
-                waited = op.value("SELECT pg_blocking_pids(%s) <> '{}'", second.connection.pid)
+            acting = thread.submit(second.outcome, second_script)
+            waited = op.sees_waiting(second.connection, acting)
             first.connection.raw.commit()
             outcome = acting.result()
         try:

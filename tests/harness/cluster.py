@@ -3,15 +3,22 @@
 import getpass
 import os
 import shutil
+import signal
 import socket
-import time
-from collections.abc import Mapping
+import subprocess
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import urlencode
 
+import psycopg
+
 from harness.connection import Connection
+from harness.identities import unique_name
 from harness.system import locations, programs
+from harness.system.waiting import wait_until
 
 SUPERUSER = "postgres"
 PORT = 5432
@@ -29,13 +36,25 @@ _BASE_SETTINGS: Settings = {
     "timezone": "UTC",
     # Compiling takes longer than any test's query, and a disabled plan's cost would start it.
     "jit": "off",
+    # It would change statistics, and so plans and what backends keep, at random times.
+    "autovacuum": "off",
     # Turns a hang into a failure. A test that needs longer sets its own.
     "statement_timeout": "2min",
     **({} if OPTIMIZES else {"ambit._optimize": "off"}),
 }
 
+_SHUTDOWN_SIGNALS = {"fast": signal.SIGINT, "immediate": signal.SIGQUIT}
+
+_CATALOGS = """SELECT string_agg(relname, ', ') FROM pg_class
+               WHERE relnamespace = 'pg_catalog'::regnamespace AND relkind = 'r'"""
+
 # What initdb made for each version of the server. A copy takes a tenth of the time.
 _INITIALISED: dict[str, Path] = {}
+
+
+@cache
+def _version(bindir: Path) -> str:
+    return programs.run(bindir / "postgres", "--version").stdout
 
 
 class Cluster:
@@ -72,7 +91,7 @@ class Cluster:
 
     def _create_data_directory(self, primary: "Cluster | None") -> None:
         common: list[str | Path] = ["--pgdata", self.data, "--no-sync", "--username", SUPERUSER]
-        version = programs.run(self.bindir / "postgres", "--version").stdout
+        version = _version(self.bindir)
         if primary:
             source = ["--host", primary.host, "--port", str(primary.port), "--checkpoint=fast"]
             self.run_as_server("pg_basebackup", *common, *source, "--write-recovery-conf")
@@ -104,13 +123,33 @@ class Cluster:
                 conf.write(f"{name} = '{quoted}'\n")
 
     def start(self) -> None:
-        try:
-            self.run_as_server("pg_ctl", "start", "--pgdata", self.data, "--log", self.log_file)
-        except RuntimeError as error:
-            raise RuntimeError(f"the server did not start:\n{self.log()}") from error
+        """Does without pg_ctl, which looks only ten times a second whether the server is ready."""
+        with self.log_file.open("a") as log:
+            self._server = subprocess.Popen(
+                programs.as_server_user(self.bindir / "postgres", "-D", self.data),
+                cwd=self.directory,
+                env={**os.environ, **self._server_environment()},
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+        wait_until(lambda: self._is_ready() or self._server.poll() is not None, self.log)
+        if self._server.poll() is not None:
+            raise RuntimeError(f"the server did not start:\n{self.log()}")
+
+    def _pid_file(self) -> list[str]:
+        with suppress(FileNotFoundError):
+            return (self.data / "postmaster.pid").read_text().split()
+        return []
+
+    def _is_ready(self) -> bool:
+        words = self._pid_file()
+        return words[-1:] == ["ready"] and Path("/proc", words[0]).exists()
 
     def stop(self, mode: str = "fast") -> None:
-        self.run_as_server("pg_ctl", "stop", "--pgdata", self.data, "--mode", mode)
+        os.kill(int(self._pid_file()[0]), _SHUTDOWN_SIGNALS[mode])
+        wait_until(lambda: self._server.poll() is not None, self.log)
 
     def restart(self, mode: str = "fast") -> None:
         self.stop(mode)
@@ -118,18 +157,28 @@ class Cluster:
 
     def destroy(self) -> None:
         try:
-            if (self.data / "postmaster.pid").exists():
+            if self._pid_file():
                 self.stop("immediate")
         finally:
             shutil.rmtree(self.directory, ignore_errors=True)
 
-    def wait_until_ready(self) -> None:
+    def connect_once_ready(self, role: str = SUPERUSER) -> Connection:
         """Waits out the recovery that follows a crashed backend."""
-        for _ in range(600):
-            if self.run("pg_isready", check=False).returncode == 0:
-                return
-            time.sleep(0.1)
-        raise RuntimeError(f"the server does not accept connections:\n{self.log()}")
+
+        def attempt() -> Connection | None:
+            with suppress(psycopg.OperationalError):
+                return self.connect(role=role)
+            return None
+
+        return wait_until(attempt, self.log)
+
+    def wait_for_replay(self, primary: "Cluster") -> None:
+        """Returns once this standby has all that its primary has committed."""
+        with primary.connect() as op, self.connect() as watcher:
+            # Only a transaction that wrote has a commit record, which flushes what precedes it.
+            op.run("SELECT pg_logical_emit_message(true, 'flush', '')")
+            position = op.value("SELECT pg_current_wal_flush_lsn()")
+            watcher.wait_for("pg_last_wal_replay_lsn() >= %s", position)
 
     def log(self) -> str:
         return self.log_file.read_text(errors="replace") if self.log_file.exists() else ""
@@ -174,10 +223,64 @@ class Cluster:
     def run_as_server(self, program: str, *arguments: str | Path) -> programs.Result:
         """Runs one of the server's programs as the user that owns the data directory."""
         command = programs.as_server_user(self.bindir / program, *arguments)
+        return programs.run(*command, cwd=self.directory, env=self._server_environment())
+
+    def _server_environment(self) -> dict[str, str]:
         # A fetched server's WAL receiver would otherwise load the system's older libpq.
         # With backtraces on, each of Ambit's errors would take one.
-        env = {"LD_LIBRARY_PATH": str(self.bindir.parent / "lib"), "RUST_BACKTRACE": "0"}
-        return programs.run(*command, cwd=self.directory, env=env)
+        return {"LD_LIBRARY_PATH": str(self.bindir.parent / "lib"), "RUST_BACKTRACE": "0"}
+
+
+class SharedCluster(Cluster):
+    """Has the ordinary role `app`, and gives one test after another a database."""
+
+    TEMPLATE = "ambit_template"
+
+    def __enter__(self) -> Self:
+        super().__enter__()
+        self.admin = self.connect()
+        self.admin.run("CREATE ROLE app LOGIN")
+        self.admin.run(f"CREATE DATABASE {self.TEMPLATE}")
+        with self.connect(self.TEMPLATE) as template:
+            template.run("CREATE EXTENSION ambit")
+            # Otherwise each copy would set the hint bits of its catalogue anew.
+            catalogs = template.value(_CATALOGS)
+            template.run(f"VACUUM (FREEZE) {catalogs}")
+        # The first connection leaves a cache of the catalogue, which each copy gets too.
+        self.connect(self.TEMPLATE).close()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.admin.close()
+        super().__exit__()
+
+    @contextmanager
+    def database(self, template: str = TEMPLATE) -> Iterator[str]:
+        """The name of a copy of the template, which by default has only Ambit in it."""
+        name = unique_name("test")
+        self._end_connections(template)
+        self.admin.run(f"CREATE DATABASE {name} TEMPLATE {template} STRATEGY file_copy")
+        try:
+            yield name
+        finally:
+            # A client learns of its backend's crash before the server does, so just try.
+            try:
+                self._drop(name)
+            except psycopg.OperationalError:
+                self.admin.close()
+                self.admin = self.connect_once_ready()
+                self._drop(name)
+
+    def _drop(self, database: str) -> None:
+        self._end_connections(database)
+        self.admin.run(f"DROP DATABASE IF EXISTS {database} WITH (FORCE)")
+
+    def _end_connections(self, database: str) -> None:
+        """PostgreSQL would sleep for a tenth of a second on finding one that is still closing."""
+        ended = "count(pg_terminate_backend(pid)) = 0 FROM pg_stat_get_activity(NULL)"
+        self.admin.wait_for(
+            f"{ended} WHERE datid = (SELECT oid FROM pg_database WHERE datname = %s)", database
+        )
 
 
 # Debian's pg_hba.conf. The map stands in for `sudo -u postgres`.

@@ -1,11 +1,14 @@
 """A psycopg connection in autocommit, with short ways to ask for a result."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any, Self
 
 import psycopg
 from psycopg import sql
+
+from harness.system.waiting import wait_until
 
 Query = str | sql.SQL | sql.Composed
 Row = tuple[Any, ...]
@@ -57,6 +60,15 @@ class Connection:
         values = self.column(query, *params)
         assert len(values) == 1, f"expected one row, got {values}"
         return values[0]
+
+    def wait_for(self, condition: str, *params: Any) -> None:
+        wait_until(lambda: self.value(f"SELECT {condition}", *params), lambda: condition)
+
+    def sees_waiting(self, other: "Connection", running: Future[Any]) -> bool:
+        """True once what runs on the other connection waits for a lock, or false once it ends."""
+        is_blocked = f"SELECT pg_blocking_pids({other.pid}) <> '{{}}'"
+        wait_until(lambda: running.done() or self.value(is_blocked))
+        return not running.done()
 
     @contextmanager
     def transaction(self, isolation: str | None = None) -> Iterator[Self]:

@@ -23,7 +23,7 @@ def unique_name(prefix: str) -> str:
 
 
 def create_role(op: Connection, prefix: str = "role", options: str = "") -> str:
-    """Makes a role that can connect. Roles outlive a test's database, hence the unique name."""
+    """Makes a role that can connect. Roles belong to the whole cluster, hence the unique name."""
     name = unique_name(prefix)
     op.run(f"CREATE ROLE {name} LOGIN {options}")
     return name

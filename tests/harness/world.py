@@ -9,7 +9,8 @@ Outcomes are those of `harness.attempts`, except that a query has one row and gi
 
 import re
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
+from datetime import date, timedelta
 from typing import Any
 
 from harness.attempts import Actor
@@ -20,9 +21,10 @@ VISIBLE_NOTES = "array(SELECT body FROM notes ORDER BY body)"
 GENERAL = "(general)"
 """The body of the note at the root. Every other note's body is the path of its scope."""
 
-TOMORROW = "date_trunc('day', now()) + '2 days'"
-NEXT_WEEK = "date_trunc('day', now()) + '7 days'"
-NEXT_YEAR = "date_trunc('day', now()) + '1 year'"
+# Fixed once, so that a test can run across midnight.
+TOMORROW, NEXT_WEEK, NEXT_YEAR = (
+    f"'{date.today() + timedelta(days)} 00:00Z'::timestamptz" for days in (2, 7, 365)
+)
 YESTERDAY = "now() - interval '1 day'"
 
 _ID_QUERIES = {
@@ -154,10 +156,8 @@ def outcome_after_commit(first: Caller, second: Caller, script: str) -> Any:
 
     Both are in open transactions, and that of `second` stays open.
     """
-    waits = f"SELECT pg_blocking_pids({second.connection.pid}) <> '{{}}'"
     with ThreadPoolExecutor(1) as thread:
         running = thread.submit(second.outcome, script)
-        while not wait([running], timeout=0.002).done and not first.connection.value(waits):
-            pass
+        first.connection.sees_waiting(second.connection, running)
         first.connection.run("COMMIT")
         return running.result()

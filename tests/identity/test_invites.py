@@ -1,12 +1,11 @@
 """Invites: offering access now, and granting it as the inviter's act when it is claimed."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from psycopg.errors import InvalidParameterValue, SerializationFailure
 
-from harness import refused
+from harness import in_time, refused
 from harness.attempts import assert_outcomes, attempt, perform
 
 CLAIM = "SELECT ambit.claim_invite(%s)"
@@ -118,7 +117,7 @@ def test_who_may_invite_to_what(op, app, alice, make_agent):
 
 def test_an_expired_invite_is_refused_and_a_claimed_grant_stays(op, app, bob, invite):
     lasting = invite("'acme/room', 4, now() + '1 hour'")
-    brief = invite("'acme', 6, now() + '50 ms'")
+    brief = in_time(0.05, lambda seconds: invite(f"'acme', 6, now() + '{seconds} s'"))
     op.run("SELECT pg_sleep_until(min(expires_at) + '1 ms') FROM ambit.invites")
     assert attempt(app, bob, CLAIM, brief) == attempt(app, None, INFO, brief) == "invalid_invite"
     perform(app, bob, CLAIM, lasting)
@@ -149,15 +148,13 @@ def test_concurrent_claims_never_exceed_max_uses(op, app, connect, make_agent, i
                 continue
 
     connections = [connect() for _ in others]
-    waiting = "SELECT count(DISTINCT pid) FROM pg_locks WHERE NOT granted AND pid = ANY (%s)"
     with ThreadPoolExecutor(len(others)) as pool:
         # The first claim stays open until all the others have piled up behind it.
         with app.login(first.key, isolation):
             assert app.value(CLAIM, token) == "granted"
             claims = [pool.submit(claim, *pair) for pair in zip(connections, others, strict=True)]
-            pids = [connection.pid for connection in connections]
-            while op.value(waiting, pids) + sum(c.done() for c in claims) < len(others):
-                time.sleep(0.01)
+            for connection, running in zip(connections, claims, strict=True):
+                op.sees_waiting(connection, running)
         assert sorted(c.result() for c in claims) == ["granted"] * 2 + ["refused"] * 3
     assert op.value(USES) == op.value("SELECT count(*) FROM ambit.permissions WHERE mode = 6") == 3
 

@@ -1,7 +1,5 @@
 """Ambit in a database that publishes everything, and its tables as a subscription's target."""
 
-import time
-
 import pytest
 
 from harness import Cluster, create_agent, unique_name
@@ -25,7 +23,7 @@ MEMBERS = """SELECT name FROM ambit.permissions JOIN ambit.agents a ON a.id = ag
 
 @pytest.fixture(scope="module")
 def logical():
-    with Cluster({"wal_level": "logical", "wal_retrieve_retry_interval": "100ms"}) as cluster:
+    with Cluster({"wal_level": "logical", "wal_retrieve_retry_interval": "10ms"}) as cluster:
         yield cluster
 
 
@@ -50,16 +48,9 @@ class Link:
         """Returns once the subscriber has applied them."""
         self.publisher.run(statements)
         step = self.publisher.value("INSERT INTO progress DEFAULT VALUES RETURNING step")
-        applied = """SELECT EXISTS (SELECT FROM progress WHERE step = %s)
-                        AND NOT EXISTS (SELECT FROM pg_subscription_rel WHERE srsubstate <> 'r')"""
-        self.wait_for(applied, step)
-
-    def wait_for(self, condition, parameter):
-        for _ in range(1200):
-            if self.subscriber.value(condition, parameter):
-                return
-            time.sleep(0.05)
-        raise AssertionError(self.cluster.log())
+        applied = """EXISTS (SELECT FROM progress WHERE step = %s)
+                     AND NOT EXISTS (SELECT FROM pg_subscription_rel WHERE srsubstate <> 'r')"""
+        self.subscriber.wait_for(applied, step)
 
 
 @pytest.fixture
@@ -134,7 +125,7 @@ def test_a_new_row_does_not_carry_off_a_scope_that_has_its_id(link):
     link.subscribe(copy_data=False)
     link.subscriber.run(f"ALTER SUBSCRIPTION {link.name} SET (disable_on_error)")
     link.publisher.run("INSERT INTO records VALUES (%s)", scope)
-    link.wait_for("SELECT NOT subenabled FROM pg_subscription WHERE subname = %s", link.name)
+    link.subscriber.wait_for("NOT subenabled FROM pg_subscription WHERE subname = %s", link.name)
     assert link.subscriber.value("SELECT ambit.scope_path(%s)", scope) == "acme/hr"
 
 

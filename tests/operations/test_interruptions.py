@@ -2,7 +2,6 @@
 
 import os
 import signal
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from threading import Semaphore, Timer
@@ -11,6 +10,7 @@ import psycopg
 import pytest
 
 from harness import create_agent, refused, unique_name
+from harness.attempts import perform
 
 QUERY_CANCELED = "57014"
 
@@ -31,14 +31,6 @@ HOUSES_IN_EACH_PLACE = [
     "SELECT scope FROM ambit.mutations WHERE action = 'create_invite'",
     "SELECT body FROM notes",
 ]
-
-
-def once_ready(connect):
-    for _ in range(1200):
-        with suppress(psycopg.OperationalError):
-            return connect()
-        time.sleep(0.05)
-    return connect()
 
 
 def test_killing_backends_keeps_whole_transactions_and_only_those(make_cluster):
@@ -63,7 +55,7 @@ def test_killing_backends_keeps_whole_transactions_and_only_those(make_cluster):
                 progress.release()
 
     for death in [signal.SIGTERM, signal.SIGKILL, signal.SIGKILL, "immediate shutdown"]:
-        writers = [once_ready(lambda: cluster.connect(role="app")) for _ in range(3)]
+        writers = [cluster.connect_once_ready("app") for _ in range(3)]
         backends = [writer.pid for writer in writers]
         with ThreadPoolExecutor(len(writers)) as pool:
             work = [pool.submit(found_houses, writer) for writer in writers]
@@ -76,7 +68,7 @@ def test_killing_backends_keeps_whole_transactions_and_only_those(make_cluster):
                     os.kill(pid, death)
         assert made_progress and [task.exception() for task in work] == [None] * len(work)
 
-        with once_ready(cluster.connect) as op:
+        with cluster.connect_once_ready() as op:
             houses, *other_places = (sorted(op.column(query)) for query in HOUSES_IN_EACH_PLACE)
         # A commit may have been made without its answer arriving.
         assert committed <= set(houses) and len(houses) <= len(committed) + len(writers)
@@ -97,31 +89,17 @@ def test_a_killed_backend_lets_go_of_its_house(op, connect, make_agent):
     doomed.run("BEGIN")
     doomed.run("SELECT ambit.login(%s)", alice.key)
     doomed.run("SELECT ambit.revoke_access('bob', 'acme')")
-    Timer(0.05, op.run, ["SELECT pg_terminate_backend(%s)", doomed.pid]).start()
-
-    with survivor.login(bob.key):
-        survivor.run("SELECT ambit.revoke_access('alice', 'acme')")
+    with ThreadPoolExecutor() as pool:
+        revoking = pool.submit(
+            perform, survivor, bob, "SELECT ambit.revoke_access('alice', 'acme')"
+        )
+        assert op.sees_waiting(survivor, revoking)
+        op.run("SELECT pg_terminate_backend(%s)", doomed.pid)
+        revoking.result()
     assert op.column("SELECT agent FROM ambit.who_has_access('acme')") == ["bob"]
 
 
-@contextmanager
-def statement_timeout(connection, _, milliseconds):
-    connection.run(f"SET LOCAL statement_timeout = {milliseconds}")
-    yield
-
-
-@contextmanager
-def cancel(connection, op, milliseconds):
-    timer = Timer(milliseconds / 1000, op.run, ["SELECT pg_cancel_backend(%s)", connection.pid])
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
-        timer.join()
-
-
-@pytest.mark.parametrize("interruption", [statement_timeout, cancel])
+@pytest.mark.parametrize("times_out", [True, False], ids=["statement_timeout", "cancel"])
 @pytest.mark.parametrize(
     "change",
     [
@@ -131,23 +109,26 @@ def cancel(connection, op, milliseconds):
         "use_preset('rekall')",
     ],
 )
-def test_waiting_for_a_lock_can_be_interrupted(op, connect, make_agent, interruption, change):
+def test_waiting_for_a_lock_can_be_interrupted(op, connect, make_agent, times_out, change):
     make_agent("alice", {"acme": "r--"})
     op.run("SELECT ambit.create_agent('outer', 'group'), ambit.create_agent('inner', 'group')")
     holder, waiter = connect("postgres"), connect("postgres")
-    with holder.transaction():
+    limit = "SET LOCAL statement_timeout = 100;" if times_out else ""
+    with ThreadPoolExecutor() as pool, holder.transaction():
         holder.run(f"SELECT ambit.{change}")
-        with refused(None, QUERY_CANCELED) as refusal, waiter.transaction():
-            with interruption(waiter, op, 100):
-                waiter.run(f"SELECT ambit.{change}")
-    assert ("timeout" in refusal.message) == (interruption is statement_timeout)
+        waiting = pool.submit(waiter.run, f"{limit} SELECT ambit.{change}")
+        if not times_out:
+            assert op.sees_waiting(waiter, waiting)
+            op.run("SELECT pg_cancel_backend(%s)", waiter.pid)
+        with refused(None, QUERY_CANCELED) as refusal:
+            waiting.result()
+    assert ("timeout" in refusal.message) == times_out
     assert waiter.run(f"SELECT ambit.{change}") == 1
 
 
 # One house of 20,000 rooms. On 2,000 of them `tenant` and the group `crowd` have grants,
 # and on 1,000 the group `wardens`, whose only member is the house's owner.
 LARGE = """
-    CREATE EXTENSION ambit;
     CREATE FUNCTION room(int) RETURNS uuid RETURN md5($1::text)::uuid;
     CREATE TABLE rooms AS
         SELECT room(n) AS id, room(CASE WHEN n > 0 THEN n / 200 % n END) AS parent_id
@@ -200,14 +181,29 @@ WORK_DONE = """
 """
 
 
+@contextmanager
+def statement_timeout(connection, _, milliseconds):
+    connection.run(f"SET LOCAL statement_timeout = {milliseconds}")
+    yield
+
+
+@contextmanager
+def cancel(connection, op, milliseconds):
+    timer = Timer(milliseconds / 1000, op.run, ["SELECT pg_cancel_backend(%s)", connection.pid])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
+
+
 @pytest.fixture(scope="module")
 def large_database(cluster):
-    name = unique_name("large")
-    cluster.psql(f"CREATE DATABASE {name}")
-    with cluster.connect(name) as op:
-        op.run(LARGE)
-    yield name
-    cluster.psql(f"DROP DATABASE {name} WITH (FORCE)")
+    with cluster.database() as name:
+        with cluster.connect(name) as op:
+            op.run(LARGE)
+        yield name
 
 
 @pytest.mark.parametrize("interruption", [statement_timeout, cancel])

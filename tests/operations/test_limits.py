@@ -5,7 +5,7 @@ from contextlib import suppress
 import pytest
 from psycopg.errors import InvalidParameterValue, ProgramLimitExceeded
 
-from harness import programs, refused
+from harness import create_agent, programs, refused
 
 MEMORY_CAP = 256 << 20
 FLOOD = 32 << 20
@@ -14,17 +14,22 @@ FLOOD_OF_ITEMS = 4_000_000
 NAMES = f"array_fill('x'::text, ARRAY[{FLOOD_OF_ITEMS}])"
 
 
+@pytest.fixture(scope="module")
+def key(cluster, template_database):
+    with cluster.connect(template_database) as op:
+        op.run("""
+            SELECT ambit.create_scope('house/' || n) FROM generate_series(1, 1001) n;
+            SELECT ambit.define_capability('memories:read'), ambit.define_role('reader', '{}');
+            CREATE TABLE facts (scopes jsonb);
+            GRANT ALL ON facts TO app;
+            SELECT ambit.protect('facts', 'scopes');
+        """)
+        return create_agent(op, "manager", kind="management").key
+
+
 @pytest.fixture
-def capped(op, app, make_agent):
+def capped(app, key):
     """A manager's session whose backend cannot hold more than the cap in private memory."""
-    op.run("""
-        SELECT ambit.create_scope('house/' || n) FROM generate_series(1, 1001) n;
-        SELECT ambit.define_capability('memories:read'), ambit.define_role('reader', '{}');
-        CREATE TABLE facts (scopes jsonb);
-        GRANT ALL ON facts TO app;
-        SELECT ambit.protect('facts', 'scopes');
-    """)
-    key = make_agent("manager", kind="management").key
     app.run("SELECT ambit.login(%s, for_session => true)", key)
     programs.run(*programs.as_server_user("prlimit", f"--pid={app.pid}", f"--data={MEMORY_CAP}"))
     return app

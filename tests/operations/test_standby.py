@@ -2,16 +2,16 @@
 
 import time
 from contextlib import ExitStack
+from functools import partial
 from types import SimpleNamespace
 
 import jwt
 import pytest
 
-from harness import Cluster, create_agent, refused, unique_name
+from harness import Cluster, SharedCluster, create_agent, refused
 
 ISSUER_SECRET = "s" * 32
 SCHEMA = f"""
-    CREATE EXTENSION ambit;
     SELECT ambit.use_preset('rekall'), ambit.define_role('reader', 'read');
     SELECT ambit.assign_role('*', 'reader'), ambit.trust_gateway('gateway');
     SELECT ambit.add_issuer('idp', secret => '{ISSUER_SECRET}', auto_create => true);
@@ -36,42 +36,38 @@ def token_for(name):
     return jwt.encode({"sub": name, "exp": int(time.time()) + 3600}, ISSUER_SECRET)
 
 
-def wait_until(connection, condition, *parameters):
-    for _ in range(6000):
-        if connection.value(f"SELECT {condition}", *parameters):
-            return
-        time.sleep(0.01)
-    pytest.fail(f"still false: {condition}")
+@pytest.fixture(scope="module")
+def cluster():
+    with SharedCluster() as primary:
+        primary.admin.run("CREATE ROLE gateway LOGIN; CREATE ROLE analyst LOGIN")
+        yield primary
 
 
 @pytest.fixture(scope="module")
-def clusters():
-    with Cluster({"autovacuum": "off"}) as primary:
-        primary.psql("CREATE ROLE app LOGIN; CREATE ROLE gateway LOGIN; CREATE ROLE analyst LOGIN")
-        with Cluster(standby_of=primary) as standby:
-            yield primary, standby
+def standby(cluster):
+    with Cluster(standby_of=cluster) as standby:
+        yield standby
+
+
+@pytest.fixture(scope="module")
+def key(cluster, template_database):
+    with cluster.connect(template_database) as op:
+        op.run(SCHEMA)
+        key = create_agent(op, "alice").key
+        op.run("SELECT ambit.add_member('staff', 'alice'), ambit.bind_role('analyst', 'alice')")
+    return key
 
 
 @pytest.fixture
-def pair(clusters):
+def pair(cluster, standby, database, op, key):
     """A new database on both, in which alice reads `acme` through the group `staff`."""
-    (primary, standby), database = clusters, unique_name("replicated")
-    primary.psql(f"CREATE DATABASE {database}")
+    primary, replay = cluster, partial(standby.wait_for_replay, cluster)
     with ExitStack() as stack:
-        op, watcher = map(stack.enter_context, (primary.connect(database), standby.connect()))
-
-        def replay():
-            # Only a transaction that wrote has a commit record, which flushes what precedes it.
-            op.run("SELECT pg_logical_emit_message(true, 'flush', '')")
-            position = op.value("SELECT pg_current_wal_flush_lsn()")
-            wait_until(watcher, "pg_last_wal_replay_lsn() >= %s", position)
+        watcher = stack.enter_context(standby.connect())
 
         def connect(role="app", cluster=standby):
             return stack.enter_context(cluster.connect(database, role))
 
-        op.run(SCHEMA)
-        key = create_agent(op, "alice").key
-        op.run("SELECT ambit.add_member('staff', 'alice'), ambit.bind_role('analyst', 'alice')")
         replay()
         yield SimpleNamespace(**locals())
         watcher.run("SELECT pg_wal_replay_resume()")
@@ -152,7 +148,7 @@ def test_a_revocation_reaches_a_session_once_it_is_replayed(pair, revocation):
     app.run("SELECT ambit.login(%s, for_session => true)", pair.key)
     app.run(f"PREPARE visible AS {NOTES}")
     pair.watcher.run("SELECT pg_wal_replay_pause()")
-    wait_until(pair.watcher, "pg_get_wal_replay_pause_state() = 'paused'")
+    pair.watcher.wait_for("pg_get_wal_replay_pause_state() = 'paused'")
 
     pair.op.run(f"SELECT ambit.{revocation}")
     assert app.column("EXECUTE visible") == ACME
@@ -177,7 +173,7 @@ def test_a_revocation_that_commits_after_later_transactions_is_noticed(pair, sub
 
     slow.run("COMMIT")
     position = slow.value("SELECT pg_current_wal_flush_lsn()")
-    wait_until(pair.watcher, "pg_last_wal_replay_lsn() >= %s", position)
+    pair.watcher.wait_for("pg_last_wal_replay_lsn() >= %s", position)
     assert app.column(NOTES) == []
 
 

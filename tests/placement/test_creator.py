@@ -1,6 +1,5 @@
 """`creator`: the first row at a path makes its scope."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -126,12 +125,9 @@ def test_an_old_snapshot_does_not_free_a_path(world, op, app, alice, before, aft
 
 def race(op, first, end, second, statement):
     """The outcome of the second's statement, which waits until the first's transaction ends."""
-    waits = f"SELECT pg_blocking_pids({second.connection.pid}) <> '{{}}'"
     with ThreadPoolExecutor() as pool:
         running = pool.submit(second.outcome, statement)
-        while not running.done() and not op.value(waits):
-            time.sleep(0.005)
-        waited = not running.done()
+        waited = op.sees_waiting(second.connection, running)
         first.connection.run(end)
         assert waited, f"it gave {running.result()} without waiting"
         return running.result()

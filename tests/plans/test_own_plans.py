@@ -52,12 +52,13 @@ def ids_of(name):
 IDS = {name: ids_of(name) for name in TENANTS_OF}
 
 
-@pytest.fixture
-def keys(op):
-    op.run(SCHEMA)
+@pytest.fixture(scope="module")
+def keys(cluster, template_database):
     grants = {name: {f"t/{n}": "rwx" for n in tenants} for name, tenants in TENANTS_OF.items()}
     grants["wide"] = {"t": "rwx"}
-    return {name: create_agent(op, name, held).key for name, held in grants.items()}
+    with cluster.connect(template_database) as op:
+        op.run(SCHEMA)
+        return {name: create_agent(op, name, held).key for name, held in grants.items()}
 
 
 def nodes(connection, query):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from harness import refused, unique_name
+from harness import refused
 from harness.findings import FINDINGS, assert_found_and_mended
 from harness.plans import searched_indexes
 
@@ -113,17 +113,12 @@ def test_a_column_can_be_retyped_dropped_and_replaced(op):
     assert op.rows(FINDINGS) == []
 
 
-def test_a_dump_carries_them(op, cluster, database):
+def test_a_dump_carries_them(op, cluster, database, target):
     op.run("ALTER TABLE notes RENAME email TO address")
-    copy = unique_name("copy")
-    op.run(f"CREATE DATABASE {copy}")
-    try:
-        cluster.psql(cluster.run("pg_dump", database=database).stdout, copy)
-        with cluster.connect(copy) as restored:
-            assert searchable(restored) == ["address", "tags"]
-            assert call(restored, "part") == call(op, "part")
-    finally:
-        op.run(f"DROP DATABASE {copy} WITH (FORCE)")
+    cluster.psql(cluster.run("pg_dump", database=database).stdout, target)
+    with cluster.connect(target) as restored:
+        assert searchable(restored) == ["address", "tags"]
+        assert call(restored, "part") == call(op, "part")
 
 
 def test_check_setup_finds_unused_indexes(op):

@@ -187,9 +187,7 @@ def test_a_subquery_that_eval_plan_qual_starts_again(op, connect, alice):
             with op.transaction():
                 op.run(f"UPDATE {schema}.staff SET grade = 0 WHERE id = 100")
                 outcome = pool.submit(heard, app, update)
-                waits = "SELECT pg_blocking_pids(%s) <> '{}'"
-                while not outcome.done() and not watcher.value(waits, app.pid):
-                    pass
+                watcher.sees_waiting(app, outcome)
             outcomes.append(outcome.result())
     assert outcomes[0] == outcomes[1]
     assert outcomes[0][0][0] == DIVISION_BY_ZERO
@@ -377,9 +375,7 @@ def test_merge_tries_no_action_on_a_row_that_was_hidden_meanwhile(op, connect, a
                         SET scope_id = ambit.scope_id('globex'), body = 'zebra' WHERE id = 100"""
                 )
                 outcome = pool.submit(app.run, merge)
-                waits = "SELECT pg_blocking_pids(%s) <> '{}'"
-                while not outcome.done() and not watcher.value(waits, app.pid):
-                    pass
+                watcher.sees_waiting(app, outcome)
             assert outcome.result() == 0
 
 

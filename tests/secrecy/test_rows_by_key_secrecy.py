@@ -108,7 +108,5 @@ def test_a_row_that_is_hidden_during_the_wait_stays_so(world, writer, op, app, c
         with op.transaction():
             op.run("UPDATE vault SET scope_id = ambit.scope_id('globex') WHERE id = 1")
             outcome = pool.submit(both.tries, """update_row('vault', 1, '{"cast_it": true}')""")
-            waits = "SELECT pg_blocking_pids(%s) <> '{}'"
-            while not outcome.done() and not watcher.value(waits, app.pid):
-                pass
+            watcher.sees_waiting(app, outcome)
         assert outcome.result() == "forbidden"

@@ -139,7 +139,7 @@ def test_one_statement_can_delete_the_owner_and_insert_the_next(any_teams):
 def test_of_two_owners_who_leave_at_once_one_stays(op, app, connect, teams, isolation):
     op.run(set_role(2, "owner"))
     other = connect()
-    pid, keys = other.pid, [teams.key(1), teams.key(2)]
+    keys = [teams.key(1), teams.key(2)]
 
     def leave_second():
         with other.raw.transaction(force_rollback=True):
@@ -151,8 +151,7 @@ def test_of_two_owners_who_leave_at_once_one_stays(op, app, connect, teams, isol
         with app.login(keys[0], isolation):
             app.run(remove(1))
             second = pool.submit(leave_second)
-            while not second.done() and not op.value("SELECT pg_blocking_pids(%s)", pid):
-                pass
+            op.sees_waiting(other, second)
         assert second.result() in ("last_admin", "40001")
     assert teams.modes() == {2: "rwx", 3: "r--"}
 

@@ -2,8 +2,9 @@
 
 import pytest
 
-from harness import refused
+from harness import in_time, refused
 from harness.attempts import assert_outcomes, attempt, perform
+from harness.tokens import claims_of
 
 NAMES = ["owner", "reader", "writer", "team_reader", "team_writer", "stranger"]
 # For each policy, who may read and who may update. Only the owner deletes.
@@ -114,10 +115,17 @@ def test_a_token_that_expires_inside_a_statement_does_not_slip_past_the_guard(
     op, app, agents, shared_doc
 ):
     op.run("INSERT INTO docs VALUES (0, 'writer'); CLUSTER docs USING docs_pkey")
-    [token] = perform(app, agents["writer"], "SELECT ambit.mint_token('2 seconds')")
-    # The writer's own row passes the policies first, while the token is still good.
-    query = "UPDATE docs SET owner = 'writer', body = pg_sleep(id * 2.1)::text"
-    assert attempt(app, token, query) in ("forbidden", "unauthenticated")
+
+    def update(seconds):
+        # A minted token ends on a whole second, up to one early.
+        [token] = perform(app, agents["writer"], f"SELECT ambit.mint_token('{seconds + 1} s')")
+        # The writer's own row passes the policies first, while the token is still good.
+        sleep = f"pg_sleep_until(to_timestamp(id * {claims_of(token)['exp']}.1))"
+        outcome = attempt(app, token, f"UPDATE docs SET owner = 'writer', body = {sleep}::text")
+        assert outcome != 0, "the token expired before the statement"
+        return outcome
+
+    assert in_time(0.3, update) in ("forbidden", "unauthenticated")
 
 
 @pytest.mark.parametrize("principal", ["text", "uuid"])

@@ -1,11 +1,10 @@
 """`shape_filter` selects what RLS does, for a reader that bypasses it."""
 
 import json
-import time
 
 import pytest
 
-from harness import create_agent
+from harness import create_agent, wait_until
 from harness.attempts import attempt
 
 HOSTILE = "o'b\"r\\i{e},n) OR (true --"
@@ -158,12 +157,12 @@ def test_a_subscriber_receives_the_rows_of_rls(make_cluster):
 
         def assert_caught_up():
             seen = {table: seen_and_filter(app, alice, None, table)[0] for table in TABLES}
-            for _ in range(1200):
-                received = {table: set(copy.column(f"SELECT n FROM {table}")) for table in TABLES}
-                if received == seen:
-                    break
-                time.sleep(0.05)
-            assert received == seen and all(seen.values())
+
+            def received():
+                return {table: set(copy.column(f"SELECT n FROM {table}")) for table in TABLES}
+
+            wait_until(lambda: received() == seen, lambda: (received(), seen))
+            assert all(seen.values())
 
         assert_caught_up()
         # A filter names scopes, so a tree table's later rows need a new one.

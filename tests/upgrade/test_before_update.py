@@ -1,9 +1,6 @@
 """The new library under an earlier release's catalogue, as it runs until the UPDATE."""
 
-import time
-
 import psycopg
-import pytest
 
 from harness import locations, refused
 from upgrade import releases
@@ -32,18 +29,6 @@ CHANGES = [
     (None, "CREATE TABLE events_later PARTITION OF events DEFAULT"),
     (None, "CREATE TABLE unrelated (n int); ALTER TABLE unrelated ADD m int; DROP TABLE unrelated"),
 ]
-
-
-def wait_for_replay(primary, standby):
-    with primary.connect() as op, standby.connect() as watcher:
-        # Only a transaction that wrote has a commit record, which flushes what precedes it.
-        op.run("SELECT pg_logical_emit_message(true, 'flush', '')")
-        position = op.value("SELECT pg_current_wal_flush_lsn()")
-        for _ in range(6000):
-            if watcher.value("SELECT pg_last_wal_replay_lsn() >= %s", position):
-                return
-            time.sleep(0.01)
-    pytest.fail(f"the standby did not catch up:\n{standby.log()}")
 
 
 def test_the_new_library_has_every_function_that_the_old_catalogue_names(old):
@@ -92,18 +77,18 @@ def test_a_standby_that_is_upgraded_first_answers_at_every_step(old, old_bundle)
             # The primary still runs the old library, and the new one follows what that writes.
             with primary.connect() as op:
                 key = op.value("SELECT ambit.create_key('alice', name => 'brief')")
-                wait_for_replay(primary, standby)
+                standby.wait_for_replay(primary)
                 with stays_connected.login(key):
                     assert workload.seen_by(stays_connected)["records"] == ["house", "room"]
                 op.run("SELECT ambit.revoke_key(id) FROM ambit.api_keys WHERE name = 'brief'")
-            wait_for_replay(primary, standby)
+            standby.wait_for_replay(primary)
             with refused("invalid_credential"), stays_connected.login(key):
                 pass
             answers = workload.answers(primary, old.workload)
 
             releases.install(locations.bundle(), primary)
             primary.psql(UPDATE)
-            wait_for_replay(primary, standby)
+            standby.wait_for_replay(primary)
             with stays_connected.login(alice):
                 assert workload.seen_by(stays_connected) == answers["alice"]
         assert workload.answers(standby, old.workload) == answers

@@ -3,11 +3,20 @@
 import pytest
 
 from harness import Cluster, refused
-from upgrade import ways
+from upgrade import releases, ways
 from upgrade.databases import snapshots, workload
+from upgrade.databases.comparison import BeforeUpgrade
 
 # The releases that gave every table other policies or triggers.
 OUTDATED = pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
+
+
+@pytest.fixture(scope="module")
+def old(old_bundle):
+    """These tests only dump it, and so can share it."""
+    with releases.cluster_with(old_bundle) as cluster:
+        yield BeforeUpgrade(cluster)
+        assert "terminating any other active server processes" not in cluster.log()
 
 
 @pytest.fixture(params=ways.FORMATS)

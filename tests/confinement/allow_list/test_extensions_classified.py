@@ -36,7 +36,7 @@ PIXEL = "ST_AddBand(ST_MakeEmptyRaster(1, 1, 0, 0, 1), '64BF'::text, 1)"
 def server():
     """A superuser's connection and a confined one, with every known extension and two others."""
     bindir = server_with_pgvector(locations.scratch_directory("extensions"))
-    with Cluster({"jit": "off"}, bindir=bindir) as cluster, cluster.connect() as op:
+    with Cluster(bindir=bindir) as cluster, cluster.connect() as op:
         for extension in ["ambit", *KNOWN, "postgis_raster", "tablefunc"]:
             op.run(f'CREATE EXTENSION IF NOT EXISTS "{extension}" CASCADE')
         op.run("CREATE ROLE confined LOGIN; SELECT ambit.confine_role('confined')")

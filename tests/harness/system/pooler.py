@@ -2,7 +2,6 @@
 
 import shutil
 import subprocess
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -11,6 +10,7 @@ import psycopg
 from harness.cluster import Cluster
 from harness.connection import Connection
 from harness.system import locations, programs
+from harness.system.waiting import wait_until
 
 PORT = 6432
 
@@ -37,13 +37,12 @@ def pgbouncer(
         pooler = stack.enter_context(subprocess.Popen(["pgbouncer", "--quiet", *user, config]))
         stack.callback(pooler.kill)
 
-        for _ in range(600):
+        def is_up() -> bool:
             assert pooler.poll() is None, log.read_text()
-            if _accepts_connections(str(directory), database):
-                yield str(directory)
-                return
-            time.sleep(0.05)
-        raise RuntimeError(f"PgBouncer does not accept connections:\n{log.read_text()}")
+            return _accepts_connections(str(directory), database)
+
+        wait_until(is_up, log.read_text)
+        yield str(directory)
 
 
 def _accepts_connections(host: str, database: str) -> bool:

@@ -10,6 +10,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from jwt.utils import base64url_encode
 
+from harness import in_time
 from harness.tokens import (
     PRIVATE_KEYS,
     SECRET,
@@ -336,20 +337,26 @@ def test_a_minted_token_dies_with_its_key(world):
 
 def test_whatever_expires_stops_working_in_an_open_transaction(world, alice, op, connect):
     """One test for all of them, because it has to wait."""
-    sessions = [world.nobody.on(connect()) for _ in range(4)]
     world.agent("guest")
-    deadline = op.value("SELECT clock_timestamp() + '3 seconds'")
-    world.op.do(f"grant_mode('guest', 'acme', 4, '{deadline}')")
-    credentials = [
-        token(exp=deadline.timestamp()),
-        world.key("alice", f"expires_at => '{deadline}'").credential,
-        alice.do(f"mint_token('{deadline}' - clock_timestamp())"),
-        world.key("guest").credential,
-    ]
-    for session, credential in zip(sessions, credentials, strict=True):
-        session.begin("REPEATABLE READ")
-        session.step(f"login('{credential}', for_session => true)")
-        session.step(f"PREPARE visible AS SELECT {VISIBLE_NOTES}")
-        assert session.step("EXECUTE visible") == [GENERAL, "acme", "acme/hr"]
+
+    def open_sessions(seconds):
+        # A minted token ends on a whole second, up to one early.
+        deadline = op.value(f"SELECT clock_timestamp() + '{seconds + 1} s'")
+        world.op.do(f"grant_mode('guest', 'acme', 4, '{deadline}')")
+        credentials = [
+            token(exp=deadline.timestamp()),
+            world.key("alice", f"expires_at => '{deadline}'").credential,
+            alice.do(f"mint_token('{deadline}' - clock_timestamp())"),
+            world.key("guest").credential,
+        ]
+        sessions = [world.nobody.on(connect()) for _ in credentials]
+        for session, credential in zip(sessions, credentials, strict=True):
+            session.begin("REPEATABLE READ")
+            session.step(f"login('{credential}', for_session => true)")
+            session.step(f"PREPARE visible AS SELECT {VISIBLE_NOTES}")
+            assert session.step("EXECUTE visible") == [GENERAL, "acme", "acme/hr"]
+        return sessions, deadline
+
+    sessions, deadline = in_time(0.5, open_sessions)
     op.run("SELECT pg_sleep_until(%s + '0.1 seconds')", deadline)
     assert [session.step("EXECUTE visible") for session in sessions] == [[], [], [], [GENERAL]]
