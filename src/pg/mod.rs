@@ -51,7 +51,8 @@ unsafe fn owned_string(text: *const c_char) -> String {
 }
 
 fn is_ambits_function(function: pg_sys::Oid) -> bool {
-    !is_built_in(function) && sys::lsyscache::get_func_namespace(function) == schema()
+    // SAFETY: it only reads the catalogue.
+    !is_built_in(function) && unsafe { pg_sys::get_func_namespace(function) } == schema()
 }
 
 /// Whether an object came with PostgreSQL itself.

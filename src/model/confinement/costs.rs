@@ -114,9 +114,15 @@ fn fragments(size: &dyn Fn(usize, Measure) -> f64, document: usize) -> f64 {
     1.5 * words * words.min(size(document + 2, LargestNumber))
 }
 
+#[derive(Clone, Copy, Default)]
+pub struct QuerySize {
+    pub items: usize,
+    pub nodes: usize,
+}
+
 /// The planner compares each condition, aggregate, column and subquery of a statement with the others, node by node.
-pub fn of_planning(items: u64, nodes: u64) -> f64 {
-    5.0 * items as f64 * nodes as f64
+pub fn of_planning(size: QuerySize) -> f64 {
+    5.0 * size.items as f64 * size.nodes as f64
 }
 
 /// `what` is the work that is refused.

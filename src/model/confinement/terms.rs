@@ -11,6 +11,7 @@ const MICROS_PER_MILLI: i64 = 1_000;
 /// As many as PostgreSQL's lock table has room for by default, for each connection.
 pub const DEFAULT_MAX_SAVEPOINTS: i32 = 64;
 pub const MAX_PORTALS: usize = 100;
+pub const HOW_TO_OPEN: &str = "A superuser can open it with ambit.allow_confined().";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Terms {
@@ -20,10 +21,14 @@ pub struct Terms {
     pub transaction_timeout_ms: i32,
 }
 
-impl Terms {
-    /// For a role whose stored terms cannot be read.
-    pub const FALLBACK: Self = Self { read_only: true, statement_timeout_ms: 30_000, transaction_timeout_ms: 300_000 };
+/// For a role whose stored terms cannot be read.
+impl Default for Terms {
+    fn default() -> Self {
+        Self { read_only: true, statement_timeout_ms: 30_000, transaction_timeout_ms: 300_000 }
+    }
+}
 
+impl Terms {
     pub fn new(read_only: bool, statement_timeout: Option<Span>, transaction_timeout: Option<Span>) -> Result<Self> {
         Ok(Self {
             read_only,

@@ -19,6 +19,7 @@ use pgrx::pg_sys::{self, Oid, PlannedStmt, ProcessUtilityContext};
 use crate::model::confinement::terms::Terms;
 use crate::model::facts::error::Result;
 use crate::pg::store::sql;
+use crate::pg::sys::nodes::Ptr;
 use crate::pg::sys::{backend, report, rethrow};
 use allow_list::{conversions, functions, queries, statements};
 
@@ -62,7 +63,7 @@ pub(super) unsafe fn check_query(parser: &pg_sys::ParseState, query: *mut pg_sys
         enforce(|terms| {
             let is_the_clients = parser.p_post_columnref_hook.is_none() && !is_inside_spi() && !sql::runs_owners_code();
             if is_the_clients && (*query).commandType != pg_sys::CmdType::CMD_UTILITY {
-                queries::check(terms, query).and_then(|()| limits::check_query(query))
+                queries::check(terms, Ptr::new(query))
             } else {
                 Ok(())
             }
@@ -82,7 +83,7 @@ pub(super) unsafe fn check_utility(
     unsafe {
         // A statement that cannot set the command's tag was added by a rule of the table's.
         if context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL && (*statement).canSetTag {
-            enforce(|terms| statements::check(terms, statement).map(|checked| statement = checked));
+            enforce(|terms| statements::check(terms, Ptr::new(statement)).map(|checked| statement = checked.raw()));
         }
     }
     statement

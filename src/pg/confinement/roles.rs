@@ -23,7 +23,7 @@ pub(super) fn stored_terms(role: RoleId) -> Option<Terms> {
         is_roles.then(|| row.column(3).get::<Vec<String>>().unwrap_or_else(|error| report::raise(error)))
     });
     let stored = rows.iter().flatten().find_map(|setting| setting.strip_prefix(TERMS_SETTING)?.strip_prefix('='))?;
-    Some(serde_json::from_str(stored).unwrap_or(Terms::FALLBACK))
+    Some(serde_json::from_str(stored).unwrap_or_default())
 }
 
 /// Each value of a setting that is stored with a role, with the quoted name of its database unless it is for all.

@@ -1,16 +1,12 @@
-//! The DDL command for which an event trigger is called.
-//!
-//! It is read from the command itself, because `pg_event_trigger_ddl_commands()` is empty for commands that
-//! a function runs during `REFRESH MATERIALIZED VIEW`.
+//! What a DDL command has done.
 
-use std::ops::RangeInclusive;
+use pgrx::pg_sys::AlterTableType::{AT_AddInherit, AT_AttachPartition};
+use pgrx::pg_sys::{self, NodeTag, ObjectType, RVROption::RVR_MISSING_OK};
 
-use pgrx::pg_sys::{self, AlterTableType, NodeTag, ObjectType};
-
-use crate::model::facts::error::{Result, invalid};
-use crate::pg::fmgr::call::{Call, FromCall};
-use crate::pg::owned_string;
-use crate::pg::sys::nodes;
+use super::{Statement, steps, switches_triggers};
+use crate::model::facts::error::Result;
+use crate::pg::fmgr::call::{Call, FromCall, Parameter};
+use crate::pg::sys::lsyscache;
 
 pub struct Command {
     /// It may have made one table a partition or child of another.
@@ -20,53 +16,18 @@ pub struct Command {
     pub created_trigger: Option<String>,
 }
 
-/// The statement of an event trigger's call. It lasts until the trigger returns.
-pub(in crate::pg) fn statement(call: &Call) -> Result<*mut pg_sys::Node> {
-    // SAFETY: the call is in progress, and the tag is checked before the cast.
-    let event =
-        unsafe { nodes::downcast::<pg_sys::EventTriggerData>(call.info().context, NodeTag::T_EventTriggerData) };
-    Ok(event.ok_or_else(|| invalid("this function can only be called as an event trigger"))?.parsetree)
-}
-
-pub(super) const TRIGGER_SWITCHES: RangeInclusive<AlterTableType::Type> =
-    AlterTableType::AT_EnableTrig..=AlterTableType::AT_DisableTrigUser;
-
-/// Those of an `ALTER TABLE`, and none for any other statement.
-///
-/// # Safety
-/// It is a statement.
-pub(super) unsafe fn steps(statement: *mut pg_sys::Node) -> Vec<AlterTableType::Type> {
-    // SAFETY: the tag is checked before the cast, and the list holds steps.
-    unsafe {
-        nodes::downcast::<pg_sys::AlterTableStmt>(statement, NodeTag::T_AlterTableStmt)
-            .map(|alter| nodes::items::<pg_sys::AlterTableCmd>(alter.cmds).map(|step| (*step).subtype).collect())
-            .unwrap_or_default()
-    }
-}
-
 impl FromCall for Command {
     fn from_call(call: &mut Call) -> Result<Self> {
-        let command = statement(call)?;
-        // SAFETY: each tag is checked before its cast.
-        unsafe {
-            let steps = steps(command);
-            let adopts = match (*command).type_ {
-                // A `CreateForeignTableStmt` begins with a `CreateStmt`, so one cast serves both.
-                NodeTag::T_CreateStmt | NodeTag::T_CreateForeignTableStmt => {
-                    !(*command.cast::<pg_sys::CreateStmt>()).inhRelations.is_null()
-                }
-                NodeTag::T_CreateSchemaStmt => true,
-                _ => steps
-                    .iter()
-                    .any(|step| matches!(*step, AlterTableType::AT_AttachPartition | AlterTableType::AT_AddInherit)),
-            };
-            let created = nodes::downcast::<pg_sys::CreateTrigStmt>(command, NodeTag::T_CreateTrigStmt);
-            Ok(Self {
-                adopts,
-                switches_triggers: steps.iter().any(|step| TRIGGER_SWITCHES.contains(step)),
-                created_trigger: created.map(|create| owned_string(create.trigname)),
-            })
-        }
+        let Statement(statement) = Statement::borrow_from(call)?;
+        let foreign_table = statement.cast::<pg_sys::CreateForeignTableStmt>().map(|create| create.get().base);
+        let table = statement.cast::<pg_sys::CreateStmt>().map(|create| create.get()).or(foreign_table);
+        Ok(Self {
+            adopts: table.is_some_and(|table| !table.inhRelations.is_null())
+                || statement.tag() == NodeTag::T_CreateSchemaStmt
+                || steps(statement).any(|step| [AT_AttachPartition, AT_AddInherit].contains(&step.get().subtype)),
+            switches_triggers: switches_triggers(statement),
+            created_trigger: statement.cast::<pg_sys::CreateTrigStmt>().map(|create| create.trigname()),
+        })
     }
 }
 
@@ -81,19 +42,12 @@ pub struct RenamedColumn(pub Option<ColumnRename>);
 
 impl FromCall for RenamedColumn {
     fn from_call(call: &mut Call) -> Result<Self> {
-        let (command, kinds) = (statement(call)?, [ObjectType::OBJECT_COLUMN, ObjectType::OBJECT_ATTRIBUTE]);
-        // SAFETY: the tag is checked before the cast. Such a command has both names, and has locked its relation.
-        unsafe {
-            let rename = nodes::downcast::<pg_sys::RenameStmt>(command, NodeTag::T_RenameStmt);
-            Ok(Self(rename.filter(|rename| kinds.contains(&rename.renameType)).map(|rename| {
-                let (lock, flags) = (pg_sys::NoLock as _, pg_sys::RVROption::RVR_MISSING_OK);
-                let oid = pg_sys::RangeVarGetRelidExtended(rename.relation, lock, flags, None, std::ptr::null_mut());
-                ColumnRename {
-                    relation: oid.into(),
-                    from: owned_string(rename.subname),
-                    to: owned_string(rename.newname),
-                }
-            })))
-        }
+        let kinds = [ObjectType::OBJECT_COLUMN, ObjectType::OBJECT_ATTRIBUTE];
+        let rename = Statement::borrow_from(call)?.0.cast::<pg_sys::RenameStmt>();
+        Ok(Self(rename.filter(|rename| kinds.contains(&rename.get().renameType)).and_then(|rename| {
+            // The command has locked it.
+            let oid = lsyscache::RangeVarGetRelid(rename.relation()?, pg_sys::NoLock as _, RVR_MISSING_OK, false);
+            Some(ColumnRename { relation: oid.into(), from: rename.subname(), to: rename.newname() })
+        })))
     }
 }

@@ -1,22 +1,15 @@
 //! What a DDL command that has yet to run may do to a table's protection.
 
-use std::ffi::{c_char, c_void};
+use pgrx::pg_sys::AlterTableType::{self, AT_DisableRowSecurity, AT_DropColumn, AT_NoForceRowSecurity};
+use pgrx::pg_sys::ObjectType::{OBJECT_POLICY, OBJECT_TABLE, OBJECT_TRIGGER};
+use pgrx::pg_sys::{self, LOCKMODE, RVROption::RVR_MISSING_OK, RangeVar};
 
-use pgrx::pg_sys::{self, AlterTableType, LOCKMODE, Node, NodeTag, ObjectType, Oid, RangeVar};
-
-use super::command_end::{self, TRIGGER_SWITCHES};
+use super::{Statement, steps, switches_triggers};
 use crate::model::facts::error::Result;
 use crate::pg::catalog::relation::Relation;
-use crate::pg::fmgr::call::{Call, FromCall};
-use crate::pg::owned_string;
-use crate::pg::sys::nodes;
-
-unsafe extern "C-unwind" {
-    /// Without pgrx's wrapper, since PostgreSQL calls it.
-    fn RangeVarCallbackOwnsRelation(name: *const RangeVar, found: Oid, found_before: Oid, argument: *mut c_void);
-}
-
-const EXCLUSIVE: LOCKMODE = pg_sys::AccessExclusiveLock as _;
+use crate::pg::fmgr::call::{Call, Parameter};
+use crate::pg::sys::lsyscache;
+use crate::pg::sys::nodes::{List, Ptr};
 
 #[cfg(any(feature = "pg15", feature = "pg16"))]
 const SET_EXPRESSION: Option<AlterTableType::Type> = None;
@@ -33,109 +26,71 @@ pub enum Effect {
     Renames,
 }
 
-pub struct ComingCommand {
+#[derive(Default)]
+pub struct ComingCommand<'call> {
     /// `None` for a command that leaves every protection as it is.
     pub effect: Option<Effect>,
     /// It creates a trigger that calls a function of Ambit's.
     pub attaches_own_trigger: bool,
     /// The generated columns that it gives another expression.
     pub recomputed: Vec<String>,
-    table: *mut RangeVar,
+    table: Option<Ptr<'call, RangeVar>>,
     lock: LOCKMODE,
     is_for_owners: bool,
 }
 
-impl ComingCommand {
+impl ComingCommand<'_> {
     /// Takes the lock that the command is about to take, so that the table stays as it is found.
     pub fn lock_table(&self) -> Option<Relation> {
-        let check: pg_sys::RangeVarGetRelidCallback = self.is_for_owners.then_some(RangeVarCallbackOwnsRelation);
-        let (name, flags) = (self.effect.map(|_| self.table)?, pg_sys::RVROption::RVR_MISSING_OK);
-        // SAFETY: a command with an effect names a table, and lasts as long as this value.
-        let oid = unsafe { pg_sys::RangeVarGetRelidExtended(name, self.lock, flags, check, std::ptr::null_mut()) };
+        let oid =
+            lsyscache::RangeVarGetRelid(self.effect.and(self.table)?, self.lock, RVR_MISSING_OK, self.is_for_owners);
         Relation::open(oid.into()).filter(Relation::is_users_table)
     }
-
-    fn of(effect: Option<Effect>, table: *mut RangeVar) -> Self {
-        Self {
-            effect,
-            attaches_own_trigger: false,
-            recomputed: Vec::new(),
-            table,
-            lock: EXCLUSIVE,
-            is_for_owners: true,
-        }
-    }
 }
 
-impl FromCall for ComingCommand {
-    fn from_call(call: &mut Call) -> Result<Self> {
-        let (statement, harmless) = (command_end::statement(call)?, Self::of(None, std::ptr::null_mut()));
-        let is_part = |kind| matches!(kind, ObjectType::OBJECT_POLICY | ObjectType::OBJECT_TRIGGER);
-        // SAFETY: each tag is checked before its cast. Names are C strings, and qualified ones lists of strings.
-        unsafe {
-            let if_ambits = |name: *const c_char, effect| owned_string(name).contains("ambit").then_some(effect);
-            let text = |word: *mut pg_sys::String| (*word).sval;
-            Ok(match (*statement).type_ {
-                NodeTag::T_AlterTableStmt => {
-                    let alter = &*statement.cast::<pg_sys::AlterTableStmt>();
-                    let steps = nodes::items::<pg_sys::AlterTableCmd>(alter.cmds);
-                    let recomputing = steps.filter(|step| Some((**step).subtype) == SET_EXPRESSION);
-                    let recomputed: Vec<String> = recomputing.map(|step| owned_string((*step).name)).collect();
-                    let effect = effect_of(&command_end::steps(statement));
-                    Self {
-                        lock: pg_sys::AlterTableGetLockLevel(alter.cmds),
-                        recomputed,
-                        ..Self::of(effect, alter.relation)
-                    }
-                }
-                NodeTag::T_AlterPolicyStmt => {
-                    let alter = &*statement.cast::<pg_sys::AlterPolicyStmt>();
-                    Self::of(if_ambits(alter.policy_name, Effect::Alters), alter.table)
-                }
-                NodeTag::T_AlterObjectSchemaStmt => {
-                    let alter = &*statement.cast::<pg_sys::AlterObjectSchemaStmt>();
-                    Self::of((alter.objectType == ObjectType::OBJECT_TABLE).then_some(Effect::Renames), alter.relation)
-                }
-                NodeTag::T_RenameStmt => match &*statement.cast::<pg_sys::RenameStmt>() {
-                    rename if is_part(rename.renameType) => {
-                        Self::of(if_ambits(rename.subname, Effect::Alters), rename.relation)
-                    }
-                    rename if rename.renameType == ObjectType::OBJECT_TABLE => {
-                        Self::of(Some(Effect::Renames), rename.relation)
-                    }
-                    _ => harmless,
-                },
-                NodeTag::T_CreateTrigStmt => {
-                    let create = &*statement.cast::<pg_sys::CreateTrigStmt>();
-                    let schema = nodes::items(create.funcname).map(text).next();
-                    Self {
-                        attaches_own_trigger: schema.is_some_and(|name| owned_string(name) == "ambit"),
-                        lock: pg_sys::ShareRowExclusiveLock as _,
-                        is_for_owners: false,
-                        ..Self::of(
-                            if_ambits(create.trigname, Effect::Alters).filter(|_| create.replace),
-                            create.relation,
-                        )
-                    }
-                }
-                NodeTag::T_DropStmt if is_part((*statement.cast::<pg_sys::DropStmt>()).removeType) => {
-                    // Such a statement drops one object, whose name follows that of its table.
-                    let objects = nodes::items::<pg_sys::List>((*statement.cast::<pg_sys::DropStmt>()).objects);
-                    let mut words: Vec<*mut Node> = objects.flat_map(|object| nodes::items(object)).collect();
-                    let effect = words.pop().and_then(|name| if_ambits(text(name.cast()), Effect::Removes));
-                    Self::of(effect, pg_sys::makeRangeVarFromNameList(nodes::list_of(words)))
-                }
-                _ => harmless,
-            })
-        }
+impl<'call> Parameter<'call> for ComingCommand<'call> {
+    fn borrow_from(call: &mut Call<'call>) -> Result<Self> {
+        let Statement(statement) = Statement::borrow_from(call)?;
+        let mut command = Self { lock: pg_sys::AccessExclusiveLock as _, is_for_owners: true, ..Self::default() };
+        let if_ambits = |name: String, effect| name.contains("ambit").then_some(effect);
+        (command.effect, command.table) = if let Some(alter) = statement.cast::<pg_sys::AlterTableStmt>() {
+            let recomputing = steps(statement).filter(|step| Some(step.get().subtype) == SET_EXPRESSION);
+            command.recomputed = recomputing.map(|step| step.name()).collect();
+            // SAFETY: the list holds the steps of an `ALTER TABLE`.
+            command.lock = unsafe { pg_sys::AlterTableGetLockLevel(alter.cmds().raw()) };
+            let altering = [AT_DisableRowSecurity, AT_NoForceRowSecurity, AT_DropColumn];
+            let alters =
+                !command.recomputed.is_empty() || steps(statement).any(|step| altering.contains(&step.get().subtype));
+            let removal = switches_triggers(statement).then_some(Effect::Removes);
+            (alters.then_some(Effect::Alters).or(removal), alter.relation())
+        } else if let Some(alter) = statement.cast::<pg_sys::AlterPolicyStmt>() {
+            (if_ambits(alter.policy_name(), Effect::Alters), alter.table())
+        } else if let Some(alter) = statement.cast::<pg_sys::AlterObjectSchemaStmt>() {
+            ((alter.get().objectType == OBJECT_TABLE).then_some(Effect::Renames), alter.relation())
+        } else if let Some(rename) = statement.cast::<pg_sys::RenameStmt>() {
+            match rename.get().renameType {
+                OBJECT_POLICY | OBJECT_TRIGGER => (if_ambits(rename.subname(), Effect::Alters), rename.relation()),
+                kind => ((kind == OBJECT_TABLE).then_some(Effect::Renames), rename.relation()),
+            }
+        } else if let Some(create) = statement.cast::<pg_sys::CreateTrigStmt>() {
+            command.attaches_own_trigger = create.funcname().get(0).and_then(|schema| schema.sval()) == Some(c"ambit");
+            (command.lock, command.is_for_owners) = (pg_sys::ShareRowExclusiveLock as _, false);
+            (if_ambits(create.trigname(), Effect::Alters).filter(|_| create.get().replace), create.relation())
+        } else if let Some(drop) = statement.cast::<pg_sys::DropStmt>()
+            && matches!(drop.get().removeType, OBJECT_POLICY | OBJECT_TRIGGER)
+        {
+            // SAFETY: such a statement drops one object. Its name is a list of strings, of which all but the last name the table.
+            unsafe {
+                let object =
+                    drop.objects().get(0).map_or(List::NIL, |name| List::<pg_sys::String>::new(name.raw().cast()));
+                let mut words = object.iter();
+                let name = words.next_back().and_then(|word| word.sval()).unwrap_or_default().to_string_lossy();
+                let table = pg_sys::makeRangeVarFromNameList(List::from_iter(words).raw());
+                (if_ambits(name.into(), Effect::Removes), Ptr::nullable(table))
+            }
+        } else {
+            (None, None)
+        };
+        Ok(command)
     }
-}
-
-fn effect_of(steps: &[AlterTableType::Type]) -> Option<Effect> {
-    use AlterTableType::{AT_DisableRowSecurity, AT_DropColumn, AT_NoForceRowSecurity};
-    let altering = [AT_DisableRowSecurity, AT_NoForceRowSecurity, AT_DropColumn];
-    if steps.iter().any(|step| altering.contains(step) || Some(*step) == SET_EXPRESSION) {
-        return Some(Effect::Alters);
-    }
-    steps.iter().any(|step| TRIGGER_SWITCHES.contains(step)).then_some(Effect::Removes)
 }

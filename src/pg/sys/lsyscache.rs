@@ -5,11 +5,12 @@
 #![allow(non_snake_case, reason = "the names are PostgreSQL's")]
 #![allow(dead_code, reason = "not every caller has moved here yet")]
 
-use std::ffi::{c_char, c_int};
+use std::ffi::{c_char, c_int, c_void};
 
 use pgrx::pg_sys::{self, AclMode, AclResult, AttrNumber, Oid};
 
 use super::backend;
+use super::nodes::Ptr;
 use crate::pg::owned_string;
 
 #[inline]
@@ -83,6 +84,18 @@ pub fn lookup_type_cache(type_oid: Oid, flags: u32) -> pg_sys::TypeCacheEntry {
     require_transaction();
     // SAFETY: the lookup raises or gives an entry, which is never freed.
     unsafe { *pg_sys::lookup_type_cache(type_oid, flags as c_int) }
+}
+
+/// Locks the relation. With `must_own` it first raises for one that the role does not own, as DDL does.
+pub fn RangeVarGetRelid(name: Ptr<pg_sys::RangeVar>, lock: pg_sys::LOCKMODE, flags: u32, must_own: bool) -> Oid {
+    unsafe extern "C-unwind" {
+        /// Without pgrx's wrapper, since PostgreSQL calls it.
+        fn RangeVarCallbackOwnsRelation(name: *const pg_sys::RangeVar, found: Oid, before: Oid, argument: *mut c_void);
+    }
+    require_transaction();
+    let check: pg_sys::RangeVarGetRelidCallback = must_own.then_some(RangeVarCallbackOwnsRelation);
+    // SAFETY: the name is well formed, and the callback takes no argument.
+    unsafe { pg_sys::RangeVarGetRelidExtended(name.raw(), lock, flags, check, std::ptr::null_mut()) }
 }
 
 pub fn argument_types(function: Oid) -> Vec<Oid> {

@@ -80,17 +80,28 @@ impl<'a, T: PgNode> Ptr<'a, T> {
     }
 }
 
+unsafe extern "C-unwind" fn note_child(child: *mut Node, found: *mut c_void) -> bool {
+    // SAFETY: both walkers below pass their vector, and the child is a part of the same tree.
+    unsafe { (*found.cast::<Vec<Ptr>>()).extend(Ptr::nullable(child)) };
+    false
+}
+
+impl<'a> Ptr<'a, pg_sys::Query> {
+    /// What `query_tree_walker` visits next, under these `QTW_` flags.
+    pub fn parts(self, flags: u32) -> Vec<Ptr<'a>> {
+        let mut found = Vec::new();
+        // SAFETY: it takes any query.
+        unsafe { pg_sys::query_tree_walker(self.raw(), Some(note_child), (&raw mut found).cast(), flags as _) };
+        found
+    }
+}
+
 impl<'a> Ptr<'a> {
     /// What `expression_tree_walker` visits next. That also checks the depth of the stack, for whoever recurses.
     pub fn children(self) -> Vec<Self> {
-        unsafe extern "C-unwind" fn note(child: *mut Node, found: *mut c_void) -> bool {
-            // SAFETY: the context is the vector below, and the child is a part of the same tree.
-            unsafe { (*found.cast::<Vec<Ptr>>()).extend(Ptr::nullable(child)) };
-            false
-        }
         let mut found = Vec::new();
         // SAFETY: the walker raises for a kind of node that it does not know.
-        unsafe { pg_sys::expression_tree_walker(self.raw(), Some(note), (&raw mut found).cast()) };
+        unsafe { pg_sys::expression_tree_walker(self.raw(), Some(note_child), (&raw mut found).cast()) };
         found
     }
 
@@ -204,7 +215,8 @@ impl<T> PartialEq for Ptr<'_, T> {
 }
 
 /// Declares the tag of each struct, and a method for each of its pointers: `Ptr<T>` if that is never null, `Option<T>`,
-/// `List<T>`, or `Text` for a C string. Any module can add to these, and leaves out a tag that is declared elsewhere.
+/// `List<T>`, `Oids` for a list of those, `Text` for a C string, or `String` for a copy of one. Any module can add to these,
+/// and leaves out a tag that is declared elsewhere.
 ///
 /// The word `unsafe` vouches that each line is true of every such struct in a well-formed tree.
 macro_rules! node_fields {
@@ -225,9 +237,13 @@ macro_rules! node_fields {
         )*}
     )*};
     (@type $a:lifetime Text) => { Option<&$a std::ffi::CStr> };
+    (@type $a:lifetime String) => { String };
+    (@type $a:lifetime Oids) => { Vec<pgrx::pg_sys::Oid> };
     (@type $a:lifetime Option $target:ident) => { Option<node_fields!(@type $a Ptr $target)> };
     (@type $a:lifetime $kind:ident $target:ident) => { $crate::pg::sys::nodes::$kind<$a, pgrx::pg_sys::$target> };
     (@read Text $text:expr) => { (!$text.is_null()).then(|| std::ffi::CStr::from_ptr($text)) };
+    (@read String $text:expr) => { $crate::pg::owned_string($text) };
+    (@read Oids $list:expr) => { $crate::pg::sys::nodes::oids($list) };
     (@read Option $pointer:expr) => { $crate::pg::sys::nodes::Ptr::nullable($pointer.cast()) };
     (@read $kind:ident $pointer:expr) => { $crate::pg::sys::nodes::$kind::new($pointer.cast()) };
 }
@@ -303,6 +319,13 @@ impl Ptr<'_, PermissionInfo> {
     pub fn requires(self, privileges: u32) -> bool {
         self.get().requiredPerms & privileges as pg_sys::AclMode != 0
     }
+}
+
+/// # Safety
+/// `list` is NIL or a list of OIDs.
+pub unsafe fn oids(list: *mut pg_sys::List) -> Vec<Oid> {
+    // SAFETY: a list has as many cells as its length says, and a list of OIDs uses this member of each.
+    unsafe { (0..List::<Node>::new(list).len()).map(|index| (*(*list).elements.add(index)).oid_value).collect() }
 }
 
 /// For a list whose items are no nodes.

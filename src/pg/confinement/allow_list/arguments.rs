@@ -1,6 +1,6 @@
 //! The few closed functions that are open where constant arguments show what they will touch.
 
-use pgrx::pg_sys::{self, FuncExpr, Node, NodeTag, Oid};
+use pgrx::pg_sys::{self, FuncExpr, Oid};
 
 use super::functions;
 use crate::model::confinement::settings;
@@ -9,7 +9,7 @@ use crate::model::facts::error::Result;
 use crate::pg::confinement::{options, state};
 use crate::pg::planner::conditions;
 use crate::pg::store::tables;
-use crate::pg::sys::nodes;
+use crate::pg::sys::nodes::Ptr;
 use crate::pg::values::value::{ObjectId, Value};
 
 /// What must be open for the call to be.
@@ -22,22 +22,17 @@ pub(super) enum Needs {
 }
 
 /// `is_the_clients` says that the call may be changed. One in a view is only a copy.
-///
-/// # Safety
-/// The call is part of an analysed query.
-pub(super) unsafe fn check(terms: &Terms, call: &mut FuncExpr, is_the_clients: bool) -> Result<Needs> {
-    let arguments = call.args;
-    // SAFETY: an analysed call's list holds expressions.
-    let argument = |index| unsafe { nodes::items::<Node>(arguments).nth(index) };
-    // SAFETY: a constant's datum has the type that is stored with it.
-    let value = |index| unsafe { Value::of_constant(argument(index)?) };
-    match u32::from(call.funcid) {
+pub(super) fn check(terms: &Terms, call: Ptr<FuncExpr>, is_the_clients: bool) -> Result<Needs> {
+    // SAFETY: an argument is an expression, and lasts as long as the call.
+    let value = |index| unsafe { Value::of_constant(call.args().get(index)?.raw()) };
+    match u32::from(call.get().funcid) {
         pg_sys::F_CURRENT_SETTING_TEXT | pg_sys::F_CURRENT_SETTING_TEXT_BOOL => match value(0) {
             Some(name) => settings::check_show(&name.get::<Option<String>>()?.unwrap_or_default())?,
             // The name is checked when it is known, by a function of Ambit's with the same signature and result.
             None if is_the_clients && tables::announcer().is_some() => {
-                let signature = &[pg_sys::TEXTOID, pg_sys::BOOLOID][..=usize::from(argument(1).is_some())];
-                call.funcid = conditions::function(c"_current_setting", signature);
+                let signature = &[pg_sys::TEXTOID, pg_sys::BOOLOID][..call.args().len()];
+                // SAFETY: the call stays well formed, since the two functions take and give the same types.
+                unsafe { (*call.raw()).funcid = conditions::function(c"_current_setting", signature) };
             }
             None => return Ok(Needs::TheFunction),
         },
@@ -54,9 +49,10 @@ pub(super) unsafe fn check(terms: &Terms, call: &mut FuncExpr, is_the_clients: b
                 is_local,
                 state::acts_for_agent(),
             )?;
-            // SAFETY: the node is the query's, and the cast follows its tag.
-            let flag = argument(2).and_then(|flag| unsafe { nodes::downcast::<pg_sys::Const>(flag, NodeTag::T_Const) });
-            flag.into_iter().for_each(|flag| flag.constvalue = is_local.into());
+            if let Some(flag) = call.args().get(2).and_then(Ptr::cast::<pg_sys::Const>) {
+                // SAFETY: the constant has just been read as a boolean.
+                unsafe { (*flag.raw()).constvalue = is_local.into() };
+            }
         }
         #[cfg(not(feature = "pg15"))]
         pg_sys::F_PG_INPUT_IS_VALID | pg_sys::F_PG_INPUT_ERROR_INFO => {
@@ -67,7 +63,7 @@ pub(super) unsafe fn check(terms: &Terms, call: &mut FuncExpr, is_the_clients: b
             unsafe { pg_sys::parseTypeString(name.as_ptr(), &mut type_oid, &mut 0, std::ptr::null_mut()) };
             return Ok(Needs::Type(type_oid));
         }
-        _ if functions::is_readable(call.funcid) => {
+        _ if functions::is_readable(call.get().funcid) => {
             let table = value(0).and_then(|table| table.get().ok());
             return Ok(table.map_or(Needs::TheFunction, |ObjectId(table)| Needs::Relation(table.into())));
         }

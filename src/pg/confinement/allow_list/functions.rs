@@ -1,16 +1,17 @@
 //! Which functions a confined role may call.
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::{self, FormData_pg_proc, Oid};
 
 use crate::model::confinement::built_ins::{self, Class};
 use crate::model::confinement::extensions;
-use crate::model::confinement::terms::confined;
+use crate::model::confinement::terms::{HOW_TO_OPEN, confined};
 use crate::model::facts::error::Result;
 use crate::pg::catalog::relation::name_text;
 use crate::pg::confinement::state;
 use crate::pg::store::tables;
+use crate::pg::sys::lsyscache::{self, get_func_name};
 use crate::pg::values::syscache;
-use crate::pg::{is_ambits_function, is_built_in, owned_string};
+use crate::pg::{is_ambits_function, is_built_in};
 
 const READABLE: &str = "readable";
 const INTERNAL_LANGUAGE: u32 = 12;
@@ -24,30 +25,24 @@ const RANGE_CONSTRUCTORS: [&str; 5] = [
     "multirange_constructor2",
 ];
 
-fn name_of(function: Oid) -> String {
-    // SAFETY: it returns null or a C string.
-    unsafe { owned_string(pg_sys::get_func_name(function)) }
-}
-
 /// `ambit.readable` queries whichever table it is given.
 pub(super) fn is_readable(function: Oid) -> bool {
-    is_ambits_function(function) && name_of(function) == READABLE && extension_of(function) == "ambit"
+    is_ambits_function(function) && get_func_name(function) == READABLE && extension_of(function) == "ambit"
 }
 
 pub(in crate::pg) fn check(function: Oid) -> Result<()> {
-    let name = name_of(function);
+    let name = get_func_name(function);
     let class = if is_built_in(function) {
         built_ins::function(&name, || argument_types(function))
     } else {
         class_of_added(function, &name)
     };
-    class.or_else(|reason| {
-        if is_allowed(function) {
-            return Ok(());
+    match class {
+        Err(reason) if !is_allowed(function) => {
+            Err(confined("function", &signature_of(function.into()), reason).hint(HOW_TO_OPEN))
         }
-        Err(confined("function", &signature_of(function.into()), reason)
-            .hint("A superuser can open it with ambit.allow_confined()."))
-    })
+        _ => Ok(()),
+    }
 }
 
 pub(super) fn is_allowed(function: Oid) -> bool {
@@ -57,8 +52,7 @@ pub(super) fn is_allowed(function: Oid) -> bool {
 
 /// With its schema and argument types, as `ambit.allow_confined` stores it.
 pub fn signature_of(function: u32) -> String {
-    // SAFETY: it returns a C string, for an unknown function too.
-    unsafe { owned_string(pg_sys::format_procedure_qualified(function.into())) }
+    lsyscache::format_procedure_qualified(function.into())
 }
 
 /// For the functions that a type or an operator brings along. PostgreSQL's own are safe where it calls them itself.
@@ -67,7 +61,7 @@ pub(super) fn check_support(functions: impl IntoIterator<Item = Oid>) -> Result<
 }
 
 pub(super) fn compares_elements(function: Oid) -> bool {
-    is_built_in(function) && built_ins::compares_elements(&name_of(function))
+    is_built_in(function) && built_ins::compares_elements(&get_func_name(function))
 }
 
 fn class_of_added(function: Oid, name: &str) -> Class {
@@ -79,8 +73,8 @@ fn class_of_added(function: Oid, name: &str) -> Class {
             _ => Ok(()),
         };
     }
-    let form: pg_sys::FormData_pg_proc = syscache::get(function);
-    let source = || syscache::column::<pg_sys::FormData_pg_proc, String>(function, c"prosrc");
+    let form: FormData_pg_proc = syscache::get(function);
+    let source = || syscache::column::<FormData_pg_proc, String>(function, c"prosrc");
     let language = u32::from(form.prolang);
     if language == INTERNAL_LANGUAGE && RANGE_CONSTRUCTORS.contains(&source().as_str()) {
         return Ok(());
@@ -97,19 +91,11 @@ fn class_of_added(function: Oid, name: &str) -> Class {
 
 /// Empty for a function of the user's own.
 fn extension_of(function: Oid) -> String {
-    // SAFETY: both only read the catalogue, and an invalid OID has no name.
-    unsafe {
-        owned_string(pg_sys::get_extension_name(pg_sys::getExtensionOfObject(pg_sys::ProcedureRelationId, function)))
-    }
+    lsyscache::get_extension_name(lsyscache::getExtensionOfObject(pg_sys::ProcedureRelationId, function))
 }
 
 /// As `pg_type` names them, whatever the `search_path`.
 fn argument_types(function: Oid) -> Vec<String> {
-    let (mut types, mut count) = (std::ptr::null_mut(), 0);
     let name_of = |type_oid| name_text(&syscache::get::<pg_sys::FormData_pg_type>(type_oid).typname);
-    // SAFETY: the array that comes back has that many types.
-    unsafe {
-        pg_sys::get_func_signature(function, &mut types, &mut count);
-        (0..count as usize).map(|index| name_of(*types.add(index))).collect()
-    }
+    lsyscache::argument_types(function).into_iter().map(name_of).collect()
 }

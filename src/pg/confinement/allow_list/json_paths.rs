@@ -2,20 +2,40 @@
 //!
 //! The executor runs these itself, so no stand-in sees the size of the document.
 
-use pgrx::pg_sys::{self, Node, NodeTag};
+use pgrx::pg_sys;
 
 use super::functions;
 use crate::model::confinement::costs::Measure;
 use crate::model::confinement::terms::confined;
 use crate::model::facts::error::Result;
 use crate::pg::confinement::limits::calls;
-use crate::pg::sys::nodes;
+use crate::pg::sys::lsyscache;
+use crate::pg::sys::nodes::{Ptr, node_fields};
 
-/// # Safety
-/// The node is part of an analysed query.
-pub(super) unsafe fn check(node: *mut Node) -> Result<()> {
-    // SAFETY: as the caller promises.
-    if unsafe { is_linear(node) } || functions::is_allowed(pg_sys::F_JSONB_PATH_QUERY.into()) {
+node_fields!(unsafe {
+    JsonExpr = T_JsonExpr { path_spec: Ptr<Node>, passing_values: List<Node> }
+    JsonTablePath { value: Ptr<Node> }
+    JsonTablePathScan = T_JsonTablePathScan { path: Ptr<JsonTablePath>, child: Option<Node> }
+    JsonTableSiblingJoin = T_JsonTableSiblingJoin { lplan: Ptr<Node>, rplan: Ptr<Node> }
+    TableFunc { plan: Option<Node> }
+});
+
+/// Any other kind of node passes.
+pub(super) fn check(node: Ptr) -> Result<()> {
+    let is_list = |value: Ptr| [pg_sys::JSONOID, pg_sys::JSONBOID].contains(&lsyscache::getBaseType(value.type_oid()));
+    let mut is_linear = (node.cast::<pg_sys::JsonExpr>())
+        .is_none_or(|call| is_simple(call.path_spec()) && !call.passing_values().iter().any(is_list));
+    // No walker visits the plan of a `JSON_TABLE`.
+    let mut plans = Vec::from_iter(node.cast::<pg_sys::TableFunc>().and_then(|table| table.plan()));
+    while let Some(plan) = plans.pop() {
+        if let Some(scan) = plan.cast::<pg_sys::JsonTablePathScan>() {
+            is_linear &= is_simple(scan.path().value());
+            plans.extend(scan.child());
+        } else if let Some(join) = plan.cast::<pg_sys::JsonTableSiblingJoin>() {
+            plans.extend([join.lplan(), join.rplan()]);
+        }
+    }
+    if is_linear || functions::is_allowed(pg_sys::F_JSONB_PATH_QUERY.into()) {
         return Ok(());
     }
     let reason = "it could compare two long lists, which no timeout can stop";
@@ -24,35 +44,8 @@ pub(super) unsafe fn check(node: *mut Node) -> Result<()> {
     ))
 }
 
-/// # Safety
-/// The node is null, part of an analysed query, or part of the plan of its `JSON_TABLE`, which no walker visits.
-unsafe fn is_linear(node: *mut Node) -> bool {
-    // SAFETY: as the caller promises. Each cast follows its tag, and a path's constant is a `jsonpath`.
-    unsafe {
-        pg_sys::check_stack_depth();
-        let is_simple = |path: *mut Node| {
-            nodes::downcast::<pg_sys::Const>(path, NodeTag::T_Const).is_some_and(|path| {
-                path.constisnull || calls::measure_value(path.constvalue, Measure::ComparesParts) == 0.0
-            })
-        };
-        let is_list = |value: *mut Node| {
-            [pg_sys::JSONOID, pg_sys::JSONBOID].contains(&pg_sys::getBaseType(pg_sys::exprType(value)))
-        };
-        match node.as_ref().map(|node| node.type_) {
-            Some(NodeTag::T_JsonExpr) => {
-                let call = &*node.cast::<pg_sys::JsonExpr>();
-                is_simple(call.path_spec) && !nodes::items::<Node>(call.passing_values).any(is_list)
-            }
-            Some(NodeTag::T_TableFunc) => is_linear((*node.cast::<pg_sys::TableFunc>()).plan),
-            Some(NodeTag::T_JsonTablePathScan) => {
-                let scan = &*node.cast::<pg_sys::JsonTablePathScan>();
-                is_simple((*scan.path).value.cast()) && is_linear(scan.child.cast())
-            }
-            Some(NodeTag::T_JsonTableSiblingJoin) => {
-                let join = &*node.cast::<pg_sys::JsonTableSiblingJoin>();
-                is_linear(join.lplan.cast()) && is_linear(join.rplan.cast())
-            }
-            _ => true,
-        }
-    }
+fn is_simple(path: Ptr) -> bool {
+    let Some(path) = path.cast::<pg_sys::Const>().map(Ptr::get) else { return false };
+    // SAFETY: the parser makes each path a `jsonpath`.
+    path.constisnull || unsafe { calls::measure_value(path.constvalue, Measure::ComparesParts) } == 0.0
 }

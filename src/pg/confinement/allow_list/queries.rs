@@ -3,26 +3,24 @@
 //!
 //! The search stops at a protected table and at what a superuser has allowed. Whatever is attached to those is trusted.
 
-use std::ffi::c_void;
-
 use foldhash::HashSet;
-use pgrx::pg_sys::{self, CmdType, Node, NodeTag, Oid, Query};
+use pgrx::pg_sys::{self, CmdType, NodeTag, Oid, Query};
 
 use super::arguments::{self, Needs};
-use super::expressions::Analysed;
-use super::relations::{self, Use};
-use super::views::Write;
-use super::{functions, operators, types};
+use super::views::{self, View, Write};
+use super::{expressions, functions, operators, relations, types};
+use crate::model::confinement::costs::QuerySize;
 use crate::model::confinement::terms::{Terms, confined};
 use crate::model::facts::error::Result;
-use crate::pg::confinement::state;
-use crate::pg::sys::nodes;
+use crate::pg::confinement::{limits, state};
+use crate::pg::sys::nodes::Ptr;
 use crate::pg::{is_built_in, owned_string};
 
 pub(super) const ONLY_READS: &str = "the role may only read";
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Source {
+    #[default]
     Client,
     /// A view's query or default, or a domain's check.
     Catalogue,
@@ -30,8 +28,10 @@ enum Source {
     Rule,
 }
 
+/// It lasts for one call, during which nothing is freed that PostgreSQL allocates.
+#[derive(Default)]
 struct Inspection<'a> {
-    terms: &'a Terms,
+    terms: Terms,
     /// The views that have been opened. In PostgreSQL 15 a view's query names the view itself.
     views: Vec<Oid>,
     /// Those that have been followed. Rules can set each other off in a circle.
@@ -44,16 +44,17 @@ struct Inspection<'a> {
     /// Of the node that is being checked.
     source: Source,
     /// The nodes still to be checked. Recursion would limit a query's depth.
-    pending: Vec<(*mut Node, Source)>,
+    pending: Vec<(Ptr<'a>, Source)>,
+    /// Of what the client has written.
+    size: QuerySize,
 }
 
-/// # Safety
-/// The query has been analysed, and may be changed.
-pub(in crate::pg) unsafe fn check(terms: &Terms, query: *mut Query) -> Result<()> {
+/// It may change the query's calls of `current_setting` and `set_config`.
+pub(in crate::pg) fn check(terms: &Terms, query: Ptr<Query>) -> Result<()> {
     state::require_fit()?;
-    let mut inspection = Inspection::new(terms);
-    inspection.pending.push((query.cast(), Source::Client));
-    inspection.finish()
+    let mut inspection = Inspection { pending: vec![(query.node(), Source::Client)], ..Inspection::new(terms) };
+    inspection.finish()?;
+    limits::check_query(inspection.size)
 }
 
 pub(super) fn check_read(terms: &Terms, relation: Oid) -> Result<()> {
@@ -64,153 +65,122 @@ pub(super) fn check_read(terms: &Terms, relation: Oid) -> Result<()> {
     inspection.finish()
 }
 
-pub(in crate::pg) fn check_type(terms: &Terms, type_oid: Oid) -> Result<()> {
+pub(super) fn check_type(terms: &Terms, type_oid: Oid) -> Result<()> {
     Inspection::new(terms).type_and_parts(type_oid)
 }
 
-unsafe extern "C-unwind" fn note_child(node: *mut Node, inspection: *mut c_void) -> bool {
-    // SAFETY: the context is the inspection that called the walker, which does not use it meanwhile.
-    let inspection = unsafe { &mut *inspection.cast::<Inspection>() };
-    inspection.pending.extend((!node.is_null()).then_some((node, inspection.source)));
-    false
+/// Names a statement or a query by its command's tag.
+pub(super) fn refuse(statement: Ptr, reason: &str) -> Result<()> {
+    // SAFETY: any node has a tag, if only "???", whose name is a C string.
+    let command = unsafe { owned_string(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(statement.raw()))) };
+    Err(confined("statement", &command, reason))
 }
 
 impl<'a> Inspection<'a> {
-    fn new(terms: &'a Terms) -> Self {
-        Self {
-            terms,
-            views: Vec::new(),
-            writes: Vec::new(),
-            types: HashSet::default(),
-            present: HashSet::default(),
-            compared: Vec::new(),
-            source: Source::Client,
-            pending: Vec::new(),
-        }
+    fn new(terms: &Terms) -> Self {
+        Self { terms: *terms, ..Self::default() }
     }
 
-    fn finish(mut self) -> Result<()> {
+    fn finish(&mut self) -> Result<()> {
         while let Some((node, source)) = self.pending.pop() {
             pg_sys::check_for_interrupts!();
             self.source = source;
-            // SAFETY: each pending node is part of an analysed query.
-            unsafe {
-                self.check_node(node)?;
-                let (siblings, inspection) = (self.pending.len(), (&raw mut self).cast());
-                match (*node).type_ {
-                    NodeTag::T_Query => {
-                        let flags = pg_sys::QTW_EXAMINE_RTES_BEFORE | pg_sys::QTW_EXAMINE_SORTGROUP;
-                        pg_sys::query_tree_walker(node.cast(), Some(note_child), inspection, flags as _)
-                    }
-                    // The walker of their query goes on into them.
-                    NodeTag::T_RangeTblEntry => false,
-                    _ => pg_sys::expression_tree_walker(node, Some(note_child), inspection),
-                };
-                // A refusal then names the first thing in the query that is closed.
-                self.pending[siblings..].reverse();
+            if source == Source::Client && !matches!(node.tag(), NodeTag::T_RangeTblEntry | NodeTag::T_SortGroupClause)
+            {
+                self.size.nodes += 1;
+                self.size.items += expressions::planners_items(node);
             }
+            // In reverse, so that a refusal names the first thing in the query that is closed.
+            let children = self.node(node)?.into_iter().rev();
+            self.pending.extend(children.map(|child| (child, source)));
         }
         self.operator_classes()
     }
 
-    /// # Safety
-    /// The node is part of an analysed query.
-    unsafe fn check_node(&mut self, node: *mut Node) -> Result<()> {
-        // SAFETY: the node is analysed, and each cast follows its tag.
-        unsafe {
-            match (*node).type_ {
-                NodeTag::T_Query => self.query(node.cast()),
-                NodeTag::T_RangeTblEntry => match &*node.cast::<pg_sys::RangeTblEntry>() {
-                    entry if entry.rtekind == pg_sys::RTEKind::RTE_RELATION => {
-                        self.relation(entry.relid, entry.rellockmode != pg_sys::AccessShareLock as i32)
-                    }
-                    _ => Ok(()),
-                },
-                NodeTag::T_FuncExpr => {
-                    match arguments::check(self.terms, &mut *node.cast(), self.source == Source::Client)? {
-                        Needs::Nothing => Ok(()),
-                        Needs::TheFunction => self.expression(Analysed::new(node)),
-                        Needs::Relation(relation) => self.relation(relation, false),
-                        Needs::Type(type_oid) => self.type_and_parts(type_oid),
-                    }
-                }
-                #[cfg(not(any(feature = "pg15", feature = "pg16")))]
-                NodeTag::T_JsonExpr | NodeTag::T_TableFunc => {
-                    super::json_paths::check(node).and_then(|()| self.expression(Analysed::new(node)))
-                }
-                _ => self.expression(Analysed::new(node)),
-            }
+    /// Gives the nodes below it.
+    fn node(&mut self, node: Ptr<'a>) -> Result<Vec<Ptr<'a>>> {
+        if let Some(query) = node.cast() {
+            self.query(query)?;
+            return Ok(query.parts(pg_sys::QTW_EXAMINE_RTES_BEFORE | pg_sys::QTW_EXAMINE_SORTGROUP));
         }
+        if let Some(entry) = node.cast::<pg_sys::RangeTblEntry>().map(Ptr::get) {
+            if entry.rtekind == pg_sys::RTEKind::RTE_RELATION {
+                self.relation(entry.relid, entry.rellockmode != pg_sys::AccessShareLock as i32)?;
+            }
+            // Its query has given what is below it.
+            return Ok(Vec::new());
+        }
+        #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+        super::json_paths::check(node)?;
+        match node.cast().map(|call| arguments::check(&self.terms, call, self.source == Source::Client)).transpose()? {
+            None | Some(Needs::TheFunction) => self.expression(node)?,
+            Some(Needs::Relation(relation)) => self.relation(relation, false)?,
+            Some(Needs::Type(type_oid)) => self.type_and_parts(type_oid)?,
+            Some(Needs::Nothing) => {}
+        }
+        Ok(node.children())
     }
 
-    /// # Safety
-    /// The query has been analysed.
-    unsafe fn query(&mut self, node: *mut Query) -> Result<()> {
-        // SAFETY: an analysed query's lists hold nodes of these types.
-        unsafe {
-            let query = &*node;
-            let refuse = |reason| {
-                let command = owned_string(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(node.cast())));
-                Err(confined("statement", &command, reason))
+    fn query(&mut self, query: Ptr<Query>) -> Result<()> {
+        let Query { commandType: command, rowMarks: locks, .. } = query.get();
+        if command == CmdType::CMD_UTILITY {
+            return refuse(query.node(), "a view's rule may only query and change rows");
+        }
+        if self.terms.read_only && (command != CmdType::CMD_SELECT || !locks.is_null()) {
+            return refuse(query.node(), ONLY_READS);
+        }
+        for used in query.rteperminfos().iter().map(Ptr::get) {
+            // SAFETY: the set is null or a part of the query.
+            let has = |number| unsafe {
+                pg_sys::bms_is_member(number - pg_sys::FirstLowInvalidHeapAttributeNumber, used.selectedCols)
             };
-            if query.commandType == CmdType::CMD_UTILITY {
-                return refuse("a view's rule may only query and change rows");
-            }
-            if self.terms.read_only && (query.commandType != CmdType::CMD_SELECT || !query.rowMarks.is_null()) {
-                return refuse(ONLY_READS);
-            }
-            #[cfg(feature = "pg15")]
-            let uses = nodes::items::<pg_sys::RangeTblEntry>(query.rtable);
-            #[cfg(not(feature = "pg15"))]
-            let uses = nodes::items::<pg_sys::RTEPermissionInfo>(query.rteperminfos);
-            for used in uses {
-                let has = |number| {
-                    pg_sys::bms_is_member(number - pg_sys::FirstLowInvalidHeapAttributeNumber, (*used).selectedCols)
-                };
-                // Zero stands for the whole row.
-                relations::check_columns((*used).relid, |number| has(0) || has(number.into()))?;
-            }
-            Write::all_of(query).into_iter().try_for_each(|write| self.write(write))
+            // Zero stands for the whole row.
+            relations::check_columns(used.relid, |number| has(0) || has(number.into()))?;
         }
+        views::writes_of(query).into_iter().try_for_each(|write| self.write(write))
     }
 
-    fn expression(&mut self, node: Analysed) -> Result<()> {
-        for function in node.functions() {
+    fn expression(&mut self, node: Ptr) -> Result<()> {
+        // A cast through text is judged by its types, as a literal is.
+        for function in if node.tag() == NodeTag::T_CoerceViaIO { Vec::new() } else { node.functions() } {
             functions::check(function)?;
             if functions::compares_elements(function) {
-                self.compared.extend(node.argument_types());
+                self.compared.extend(expressions::argument_types(node));
             }
         }
-        functions::check_support(node.support_functions())?;
-        self.compared.extend(node.compared_types());
-        self.present.extend(node.column_type());
-        node.types().into_iter().try_for_each(|type_oid| self.type_and_parts(type_oid))
+        functions::check_support(expressions::support_functions(node))?;
+        self.compared.extend(expressions::compared_types(node));
+        self.present.extend(node.cast::<pg_sys::Var>().map(|column| column.get().vartype));
+        expressions::types(node).into_iter().try_for_each(|type_oid| self.type_and_parts(type_oid))
+    }
+
+    /// `None` for a relation that is open in itself.
+    fn view(&self, oid: Oid, is_written: bool, source: Source) -> Result<Option<View<'a>>> {
+        let view = relations::check(oid, is_written, source == Source::Rule)?;
+        // SAFETY: the query is a new copy, which outlasts the inspection.
+        Ok(view.map(|(relation, query)| View { relation, query: unsafe { Ptr::new(query) } }))
     }
 
     fn relation(&mut self, oid: Oid, is_written: bool) -> Result<()> {
-        if self.views.contains(&oid) && !is_written {
-            return Ok(());
-        }
-        if let Some((_, query)) = relations::check(oid, Use { is_written, is_in_rule: self.source == Source::Rule })? {
+        if (is_written || !self.views.contains(&oid))
+            && let Some(view) = self.view(oid, is_written, self.source)?
+        {
             self.views.push(oid);
-            self.pending.push((query.cast(), Source::Catalogue));
+            self.pending.push((view.query.node(), Source::Catalogue));
         }
         Ok(())
     }
 
     /// Follows a write down through views. Each passes it on with the caller's own rights, also from a rule.
     fn write(&mut self, first: Write) -> Result<()> {
-        let (mut next, mut is_in_rule) = (Some(first), self.source == Source::Rule);
+        let (mut next, mut source) = (Some(first), self.source);
         while let Some(write) = next.filter(|write| !self.writes.contains(write)) {
-            let Some((view, query)) = relations::check(write.relation, Use { is_written: true, is_in_rule })? else {
-                break;
-            };
+            let Some(view) = self.view(write.relation, true, source)? else { break };
             self.writes.push(write);
-            write.triggers(&view).into_iter().try_for_each(functions::check)?;
-            self.pending.extend(write.rules(&view).into_iter().map(|node| (node, Source::Rule)));
-            self.pending.extend(write.defaults(&view).into_iter().map(|node| (node, Source::Catalogue)));
-            // SAFETY: the query is a copy of the view's.
-            (next, is_in_rule) = (unsafe { write.through(&*query) }, false);
+            view.triggers(write).into_iter().try_for_each(functions::check)?;
+            self.pending.extend(view.rules(write).into_iter().map(|node| (node, Source::Rule)));
+            self.pending.extend(view.defaults(write).into_iter().map(|node| (node, Source::Catalogue)));
+            (next, source) = (view.pass_on(write), Source::Catalogue);
         }
         Ok(())
     }
@@ -234,14 +204,17 @@ impl<'a> Inspection<'a> {
     /// It has an inspection of its own, since a refusal is void if the type turns out to be attached.
     fn code_of_type(&self, type_oid: Oid) -> Result<()> {
         functions::check_support(types::support_functions(type_oid))?;
-        let pending: Vec<_> = types::checks(type_oid).into_iter().map(|check| (check, Source::Catalogue)).collect();
+        // SAFETY: each check is a new expression, which outlasts the inspection.
+        let pending = Vec::from_iter(
+            types::checks(type_oid).into_iter().map(|check| (unsafe { Ptr::new(check) }, Source::Catalogue)),
+        );
         if pending.is_empty() {
             return Ok(());
         }
-        Self { pending, types: self.types.clone(), ..Self::new(self.terms) }.finish()
+        Self { pending, types: self.types.clone(), ..Self::new(&self.terms) }.finish()
     }
 
-    fn operator_classes(mut self) -> Result<()> {
+    fn operator_classes(&mut self) -> Result<()> {
         let mut checked = HashSet::default();
         while let Some(type_oid) = self.compared.pop() {
             if !checked.insert(type_oid) {

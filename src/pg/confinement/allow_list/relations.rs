@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Oid};
 
 use crate::model::confinement::built_ins::{self, Class};
-use crate::model::confinement::terms::confined;
+use crate::model::confinement::terms::{HOW_TO_OPEN, confined};
 use crate::model::facts::error::{Result, not_found};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::confinement::roles::{self, OWNS_TABLE};
@@ -11,39 +11,29 @@ use crate::pg::confinement::state;
 use crate::pg::store::tables;
 use crate::pg::{is_built_in, schema};
 
-/// How a query uses a relation.
-#[derive(Clone, Copy)]
-pub(super) struct Use {
-    pub is_written: bool,
-    /// A rule has the rights of its view's owner, whatever `security_invoker` says.
-    pub is_in_rule: bool,
-}
-
 /// For a view that is open only if all that it uses is, returns it with a copy of its query.
-pub(super) fn check(oid: Oid, used: Use) -> Result<Option<(Relation, *mut pg_sys::Query)>> {
+///
+/// A rule has the rights of its view's owner, whatever `security_invoker` says.
+pub(super) fn check(oid: Oid, is_written: bool, is_in_rule: bool) -> Result<Option<(Relation, *mut pg_sys::Query)>> {
     const AS_OWNER: &str = "a view's rule uses it with the rights of that view's owner";
     let relation = Relation::open(oid.into()).ok_or_else(|| not_found("relation", &u32::from(oid).to_string()))?;
     if relation.is_protected() && relation.caller_owns() {
         state::doubt_fitness();
         return Err(confined("role", &roles::name_of(state::role()), OWNS_TABLE));
     }
-    if relation.is_protected() && used.is_in_rule {
+    if relation.is_protected() && is_in_rule {
         return Err(confined("relation", &relation.name(), AS_OWNER)
             .hint("Have the rule use a security_invoker view of that table."));
     }
-    let class = if used.is_in_rule { Err(AS_OWNER) } else { class_of(&relation, used.is_written) };
+    let class = if is_in_rule { Err(AS_OWNER) } else { class_of(&relation, is_written) };
     let Err(reason) = class else { return Ok(None) };
     if is_allowed(oid) {
         return Ok(None);
     }
     let is_users = !is_built_in(oid) && relation.schema() != schema();
-    match relation.query_of_invoker_view().filter(|_| is_users) {
-        Some(query) => Ok(Some((relation, query))),
-        None => {
-            Err(confined("relation", &relation.name(), reason)
-                .hint("A superuser can open it with ambit.allow_confined()."))
-        }
-    }
+    let query = relation.query_of_invoker_view().filter(|_| is_users);
+    let query = query.ok_or_else(|| confined("relation", &relation.name(), reason).hint(HOW_TO_OPEN))?;
+    Ok(Some((relation, query)))
 }
 
 /// Some catalogues that tools need have one column that can hold secrets.

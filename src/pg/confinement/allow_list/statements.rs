@@ -1,120 +1,94 @@
 //! The statements other than queries that a confined role may send.
 
-use pgrx::pg_sys::{self, Node, NodeTag, PlannedStmt, TransactionStmtKind, VariableSetKind};
+use pgrx::pg_sys::{self, NodeTag::*, PlannedStmt, TransactionStmtKind, VariableSetKind, VariableSetStmt};
 
-use super::queries;
+use super::queries::{self, ONLY_READS, refuse};
 use crate::model::confinement::settings;
 use crate::model::confinement::terms::{Terms, confined};
 use crate::model::facts::error::Result;
 use crate::pg::confinement::{limits, options, state};
 use crate::pg::owned_string;
-use crate::pg::sys::nodes;
+use crate::pg::sys::lsyscache;
+use crate::pg::sys::nodes::{List, Ptr, node_fields};
+
+node_fields!(unsafe {
+    A_Const = T_A_Const {}
+    CopyStmt = T_CopyStmt { relation: Option<RangeVar> }
+    DefElem = T_DefElem { defname: Text, arg: Option<Node> }
+    PlannedStmt { utilityStmt: Ptr<Node> }
+    TransactionStmt = T_TransactionStmt { options: List<Node> }
+    VariableSetStmt = T_VariableSetStmt { name: String, args: List<Node> }
+    VariableShowStmt = T_VariableShowStmt { name: String }
+});
 
 /// Returns the statement to run, which may be a copy that changes a setting only for the transaction.
-///
-/// # Safety
-/// It is a utility statement that is about to run.
-pub(in crate::pg) unsafe fn check(terms: &Terms, statement: *mut PlannedStmt) -> Result<*mut PlannedStmt> {
+pub(in crate::pg) fn check<'a>(terms: &Terms, statement: Ptr<'a, PlannedStmt>) -> Result<Ptr<'a, PlannedStmt>> {
     // Asked for every statement, so that one which ends an agent's transaction is noticed.
     let acts_for_agent = state::acts_for_agent();
-    // SAFETY: as the caller promises; each cast follows its tag.
-    unsafe {
-        let command = (*statement).utilityStmt;
-        let refuse = |reason| {
-            Err(confined(
-                "statement",
-                &owned_string(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(command))),
-                reason,
-            ))
-        };
-        match (*command).type_ {
-            NodeTag::T_TransactionStmt => {
-                let control = &*command.cast::<pg_sys::TransactionStmt>();
-                // The three kinds of two-phase commit come last.
-                if control.kind >= TransactionStmtKind::TRANS_STMT_PREPARE {
-                    return refuse("a prepared transaction outlasts its connection");
-                }
-                if control.chain && acts_for_agent {
-                    return refuse("a chained transaction would keep the connection, and lose the login");
-                }
-                if control.kind == TransactionStmtKind::TRANS_STMT_SAVEPOINT {
-                    limits::shared_memory::check_savepoint()?;
-                }
-                check_modes(terms, control.options)?;
+    let command = statement.utilityStmt();
+    // What drivers and poolers send to reset a connection.
+    let resets = matches!(command.tag(), T_DeallocateStmt | T_DiscardStmt | T_ClosePortalStmt | T_UnlistenStmt);
+    if let Some(control) = command.cast::<pg_sys::TransactionStmt>() {
+        match control.get().kind {
+            // The three kinds of two-phase commit come last.
+            TransactionStmtKind::TRANS_STMT_PREPARE.. => {
+                refuse(command, "a prepared transaction outlasts its connection")
             }
-            NodeTag::T_VariableSetStmt => {
-                let change = &mut *command.cast::<pg_sys::VariableSetStmt>();
-                if check_setting(terms, change, acts_for_agent)? && !change.is_local {
-                    let copy = pg_sys::copyObjectImpl(statement.cast()).cast::<PlannedStmt>();
-                    (*(*copy).utilityStmt.cast::<pg_sys::VariableSetStmt>()).is_local = true;
-                    return Ok(copy);
-                }
+            TransactionStmtKind::TRANS_STMT_SAVEPOINT => limits::shared_memory::check_savepoint(),
+            _ if control.get().chain && acts_for_agent => {
+                refuse(command, "a chained transaction would keep the connection, and lose the login")
             }
-            NodeTag::T_CopyStmt => {
-                let copy = &*command.cast::<pg_sys::CopyStmt>();
-                if copy.is_from || !copy.filename.is_null() {
-                    return refuse("only COPY ... TO STDOUT is open");
-                }
-                // The other form holds a query, which is checked when it is analysed.
-                if !copy.relation.is_null() {
-                    let lock = pg_sys::AccessShareLock as _;
-                    queries::check_read(
-                        terms,
-                        pg_sys::RangeVarGetRelidExtended(copy.relation, lock, 0, None, std::ptr::null_mut()),
-                    )?;
-                }
-            }
-            NodeTag::T_VariableShowStmt => {
-                settings::check_show(&owned_string((*command.cast::<pg_sys::VariableShowStmt>()).name))?;
-            }
-            NodeTag::T_ConstraintsSetStmt => {}
-            // What drivers and poolers send to reset a connection.
-            NodeTag::T_DeallocateStmt
-            | NodeTag::T_DiscardStmt
-            | NodeTag::T_ClosePortalStmt
-            | NodeTag::T_UnlistenStmt => {}
-            _ => return refuse("only queries, changes to rows and transaction control are open"),
+            _ => check_modes(terms, control.options()),
+        }?;
+    } else if let Some(change) = command.cast::<VariableSetStmt>() {
+        if check_setting(terms, change, acts_for_agent)? && !change.get().is_local {
+            let copy = statement.copy();
+            // SAFETY: the copy holds the same kind of command, and nothing else points to it.
+            unsafe { (*copy.utilityStmt().raw().cast::<VariableSetStmt>()).is_local = true };
+            return Ok(copy);
         }
+    } else if let Some(copy) = command.cast::<pg_sys::CopyStmt>() {
+        if copy.get().is_from || !copy.get().filename.is_null() {
+            refuse(command, "only COPY ... TO STDOUT is open")?;
+        }
+        // The other form holds a query, which is checked when it is analysed.
+        if let Some(name) = copy.relation() {
+            queries::check_read(terms, lsyscache::RangeVarGetRelid(name, pg_sys::AccessShareLock as _, 0, false))?;
+        }
+    } else if let Some(show) = command.cast::<pg_sys::VariableShowStmt>() {
+        settings::check_show(&show.name())?;
+    } else if !resets && command.tag() != T_ConstraintsSetStmt {
+        refuse(command, "only queries, changes to rows and transaction control are open")?;
     }
     Ok(statement)
 }
 
 /// Returns whether the change must end with the transaction.
-///
-/// # Safety
-/// The statement is the parser's.
-unsafe fn check_setting(terms: &Terms, change: &mut pg_sys::VariableSetStmt, acts_for_agent: bool) -> Result<bool> {
-    // SAFETY: as the caller promises; the name and the value are null or C strings.
-    unsafe {
-        let name = owned_string(change.name).to_lowercase();
-        match change.kind {
-            VariableSetKind::VAR_SET_VALUE | VariableSetKind::VAR_SET_CURRENT => {
-                let value = owned_string(pg_sys::ExtractSetVariableArgs(change));
-                settings::check_change(terms, &name, options::read(Some(&value)), change.is_local, acts_for_agent)
-            }
-            VariableSetKind::VAR_SET_MULTI if name == "transaction" => check_modes(terms, change.args).map(|()| false),
-            VariableSetKind::VAR_SET_DEFAULT | VariableSetKind::VAR_RESET if settings::may_reset(&name) => {
-                Ok(acts_for_agent)
-            }
-            VariableSetKind::VAR_RESET_ALL if state::has_logged_in() => {
-                Err(confined("statement", "RESET ALL", "inside a login it would undo what the pool has set"))
-            }
-            VariableSetKind::VAR_RESET_ALL => Ok(false),
-            _ => Err(confined("setting", &name, "it is closed")),
+fn check_setting(terms: &Terms, change: Ptr<VariableSetStmt>, acts_for_agent: bool) -> Result<bool> {
+    let name = change.name().to_lowercase();
+    match change.get().kind {
+        VariableSetKind::VAR_SET_VALUE | VariableSetKind::VAR_SET_CURRENT => {
+            // SAFETY: it takes any such statement, and gives null or a C string.
+            let value = unsafe { owned_string(pg_sys::ExtractSetVariableArgs(change.raw())) };
+            settings::check_change(terms, &name, options::read(Some(&value)), change.get().is_local, acts_for_agent)
         }
+        VariableSetKind::VAR_SET_MULTI if name == "transaction" => check_modes(terms, change.args()).map(|()| false),
+        VariableSetKind::VAR_SET_DEFAULT | VariableSetKind::VAR_RESET if settings::may_reset(&name) => {
+            Ok(acts_for_agent)
+        }
+        VariableSetKind::VAR_RESET_ALL if state::has_logged_in() => {
+            Err(confined("statement", "RESET ALL", "inside a login it would undo what the pool has set"))
+        }
+        VariableSetKind::VAR_RESET_ALL => Ok(false),
+        _ => Err(confined("setting", &name, "it is closed")),
     }
 }
 
-/// # Safety
-/// The list holds the modes of a transaction, as the parser gives them.
-unsafe fn check_modes(terms: &Terms, modes: *mut pg_sys::List) -> Result<()> {
-    // SAFETY: as the caller promises. The parser gives this mode an integer constant.
-    let asks_to_write = unsafe {
-        nodes::items::<pg_sys::DefElem>(modes).any(|mode| {
-            owned_string((*mode).defname) == "transaction_read_only"
-                && nodes::downcast::<pg_sys::A_Const>((*mode).arg.cast::<Node>(), NodeTag::T_A_Const)
-                    .is_none_or(|flag| flag.val.ival.ival == 0)
-        })
-    };
-    if terms.read_only && asks_to_write { Err(confined("mode", "READ WRITE", queries::ONLY_READS)) } else { Ok(()) }
+fn check_modes(terms: &Terms, modes: List) -> Result<()> {
+    let asks_to_write = modes.iter().filter_map(Ptr::cast::<pg_sys::DefElem>).any(|mode| {
+        // SAFETY: the parser gives this mode an integer constant.
+        let is_off = |flag: Ptr<pg_sys::A_Const>| unsafe { flag.get().val.ival.ival } == 0;
+        mode.defname() == Some(c"transaction_read_only") && mode.arg().and_then(Ptr::cast).is_none_or(is_off)
+    });
+    if terms.read_only && asks_to_write { Err(confined("mode", "READ WRITE", ONLY_READS)) } else { Ok(()) }
 }

@@ -1,24 +1,22 @@
 //! The code that a type runs on its values, and whether an owner has attached that type to something that is open.
 
 use std::cell::RefCell;
-use std::ffi::c_int;
 
 use foldhash::HashSet;
 use pgrx::PgTupleDesc;
-use pgrx::pg_sys::{self, Datum, Node, Oid, SysCacheIdentifier};
+use pgrx::pg_sys::{self, CoercionContext::COERCION_EXPLICIT, Datum, FormData_pg_type, Node, Oid, SysCacheIdentifier};
 
-use super::{functions, relations};
+use super::{functions, operators, relations};
 use crate::pg::catalog::relation::POLICIES;
 use crate::pg::catalog::table_settings::CatalogueCache;
 use crate::pg::confinement::state;
 use crate::pg::store::{sql, tables};
+use crate::pg::sys::lsyscache;
 use crate::pg::values::syscache::{self, PgRange};
 use crate::pg::values::value::ObjectId;
 
 const CONSTRAINTS: Oid = Oid::from_u32(2606);
 const CONSTRAINTS_BY_DOMAIN: Oid = Oid::from_u32(2666);
-/// The support function by which a btree operator class compares.
-pub(super) const BTORDER_PROC: i16 = 1;
 
 /// What has a type as that of a column, an argument or a result, or as a part of such a type.
 #[derive(Clone, Copy, serde::Deserialize)]
@@ -37,70 +35,46 @@ thread_local! {
     static DOMAINS_READ: RefCell<HashSet<u32>> = RefCell::default();
 }
 
-fn kind_of(type_oid: Oid) -> u8 {
-    // SAFETY: it only reads the catalogue, and gives zero for an unknown type.
-    unsafe { pg_sys::get_typtype(type_oid) as u8 }
-}
-
 /// The types of what a value of this type holds.
 pub(super) fn parts(type_oid: Oid) -> Vec<Oid> {
-    // SAFETY: each call only reads the catalogue, for a type of the kind that it expects. The descriptor is a copy.
-    unsafe {
-        match kind_of(type_oid) {
-            pg_sys::TYPTYPE_DOMAIN => {
-                vec![syscache::get::<pg_sys::FormData_pg_type>(type_oid).typbasetype]
-            }
-            pg_sys::TYPTYPE_COMPOSITE => {
-                let fields = PgTupleDesc::from_pg_is_copy(pg_sys::lookup_rowtype_tupdesc_copy(type_oid, -1));
-                fields.iter().filter(|field| !field.attisdropped).map(|field| field.atttypid).collect()
-            }
-            pg_sys::TYPTYPE_RANGE => vec![pg_sys::get_range_subtype(type_oid)],
-            pg_sys::TYPTYPE_MULTIRANGE => vec![pg_sys::get_multirange_range(type_oid)],
-            _ => Vec::from_iter(Some(pg_sys::get_element_type(type_oid)).filter(|element| *element != Oid::INVALID)),
+    match lsyscache::get_typtype(type_oid) as u8 {
+        pg_sys::TYPTYPE_DOMAIN => vec![syscache::get::<FormData_pg_type>(type_oid).typbasetype],
+        pg_sys::TYPTYPE_COMPOSITE => {
+            // SAFETY: the descriptor is a copy, which the wrapper frees.
+            let fields = unsafe { PgTupleDesc::from_pg_is_copy(pg_sys::lookup_rowtype_tupdesc_copy(type_oid, -1)) };
+            fields.iter().filter(|field| !field.attisdropped).map(|field| field.atttypid).collect()
         }
+        pg_sys::TYPTYPE_RANGE => vec![lsyscache::get_range_subtype(type_oid)],
+        pg_sys::TYPTYPE_MULTIRANGE => vec![lsyscache::get_multirange_range(type_oid)],
+        _ => Vec::from_iter(Some(lsyscache::get_element_type(type_oid)).filter(|element| *element != Oid::INVALID)),
     }
 }
 
 /// The functions that make and show its values. Those for the binary format stand or fall with them.
 pub(super) fn support_functions(type_oid: Oid) -> Vec<Oid> {
-    let (form, mut to_json) = (syscache::get::<pg_sys::FormData_pg_type>(type_oid), Oid::INVALID);
-    // SAFETY: it only reads the catalogue.
-    let mut found = unsafe {
-        // `to_json` and its like look this cast up as they run.
-        pg_sys::find_coercion_pathway(
-            pg_sys::JSONOID,
-            type_oid,
-            pg_sys::CoercionContext::COERCION_EXPLICIT,
-            &mut to_json,
-        );
-        vec![form.typinput, form.typoutput]
-    };
-    // A domain has those of its base type, which is judged by itself.
-    match kind_of(type_oid) {
-        pg_sys::TYPTYPE_DOMAIN => return Vec::new(),
+    let (form, mut to_json) = (syscache::get::<FormData_pg_type>(type_oid), Oid::INVALID);
+    // `to_json` and its like look this cast up as they run.
+    // SAFETY: it only reads the catalogue, and fills in the variable.
+    unsafe { pg_sys::find_coercion_pathway(pg_sys::JSONOID, type_oid, COERCION_EXPLICIT, &mut to_json) };
+    match form.typtype as u8 {
+        // A domain has those of its base type, which is judged by itself.
+        pg_sys::TYPTYPE_DOMAIN => Vec::new(),
         pg_sys::TYPTYPE_RANGE => {
             let [class, canonical, difference] = [c"rngsubopc", c"rngcanonical", c"rngsubdiff"]
                 .map(|name| Oid::from(syscache::column::<PgRange, ObjectId>(type_oid, name).0));
-            // SAFETY: each only reads the catalogue, and the range depends on its operator class.
-            let comparison = unsafe {
-                let subtype = pg_sys::get_opclass_input_type(class);
-                pg_sys::get_opfamily_proc(pg_sys::get_opclass_family(class), subtype, subtype, BTORDER_PROC)
-            };
-            found.extend([comparison, canonical, difference]);
+            let subtype = lsyscache::get_opclass_input_type(class);
+            let comparison = operators::comparison(lsyscache::get_opclass_family(class), subtype, subtype);
+            vec![form.typinput, form.typoutput, comparison, canonical, difference, to_json]
         }
-        _ => {}
+        _ => vec![form.typinput, form.typoutput, to_json],
     }
-    found.push(to_json);
-    found
 }
 
 /// The types for which PostgreSQL calls this function as it reads a type's name or a literal.
 pub(super) fn supported_by(function: Oid) -> Vec<Oid> {
-    // SAFETY: it only reads the catalogue.
-    let result = unsafe { pg_sys::get_func_rettype(function) };
-    let form: pg_sys::FormData_pg_type = syscache::get(result);
+    let form: FormData_pg_type = syscache::get(lsyscache::get_func_rettype(function));
     if [form.typinput, form.typreceive].contains(&function) {
-        return vec![result];
+        return vec![form.oid];
     }
     if tables::announcer().is_none() {
         return Vec::new();
@@ -116,7 +90,7 @@ pub(super) fn supported_by(function: Oid) -> Vec<Oid> {
 
 /// The expressions of a domain's own CHECK constraints, as they were written. The type cache has run parts of them.
 pub(super) fn checks(type_oid: Oid) -> Vec<*mut Node> {
-    if kind_of(type_oid) != pg_sys::TYPTYPE_DOMAIN {
+    if lsyscache::get_typtype(type_oid) as u8 != pg_sys::TYPTYPE_DOMAIN {
         return Vec::new();
     }
     watch(type_oid);
@@ -129,7 +103,7 @@ pub(super) fn checks(type_oid: Oid) -> Vec<*mut Node> {
 
 /// A prepared statement runs a domain's new constraint without being analysed again, unless Ambit asks for that.
 fn watch(domain: Oid) {
-    let (cache, unused) = (SysCacheIdentifier::TYPEOID as c_int, Datum::null());
+    let (cache, unused) = (SysCacheIdentifier::TYPEOID as _, Datum::null());
     // SAFETY: that cache's only key is an OID.
     let hash = unsafe { pg_sys::GetSysCacheHashValue(cache, domain.into(), unused, unused, unused) };
     DOMAINS_READ.with_borrow_mut(|hashes| hashes.insert(hash));
@@ -170,10 +144,8 @@ pub(super) fn is_attached(type_oid: Oid) -> bool {
 fn is_granted(relation: Oid) -> bool {
     state::depend_on(relation);
     let (role, uses) = (state::role().into(), (pg_sys::ACL_SELECT | pg_sys::ACL_INSERT | pg_sys::ACL_UPDATE) as _);
-    // SAFETY: both only read the catalogue. Each is content with any one of the privileges.
-    unsafe {
-        pg_sys::pg_class_aclcheck(relation, role, uses) == pg_sys::AclResult::ACLCHECK_OK
-            || pg_sys::pg_attribute_aclcheck_all(relation, role, uses, pg_sys::AclMaskHow::ACLMASK_ANY)
-                == pg_sys::AclResult::ACLCHECK_OK
-    }
+    // Each is content with any one of the privileges.
+    let on_columns = || lsyscache::pg_attribute_aclcheck_all(relation, role, uses, pg_sys::AclMaskHow::ACLMASK_ANY);
+    let granted = pg_sys::AclResult::ACLCHECK_OK;
+    lsyscache::pg_class_aclcheck(relation, role, uses) == granted || on_columns() == granted
 }

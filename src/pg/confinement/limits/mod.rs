@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `private_memory` | The memory of the backend, and of each of its parallel workers. |
 //! | `shared_memory` | Savepoints, locks and portals. |
-//! | `calls`, `planning` | The work that PostgreSQL does between two checks for interrupts. |
+//! | `calls` | The work that a function does between two checks for interrupts. |
 //! | `libraries` | libxml and C++ code, which may crash when `malloc` fails. |
 //! | `runaways` | Libraries that check neither interrupts nor the stack, such as libxml and PostGIS. |
 //!
@@ -12,7 +12,6 @@
 
 pub(in crate::pg) mod calls;
 mod libraries;
-mod planning;
 pub(in crate::pg) mod private_memory;
 #[cfg(target_os = "linux")]
 mod runaways;
@@ -21,9 +20,10 @@ pub(super) mod shared_memory;
 use std::ffi::CStr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use pgrx::pg_sys::{self, Query, QueryDesc};
+use pgrx::pg_sys::{self, QueryDesc};
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
+use crate::model::confinement::costs::{self, QuerySize};
 use crate::model::confinement::terms::{self, Terms};
 use crate::model::facts::error::Result;
 use crate::pg::confinement::deadline;
@@ -97,11 +97,11 @@ fn limit_process(transaction_timeout_ms: i32) {
     deadline::start(transaction_timeout_ms);
 }
 
-/// # Safety
-/// The query is the client's, and has been analysed.
-pub(super) unsafe fn check_query(query: *mut Query) -> Result<()> {
-    // SAFETY: an analysed query is a whole tree.
-    unsafe { planning::check(query) }?;
+/// For a client's query that has been analysed. The planner too can run for long between two checks for interrupts.
+pub(super) fn check_query(size: QuerySize) -> Result<()> {
+    if !deadline::has_time_for(costs::of_planning(size)) {
+        return Err(costs::too_long("planning a statement of this size"));
+    }
     shared_memory::check_locks().map(|()| private_memory::begin_query())
 }
 
