@@ -10,6 +10,7 @@ import pytest
 from harness import Cluster, SharedCluster, create_agent, create_role
 from harness.cluster import OPTIMIZES
 from harness.world import ROUTES, World
+from reference.server import create_schema
 
 # These have the longest files. They go first, so that the workers end together on short ones.
 LONG_FOLDERS = ["reference", "examples", "differential", "migrations", "upgrade", "building"]
@@ -56,6 +57,13 @@ def template_database(cluster):
     """A database for a file's own fixture to fill. Each test that uses it starts from a copy."""
     with cluster.database() as name:
         yield name
+
+
+@pytest.fixture(scope="module")
+def model_schema(cluster, template_database):
+    """What `reference.server.Server` needs."""
+    with cluster.connect(template_database) as op:
+        create_schema(op)
 
 
 @pytest.fixture

@@ -11,7 +11,8 @@ from harness.manual import assert_readme_example_runs
 @pytest.fixture(scope="module")
 def packages(tmp_path_factory):
     output = tmp_path_factory.mktemp("packages")
-    printed = programs.run(REPO / "scripts/package.sh", locations.bundle(), output).stdout
+    script, quickly = REPO / "scripts/package.sh", {"DPKG_DEB_COMPRESSOR_LEVEL": "1"}
+    printed = programs.run(script, locations.bundle(), output, env=quickly).stdout
     return {path.suffix: path for path in map(Path, printed.splitlines())}
 
 

@@ -64,7 +64,9 @@ def in_parallel(work):
         return list(pool.map(work, range(WORKERS)))
 
 
-def test_random_changes_replay_in_the_model_in_commit_order(op, connect, make_role, isolation):
+def test_random_changes_replay_in_the_model_in_commit_order(
+    model_schema, op, connect, make_role, isolation
+):
     gateway = make_role("gateway")
     comparison = Comparison(Server(op, connect(), connect(gateway)), seed=len(isolation))
     comparison.populate()
@@ -78,7 +80,10 @@ def test_random_changes_replay_in_the_model_in_commit_order(op, connect, make_ro
         observer = copy.copy(server)
         observer.op = connect("postgres")
         observer.op.run("SET default_transaction_isolation = 'REPEATABLE READ'")
-        for _ in range(TRANSACTIONS):
+        for number in range(20 * TRANSACTIONS):
+            # What is refused depends on who comes first.
+            if number >= TRANSACTIONS and outcomes["last_admin"] and outcomes["grantor_ceiling"]:
+                break
             now = observer.stored_world()
             invariants.assert_no_cycle(now)
             invariants.assert_admins_kept(start, now)

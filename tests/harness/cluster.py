@@ -46,7 +46,8 @@ _BASE_SETTINGS: Settings = {
 _SHUTDOWN_SIGNALS = {"fast": signal.SIGINT, "immediate": signal.SIGQUIT}
 
 _CATALOGS = """SELECT string_agg(relname, ', ') FROM pg_class
-               WHERE relnamespace = 'pg_catalog'::regnamespace AND relkind = 'r'"""
+               WHERE relnamespace = 'pg_catalog'::regnamespace AND relkind = 'r'
+                 AND NOT relisshared"""
 
 # What initdb made for each version of the server. A copy takes a tenth of the time.
 _INITIALISED: dict[str, Path] = {}
@@ -243,9 +244,8 @@ class SharedCluster(Cluster):
         self.admin.run(f"CREATE DATABASE {self.TEMPLATE}")
         with self.connect(self.TEMPLATE) as template:
             template.run("CREATE EXTENSION ambit")
-            # Otherwise each copy would set the hint bits of its catalogue anew.
-            catalogs = template.value(_CATALOGS)
-            template.run(f"VACUUM (FREEZE) {catalogs}")
+            # This leaves fewer and smaller files to copy. Ambit's tables stay as a user gets them.
+            template.run(f"VACUUM (FULL, FREEZE) {template.value(_CATALOGS)}")
         # The first connection leaves a cache of the catalogue, which each copy gets too.
         self.connect(self.TEMPLATE).close()
         return self

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from threading import Semaphore, Timer
@@ -236,8 +237,9 @@ def test_a_long_loop_stops_part_way(cluster, large_database, loop, interruption)
             return connection.value(WORK_DONE) - before, rows
 
     with cluster.connect(large_database) as connection, cluster.connect() as op:
+        start = time.monotonic()
         all_pages, expected = attempt(100_000)
-        shares, milliseconds = [], 1
+        shares, milliseconds = [], int((time.monotonic() - start) * 1000 / 3) + 1
         for _ in range(100):
             pages, rows = attempt(milliseconds)
             shares.append(round(pages / all_pages, 2))

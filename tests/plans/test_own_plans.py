@@ -343,7 +343,8 @@ def test_a_page_comes_from_the_scopes_index_unless_the_caller_sees_much(op, app,
         FROM (SELECT s, ambit.create_scope(format('pool/%s/%s', s / 100, s))
               FROM generate_series(0, 499) s) scopes (s, scope_id)
         JOIN generate_series(1, 100000) n ON n % 500 = s ORDER BY n;
-        ALTER TABLE pages ADD PRIMARY KEY (id);
+        -- With this, ANALYZE reads every row instead of a random sample.
+        ALTER TABLE pages ADD PRIMARY KEY (id), ALTER body SET STATISTICS 400;
         GRANT SELECT ON pages TO app;
         SELECT ambit.protect('pages', 'scope_id');
         ANALYZE

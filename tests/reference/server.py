@@ -131,15 +131,28 @@ def code_of(error):
     return code
 
 
+def create_schema(op):
+    op.run(SCHEMA % ",".join(model.CATALOGUE))
+    op.run(RUNNERS)
+    for table in TABLES:
+        _protect(op, table)
+        op.run(CHOSEN_ROW.format(table.name))
+    op.run("ANALYZE")
+
+
+def _protect(op, table, on_denied="skip"):
+    op.run(
+        "SELECT ambit.protect(%s, %s, resource => %s, acl => %s, audit => %s, on_denied => %s)",
+        *(table.name, table.place and "scope", table.resource, bool(table.principals)),
+        *(table.audit, on_denied),
+    )
+
+
 class Server:
+    """The connections are to a database that `create_schema` has filled."""
+
     def __init__(self, op, app, gateway):
         self.op, self.app, self.gateway = op, app, gateway
-        op.run(SCHEMA % ",".join(model.CATALOGUE))
-        op.run(RUNNERS)
-        for table in TABLES:
-            self._protect(table)
-            op.run(CHOSEN_ROW.format(table.name))
-        op.run("ANALYZE")
         trust = "SELECT ambit.trust_gateway(%s, groups_claim => 'groups')"
         op.run(trust, gateway.value("SELECT session_user"))
         for alias, capabilities in model.ALIASES.items():
@@ -150,21 +163,14 @@ class Server:
         self.agent_ids = {model.EVERYBODY: self.scope_ids[ROOT]}
         self.key_ids, self.credentials, self.invite_ids, self.invite_tokens = {}, {}, {}, {}
 
-    def _protect(self, table, on_denied="skip"):
-        self.op.run(
-            "SELECT ambit.protect(%s, %s, resource => %s, acl => %s, audit => %s, on_denied => %s)",
-            *(table.name, table.place and "scope", table.resource, bool(table.principals)),
-            *(table.audit, on_denied),
-        )
-
     @contextmanager
     def denying(self, table, on_denied):
         """Gives the table that setting for a while."""
-        self._protect(table, on_denied)
+        _protect(self.op, table, on_denied)
         try:
             yield
         finally:
-            self._protect(table)
+            _protect(self.op, table)
 
     def render(self, sql, *parameters):
         """The SQL with its parameters as literals."""

@@ -95,7 +95,7 @@ class History:
 
 
 @pytest.fixture
-def history(op, app, connect, make_role):
+def history(model_schema, op, app, connect, make_role):
     return History(Server(op, app, connect(make_role("gateway"))))
 
 

@@ -36,7 +36,7 @@ def totals(request):
 
 
 @pytest.mark.parametrize("seed", SEEDS, ids="seed-{}-".format)
-def test_the_server_agrees_with_the_model(op, app, connect, make_role, totals, seed):
+def test_the_server_agrees_with_the_model(model_schema, op, app, connect, make_role, totals, seed):
     comparison = Comparison(Server(op, app, connect(make_role("gateway"))), seed)
     comparison.populate()
     for _ in range(STEPS):

@@ -5,10 +5,12 @@ the two is compared.
 """
 
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import psycopg
 import pytest
 
+from harness import create_agent
 from harness.plans import plan_nodes
 
 # The statistics are taken before the schemas differ, so both get the same plans. With no index
@@ -74,14 +76,30 @@ def layout():
     return "plain"
 
 
+@pytest.fixture(scope="module")
+def templates(cluster):
+    """For each layout, a database with both schemas, and alice in it."""
+    with ExitStack() as stack:
+        made = {}
+        for layout, parts in LAYOUTS.items():
+            name = stack.enter_context(cluster.database())
+            with cluster.connect(name) as op:
+                made[layout] = name, create_agent(op, "alice", {"acme": "rwx"})
+                op.run(HELPERS)
+                for schema in ["found", "missed"]:
+                    op.run(TWIN.format(schema, *parts))
+                op.run(SECRET.format("globex"))
+        yield made
+
+
+@pytest.fixture
+def template_database(templates, layout):
+    return templates[layout][0]
+
+
 @pytest.fixture(autouse=True)
-def alice(op, make_agent, layout):
-    agent = make_agent("alice", {"acme": "rwx"})
-    op.run(HELPERS)
-    for schema in ["found", "missed"]:
-        op.run(TWIN.format(schema, *LAYOUTS[layout]))
-    op.run(SECRET.format("globex"))
-    return agent
+def alice(templates, layout, template_database):
+    return templates[layout][1]
 
 
 def heard(connection, statement):
