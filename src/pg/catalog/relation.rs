@@ -5,6 +5,7 @@ use std::ffi::CStr;
 use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, Oid};
 
+use crate::pg::sys::frame::Frame;
 use crate::pg::sys::quote::{c_string, identifier};
 use crate::pg::sys::{backend, lsyscache, nodes};
 use crate::pg::{is_ambits_function, schema};
@@ -102,18 +103,18 @@ pub(in crate::pg) fn type_name(type_oid: Oid, modifier: i32) -> String {
     lsyscache::format_type_extended(type_oid, modifier, flags as u16)
 }
 
-/// Open until it is dropped, which must be within the SQL call that opened it.
+/// Open until it is dropped. PostgreSQL closes it when the statement ends, so it works only in the frame that opened it.
 ///
 /// Any read of the catalogue can rebuild a cache entry and free its parts. So the methods give out copies, and never a
 /// reference. What the pointers in such a copy lead to lasts only until the catalogue is next read.
-pub struct Relation(pg_sys::Relation);
+pub struct Relation(pg_sys::Relation, Frame);
 
 impl Relation {
     /// Takes the weakest lock, until the transaction ends. `None` if there is no such relation.
     pub fn open(oid: u32) -> Option<Self> {
         // SAFETY: `drop` or an abort closes it.
         let raw = unsafe { pg_sys::try_relation_open(oid.into(), pg_sys::AccessShareLock as _) };
-        (!raw.is_null()).then(|| Self(raw))
+        (!raw.is_null()).then(|| Self(raw, Frame::current()))
     }
 
     /// The relation for which `name` gives this text, whatever the caller may use.
@@ -131,7 +132,7 @@ impl Relation {
     pub(in crate::pg) fn of_statement(oid: Oid) -> Option<Self> {
         // SAFETY: `drop` or an abort closes it.
         let raw = unsafe { pg_sys::RelationIdGetRelation(oid) };
-        (!raw.is_null()).then(|| Self(raw))
+        (!raw.is_null()).then(|| Self(raw, Frame::current()))
     }
 
     /// # Safety
@@ -139,17 +140,18 @@ impl Relation {
     pub(in crate::pg) unsafe fn share(raw: pg_sys::Relation) -> Self {
         // SAFETY: the entry is open, and `drop` or an abort gives this reference back.
         unsafe { pg_sys::RelationIncrementReferenceCount(raw) };
-        Self(raw)
+        Self(raw, Frame::current())
     }
 
     pub(in crate::pg) fn as_ptr(&self) -> pg_sys::Relation {
+        self.1.assert_is_current();
         self.0
     }
 
     #[inline(always)]
     pub(in crate::pg) fn entry(&self) -> pg_sys::RelationData {
         // SAFETY: the entry is valid while the relation is open.
-        unsafe { *self.0 }
+        unsafe { *self.as_ptr() }
     }
 
     #[inline(always)]
@@ -190,7 +192,9 @@ impl Relation {
         unsafe {
             let is_view = self.class().relkind as u8 == pg_sys::RELKIND_VIEW;
             let options = is_view.then(|| self.entry().rd_options.cast::<pg_sys::ViewOptions>().as_ref()).flatten()?;
-            options.security_invoker.then(|| pg_sys::copyObjectImpl(pg_sys::get_view_query(self.0).cast()).cast())
+            options
+                .security_invoker
+                .then(|| pg_sys::copyObjectImpl(pg_sys::get_view_query(self.as_ptr()).cast()).cast())
         }
     }
 
@@ -269,13 +273,13 @@ impl Relation {
 
     pub(in crate::pg) fn indexes(&self) -> impl Iterator<Item = Self> + use<> {
         // SAFETY: the list is a copy that holds OIDs.
-        unsafe { oids(pg_sys::RelationGetIndexList(self.0)) }.into_iter().filter_map(Self::open)
+        unsafe { oids(pg_sys::RelationGetIndexList(self.as_ptr())) }.into_iter().filter_map(Self::open)
     }
 
     pub fn primary_key(&self) -> Vec<Column> {
         let kind = pg_sys::IndexAttrBitmapKind::INDEX_ATTR_BITMAP_PRIMARY_KEY;
         // SAFETY: the result is a copy of a set of columns.
-        let numbers = unsafe { column_numbers(pg_sys::RelationGetIndexAttrBitmap(self.0, kind)) };
+        let numbers = unsafe { column_numbers(pg_sys::RelationGetIndexAttrBitmap(self.as_ptr(), kind)) };
         numbers.into_iter().filter_map(|number| self.column_at(number)).collect()
     }
 
@@ -336,7 +340,7 @@ impl Relation {
 
 impl Drop for Relation {
     fn drop(&mut self) {
-        if !std::thread::panicking() {
+        if self.1.may_release() {
             // SAFETY: this value holds one reference to the entry.
             unsafe { pg_sys::RelationClose(self.0) }
         }

@@ -9,7 +9,7 @@ use std::hash::Hash;
 use std::rc::Rc;
 
 use foldhash::HashMap;
-use pgrx::pg_sys::{self, Node, NodeTag, Oid};
+use pgrx::pg_sys::{self, Oid};
 use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
@@ -18,7 +18,7 @@ use crate::model::placement::Place;
 use crate::model::tables::membership::Membership;
 use crate::model::tables::protection::{Columns, MAX_CHAIN, Protection};
 use crate::pg::is_ambits_function;
-use crate::pg::sys::nodes;
+use crate::pg::sys::nodes::Ptr;
 
 pub const SYNC_TRIGGER: &str = "ambit_sync_settings";
 pub const SYNC_END_TRIGGER: &str = "_ambit_sync_end";
@@ -134,14 +134,9 @@ impl Relation {
     fn read_parent(&self) -> Option<Parent> {
         let trigger = self.trigger_named(SETTINGS_TRIGGER).filter(|trigger| !trigger.tgqual.is_null())?;
         // SAFETY: the condition is the text of an expression, which is parsed with no read of the catalogue.
-        // Tags are checked before each cast.
-        let oid = unsafe {
-            let terms =
-                nodes::downcast::<pg_sys::BoolExpr>(pg_sys::stringToNode(trigger.tgqual).cast(), NodeTag::T_BoolExpr)?
-                    .args;
-            let test = nodes::downcast::<pg_sys::NullTest>(nodes::items::<Node>(terms).nth(1)?, NodeTag::T_NullTest)?;
-            nodes::downcast::<pg_sys::Const>(test.arg.cast(), NodeTag::T_Const)?.constvalue.value() as u32
-        };
+        let condition: Ptr = unsafe { Ptr::new(pg_sys::stringToNode(trigger.tgqual).cast()) };
+        let test = condition.cast::<pg_sys::BoolExpr>()?.args().get(1)?.cast::<pg_sys::NullTest>()?;
+        let oid = test.arg().cast::<pg_sys::Const>()?.get().constvalue.value() as u32;
         is_ambits_function(trigger.tgfoid).then(|| Parent { oid, key: Vec::new() })
     }
 

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use pgrx::pg_sys::ScanDirection::ForwardScanDirection;
 use pgrx::pg_sys::{self, Oid};
 
+use crate::pg::catalog::index_keys::KeyColumn;
 use crate::pg::catalog::relation::{Column, Generated, Relation, is_exact};
 use crate::pg::catalog::table_settings::CatalogueCache;
 use crate::pg::store::pages::RowMark;
@@ -17,26 +18,21 @@ use crate::pg::values::tuple::Tuple;
 use crate::pg::values::value::Value;
 
 /// A B-tree that begins with some columns.
-struct Way {
-    index: Oid,
-    columns: Vec<KeyColumn>,
+struct ProbedIndex {
+    oid: Oid,
+    /// Each with its function for equality.
+    columns: Vec<(KeyColumn, Oid)>,
     /// A second row cannot get a key while the first stays as it is.
     is_unique: bool,
 }
 
-struct KeyColumn {
-    type_oid: Oid,
-    collation: Oid,
-    equals: Oid,
-}
-
 thread_local! {
-    static WAYS: CatalogueCache<(u32, Vec<i16>), Option<Rc<Way>>> = CatalogueCache::default();
+    static INDEXES: CatalogueCache<(u32, Vec<i16>), Option<Rc<ProbedIndex>>> = CatalogueCache::default();
 }
 
 pub struct Probe<'a> {
     table: &'a Relation,
-    way: Rc<Way>,
+    index: Rc<ProbedIndex>,
     wanted: Vec<i16>,
 }
 
@@ -49,11 +45,16 @@ impl<'a> Probe<'a> {
         Optimization::IndexProbes.is_on().then_some(())?;
         let numbers: Vec<i16> = key.iter().map(|column| column.number).collect();
         let find = || {
-            let ways =
-                table.indexes().filter(|_| table.holds_rows()).filter_map(|index| Way::by(table, &index, &numbers));
-            ways.min_by_key(|way| !way.is_unique).map(Rc::new)
+            let indexes =
+                table.indexes().filter(|_| table.holds_rows() && table.class().relam == pg_sys::HEAP_TABLE_AM_OID);
+            let suitable = indexes.filter_map(|index| ProbedIndex::new(table, &index, &numbers));
+            suitable.min_by_key(|index| !index.is_unique).map(Rc::new)
         };
-        Some(Self { table, way: WAYS.with(|known| known.get_or_read((table.oid(), numbers.clone()), find))?, wanted })
+        Some(Self {
+            table,
+            index: INDEXES.with(|known| known.get_or_read((table.oid(), numbers.clone()), find))?,
+            wanted,
+        })
     }
 
     /// Reads the wanted columns of the one row that has the key, under the snapshot of `store`. It comes with a mark if
@@ -65,7 +66,7 @@ impl<'a> Probe<'a> {
         read: impl Fn(&[Value]) -> T,
     ) -> Option<(T, Option<RowMark>)> {
         // SAFETY: the slot holds the row that has just been found.
-        let mark = |slot| self.way.is_unique.then(|| unsafe { RowMark::of(self.table, slot, store.snapshot()) })?;
+        let mark = |slot| self.index.is_unique.then(|| unsafe { RowMark::of(self.table, slot, store.snapshot()) })?;
         let mut rows = self.scan(store, [key], 2, |row, slot| (read(row), mark(slot)));
         rows.pop().filter(|_| rows.is_empty())
     }
@@ -88,13 +89,13 @@ impl<'a> Probe<'a> {
         limit: usize,
         read: impl Fn(&[Value], *mut pg_sys::TupleTableSlot) -> T,
     ) -> Vec<T> {
-        let (table, count, mut rows) = (self.table.as_ptr(), self.way.columns.len() as i32, Vec::new());
+        let (table, count, mut rows) = (self.table.as_ptr(), self.index.columns.len() as i32, Vec::new());
         // SAFETY: the table is open and is a heap, and each key has an entry for the index's first columns. A row lasts
         // until the next is fetched, and an abort ends the scan.
         unsafe {
-            let index = pg_sys::index_open(self.way.index, pg_sys::AccessShareLock as _);
+            let index = pg_sys::index_open(self.index.oid, pg_sys::AccessShareLock as _);
             let (scan, slot) = scan::begin(table, index, store.snapshot(), count);
-            for mut entries in keys.into_iter().filter_map(|key| self.way.scan_keys(key)) {
+            for mut entries in keys.into_iter().filter_map(|key| self.index.scan_keys(key)) {
                 pg_sys::index_rescan(scan, entries.as_mut_ptr(), count, std::ptr::null_mut(), 0);
                 while rows.len() < limit && pg_sys::index_getnext_slot(scan, ForwardScanDirection, slot) {
                     let row =
@@ -110,44 +111,38 @@ impl<'a> Probe<'a> {
     }
 }
 
-impl Way {
+impl ProbedIndex {
     /// `None` for a key that no row can have.
     fn scan_keys(&self, key: &[String]) -> Option<Vec<pg_sys::ScanKeyData>> {
-        let entry = |(place, (column, text)): (i16, (&KeyColumn, &String))| {
+        let entry = |(place, ((column, equals), text)): (i16, (&(KeyColumn, Oid), &String))| {
             let (mut entry, datum) = (pg_sys::ScanKeyData::default(), keys::datum_of(text, column.type_oid)?);
             // SAFETY: the datum has the function's type.
-            unsafe { pg_sys::ScanKeyInit(&mut entry, place, pg_sys::BTEqualStrategyNumber as _, column.equals, datum) };
+            unsafe { pg_sys::ScanKeyInit(&mut entry, place, pg_sys::BTEqualStrategyNumber as _, *equals, datum) };
             Some(pg_sys::ScanKeyData { sk_collation: column.collation, ..entry })
         };
         (key.len() == self.columns.len()).then(|| (1..).zip(self.columns.iter().zip(key)).map(entry).collect())?
     }
 
-    fn by(table: &Relation, index: &Relation, numbers: &[i16]) -> Option<Self> {
-        let columns = index.key_columns();
-        let is_btree_of_heap =
-            (index.class().relam, table.class().relam) == (pg_sys::BTREE_AM_OID, pg_sys::HEAP_TABLE_AM_OID);
+    fn new(table: &Relation, index: &Relation, numbers: &[i16]) -> Option<Self> {
         // SAFETY: an open index has its catalogue row, which is not used after the predicate has been looked up.
         let (is_unique, is_whole) = unsafe {
             let row = index.entry().rd_index.as_ref()?;
+            let is_unique = row.indisunique && row.indimmediate && row.indnkeyatts as usize == numbers.len();
             // One that must check its snapshot's age may lack rows.
-            let is_valid = row.indisvalid && !row.indcheckxmin;
             (
-                row.indisunique && row.indimmediate,
-                is_valid && pg_sys::RelationGetIndexPredicate(index.as_ptr()).is_null(),
+                is_unique,
+                row.indisvalid && !row.indcheckxmin && pg_sys::RelationGetIndexPredicate(index.as_ptr()).is_null(),
             )
         };
-        (is_whole && is_btree_of_heap).then_some(())?;
-        let searched = |(place, number): (usize, &i16)| {
-            let key = columns.get(place).filter(|key| key.number == *number)?;
+        let mut held = index.key_columns().into_iter();
+        let searched = |number: &i16| {
+            let key = held.next().filter(|key| key.number == *number)?;
             let (type_oid, operator) = keys::key_type(table.column_at(*number)?.type_oid)?;
             let suits =
                 key.type_oid == type_oid && lsyscache::op_in_opfamily(operator, key.family) && is_exact(key.collation);
-            suits.then(|| KeyColumn { type_oid, collation: key.collation, equals: lsyscache::get_opcode(operator) })
+            suits.then(|| (key, lsyscache::get_opcode(operator)))
         };
-        Some(Self {
-            index: index.oid().into(),
-            columns: numbers.iter().enumerate().map(searched).collect::<Option<_>>()?,
-            is_unique: is_unique && columns.len() == numbers.len(),
-        })
+        (is_whole && index.class().relam == pg_sys::BTREE_AM_OID).then_some(())?;
+        Some(Self { oid: index.oid().into(), columns: numbers.iter().map(searched).collect::<Option<_>>()?, is_unique })
     }
 }

@@ -9,7 +9,7 @@ use std::ffi::c_int;
 use pgrx::PgSqlErrorCode as State;
 use pgrx::pg_sys::{self, Datum, GucAction, Oid};
 
-use super::statement::{Analysed, Authority, Statement};
+use super::statement::{Authority, Statement};
 use crate::model::facts::error::{Code, Error, Result};
 use crate::pg::catalog::relation::{Column, POLICIES, Relation, type_name};
 use crate::pg::store::sql;
@@ -51,7 +51,7 @@ impl<'a> KeyedRow<'a> {
     }
 
     /// The key's values are the statement's first parameters.
-    fn analyse(&self, text: &str, changes: Option<&dyn ToValue>) -> Statement<Analysed> {
+    fn analyse(&self, text: &str, changes: Option<&dyn ToValue>) -> Statement {
         Statement::analyse(text, &Vec::from_iter(self.key.iter().map(|part| part as _).chain(changes)))
     }
 
@@ -59,7 +59,7 @@ impl<'a> KeyedRow<'a> {
     pub fn is_selectable(&self) -> bool {
         let query = format!("SELECT FROM {} AS target WHERE {}", self.table.name(), self.condition());
         self.key.iter().all(|KeyPart(column, _)| self.caller_may_select(column))
-            && self.analyse(&query, None).rewrite().plan().run(Authority::Callers, |execute| execute()) > 0
+            && self.analyse(&query, None).plan().run(Authority::Callers, |execute| execute()) > 0
     }
 
     /// `changes` is an object with a member for each of the columns.
@@ -70,7 +70,6 @@ impl<'a> KeyedRow<'a> {
         let given = format!("pg_catalog.jsonb_to_record(${}) AS given ({definitions})", self.key.len() + 1);
         // A value that does not fit its column is reported as that, whatever the row.
         self.analyse(&format!("SELECT FROM {given}"), Some(changes))
-            .rewrite()
             .plan()
             .run(Authority::Callers, |execute| execute());
 
@@ -84,20 +83,23 @@ impl<'a> KeyedRow<'a> {
         self.change(self.analyse(&delete, None), is_visible)
     }
 
-    fn change(&self, mut statement: Statement<Analysed>, is_visible: bool) -> Result<()> {
+    fn change(&self, statement: Statement, is_visible: bool) -> Result<()> {
         if self.table.binds_caller() {
-            for check in statement.privilege_checks() {
-                check.requiredPerms &= !(pg_sys::ACL_SELECT as pg_sys::AclMode);
-                check.selectedCols = std::ptr::null_mut();
-            }
-            // Another transaction may have hidden the row since, and errors would then tell of its new values.
             let [select, ..] = POLICIES;
-            if let Some(still_visible) = self.table.policy_condition(select).filter(|_| is_visible) {
-                // SAFETY: a stored policy calls its table number 1, and Ambit's has no subquery.
-                unsafe { statement.add_condition(still_visible) }
+            // SAFETY: the entries are the statement's own, and null is the empty set of columns. A stored policy calls its
+            // table number 1, as the statement does, and has no subquery.
+            unsafe {
+                for entry in statement.permissions() {
+                    (*entry.raw()).requiredPerms &= !(pg_sys::ACL_SELECT as pg_sys::AclMode);
+                    (*entry.raw()).selectedCols = std::ptr::null_mut();
+                }
+                // Another transaction may have hidden the row since, and errors would then tell of its new values.
+                if let Some(still_visible) = self.table.policy_condition(select).filter(|_| is_visible) {
+                    pg_sys::AddQual(statement.query().raw(), still_visible);
+                }
             }
         }
-        let planned = statement.rewrite().plan();
+        let planned = statement.plan();
         // Children by inheritance can each have a row with the key.
         match planned.run(Authority::Callers, |execute| if is_visible { execute() } else { discreetly(execute) }) {
             1 => Ok(()),
@@ -129,7 +131,7 @@ fn equality(type_oid: Oid) -> String {
 
 /// Runs a change to a hidden row. What its triggers, constraints and generated columns say can quote the row, so
 /// their messages are dropped, and an error goes to the server's log alone.
-fn discreetly(change: &dyn Fn() -> u64) -> u64 {
+fn discreetly(change: impl FnOnce() -> u64) -> u64 {
     // SAFETY: the level is ended here or by an abort.
     let level = unsafe { pg_sys::NewGUCNestLevel() };
     set_option(c"client_min_messages", c"error", GucAction::GUC_ACTION_SAVE);

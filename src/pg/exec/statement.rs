@@ -2,22 +2,20 @@
 //!
 //! It is planned anew each time, with its parameters as constants. So `= ANY` of a long list is a hash probe.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::ffi::{CString, c_void};
+use std::ptr::null_mut;
 
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Oid, ParamListInfo, PlannedStmt, Query};
 
+use crate::pg::catalog::relation::oids;
 use crate::pg::store::snapshot::{self, Snapshot};
 use crate::pg::store::sql::Parameters;
+use crate::pg::sys::frame::Frame;
+use crate::pg::sys::nodes::{self, List, PermissionInfo, Ptr};
 use crate::pg::sys::quote::c_string;
-use crate::pg::sys::{backend, nodes, rethrow};
-
-/// What holds the privileges that a statement needs on one table.
-#[cfg(feature = "pg15")]
-pub(super) type PrivilegeCheck = pg_sys::RangeTblEntry;
-#[cfg(not(feature = "pg15"))]
-pub(super) type PrivilegeCheck = pg_sys::RTEPermissionInfo;
+use crate::pg::sys::{backend, rethrow};
 
 /// Whose rights a statement runs with.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,189 +26,154 @@ pub enum Authority {
     Callers,
 }
 
+/// The command that is running through this module.
+struct Running {
+    authority: Authority,
+    command: u32,
+    erased_from: Vec<u32>,
+}
+
 thread_local! {
-    /// The command that is running through this module.
-    static RUNNING: Cell<Option<(Authority, u32)>> = const { Cell::new(None) };
+    static RUNNING: RefCell<Option<Running>> = const { RefCell::new(None) };
+}
+
+/// Puts back the one that was running before.
+struct Outer(Option<Running>);
+
+impl Drop for Outer {
+    fn drop(&mut self) {
+        RUNNING.set(self.0.take());
+    }
 }
 
 /// `None` unless the running statement is one of these, and not one that it has set off.
 pub(in crate::pg) fn running() -> Option<Authority> {
-    RUNNING.get().filter(|(_, command)| *command == Snapshot::command()).map(|(authority, _)| authority)
+    RUNNING.with_borrow(|running| Some(running.as_ref().filter(|it| it.command == Snapshot::command())?.authority))
 }
 
-/// Its nodes live in the current memory context, so it must not outlast the SQL call.
-pub(super) struct Statement<Step> {
+/// Tests the tables that the innermost of these statements erases from. An ordinary change has none.
+pub(in crate::pg) fn erases_from(test: impl FnOnce(&[u32]) -> bool) -> bool {
+    RUNNING.with_borrow(|running| running.as_ref().is_some_and(|running| test(&running.erased_from)))
+}
+
+/// An analysed statement. Its nodes and its locks last as long as its frame.
+pub(super) struct Statement {
     text: CString,
     parameters: ParamListInfo,
-    step: Step,
+    query: *mut Query,
+    frame: Frame,
 }
 
-pub(super) struct Analysed(*mut Query);
-/// A rule on the table can turn one statement into several.
-pub(super) struct Rewritten(*mut pg_sys::List);
-pub(super) struct Planned(Vec<*mut PlannedStmt>);
-
-impl<Step> Statement<Step> {
-    fn at<Next>(self, step: Next) -> Statement<Next> {
-        Statement { text: self.text, parameters: self.parameters, step }
-    }
-}
-
-impl Statement<Analysed> {
+impl Statement {
     pub fn analyse(text: &str, values: Parameters) -> Self {
         let (text, count) = (c_string(text), values.len() as i32);
         let types: Vec<Oid> = values.iter().map(|value| value.type_oid()).collect();
         // SAFETY: the list has room for `count` parameters, and the parser returns a list of raw statements.
         unsafe {
             let parameters = pg_sys::makeParamList(count);
-            for (index, value) in values.iter().enumerate() {
-                let datum = value.to_datum();
+            for (index, (datum, &ptype)) in values.iter().map(|value| value.to_datum()).zip(&types).enumerate() {
+                let (value, isnull, pflags) =
+                    (datum.unwrap_or(0.into()), datum.is_none(), pg_sys::PARAM_FLAG_CONST as _);
                 (*parameters).params.as_mut_ptr().add(index).write(pg_sys::ParamExternData {
-                    value: datum.unwrap_or(pg_sys::Datum::null()),
-                    isnull: datum.is_none(),
-                    pflags: pg_sys::PARAM_FLAG_CONST as u16,
-                    ptype: value.type_oid(),
+                    value,
+                    isnull,
+                    pflags,
+                    ptype,
                 });
             }
             let parsed = nodes::items(pg_sys::pg_parse_query(text.as_ptr())).next().expect("there is one statement");
             let query = rethrow::faithfully(|| {
-                rethrow::parse_analyze_fixedparams(parsed, text.as_ptr(), types.as_ptr(), count, std::ptr::null_mut())
+                rethrow::parse_analyze_fixedparams(parsed, text.as_ptr(), types.as_ptr(), count, null_mut())
             });
-            Self { text, parameters, step: Analysed(query) }
+            Self { text, parameters, query, frame: Frame::current() }
         }
     }
 
-    /// Those of the tables that the statement names itself. What rules, views and functions bring in comes later.
-    pub fn privilege_checks(&mut self) -> impl Iterator<Item = &mut PrivilegeCheck> {
-        let mut queries: Vec<*mut Query> = Vec::new();
-        // SAFETY: the queries are this statement's own, and each list holds that type.
-        unsafe {
-            note_queries(self.step.0.cast(), (&raw mut queries).cast());
-            queries.into_iter().flat_map(|query| {
-                #[cfg(feature = "pg15")]
-                let checks = (*query).rtable;
-                #[cfg(not(feature = "pg15"))]
-                let checks = (*query).rteperminfos;
-                nodes::items::<PrivilegeCheck>(checks).map(|check| &mut *check)
-            })
-        }
+    pub fn query(&self) -> Ptr<'_, Query> {
+        self.frame.assert_is_current();
+        // SAFETY: the query is PostgreSQL's own work, in memory that outlasts the frame.
+        unsafe { Ptr::new(self.query) }
     }
 
-    /// # Safety
-    /// The condition is a boolean expression over the statement's first table, with no subquery.
-    pub unsafe fn add_condition(&mut self, condition: *mut pg_sys::Node) {
-        // SAFETY: the query is this statement's own, and the condition needs no table or subquery that it lacks.
-        unsafe { pg_sys::AddQual(self.step.0, condition) }
+    /// Those on the tables that the statement names itself. What rules, views and functions bring in comes later.
+    pub fn permissions(&self) -> Vec<Ptr<'_, PermissionInfo>> {
+        let mut found = Vec::new();
+        // SAFETY: the context is a vector of the type that the walker fills.
+        unsafe { note_permissions(self.query().raw().cast(), (&raw mut found).cast()) };
+        found
     }
 
-    /// Applies the rules, and the policies that bind the current role.
-    pub fn rewrite(self) -> Statement<Rewritten> {
+    /// Applies the rules, and the policies that bind the current role. A rule can turn one statement into several.
+    pub fn plan(self) -> Planned {
+        let (query, text) = (self.query().raw(), self.text.as_ptr());
         // SAFETY: the query has been analysed, under locks that are still held.
-        let queries = unsafe { rethrow::faithfully(|| rethrow::pg_rewrite_query(self.step.0)) };
-        self.at(Rewritten(queries))
+        let plans = unsafe {
+            rethrow::faithfully(|| rethrow::pg_plan_queries(rethrow::pg_rewrite_query(query), text, 0, self.parameters))
+        };
+        Planned { statement: self, plans, is_erasure: false }
     }
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn note_queries(node: *mut pg_sys::Node, queries: *mut c_void) -> bool {
-    // SAFETY: the node is null or part of an analysed query, and the context is the list of `privilege_checks`.
+unsafe extern "C-unwind" fn note_permissions(node: *mut pg_sys::Node, found: *mut c_void) -> bool {
+    // SAFETY: the node is null or part of an analysed query, and the context is the vector of `permissions`.
     unsafe {
-        let Some(query) = nodes::downcast::<Query>(node, pg_sys::NodeTag::T_Query).map(std::ptr::from_mut) else {
-            return pg_sys::expression_tree_walker(node, Some(note_queries), queries);
+        let Some(query) = Ptr::nullable(node).and_then(Ptr::cast::<Query>) else {
+            return pg_sys::expression_tree_walker(node, Some(note_permissions), found);
         };
-        (*queries.cast::<Vec<*mut Query>>()).push(query);
-        pg_sys::query_tree_walker(query, Some(note_queries), queries, 0)
+        (*found.cast::<Vec<Ptr<PermissionInfo>>>()).extend(query.rteperminfos().iter());
+        pg_sys::query_tree_walker(query.raw(), Some(note_permissions), found, 0)
     }
 }
 
-impl Statement<Rewritten> {
-    pub fn plan(self) -> Statement<Planned> {
-        // SAFETY: the list holds rewritten queries, and the result one plan for each.
-        let plans = unsafe {
-            nodes::items(rethrow::faithfully(|| {
-                rethrow::pg_plan_queries(self.step.0, self.text.as_ptr(), 0, self.parameters)
-            }))
-            .collect()
-        };
-        self.at(Planned(plans))
-    }
+pub(super) struct Planned {
+    statement: Statement,
+    plans: *mut pg_sys::List,
+    /// It erases from the tables that it names, and from those of their partitions and children that it can meet.
+    pub is_erasure: bool,
 }
 
-impl Statement<Planned> {
-    /// The tables that it names, with those of their partitions and children that it can meet.
-    pub fn tables(&self) -> Vec<u32> {
-        // SAFETY: a plan's list holds OIDs, and has that many cells.
-        let of_plan = |plan: &*mut PlannedStmt| unsafe {
-            let list = (**plan).relationOids.as_ref();
-            list.into_iter()
-                .flat_map(|list| (0..list.length as usize).map(|index| (*list.elements.add(index)).oid_value))
-        };
-        self.step.0.iter().flat_map(of_plan).map(u32::from).collect()
-    }
-
+impl Planned {
     /// Returns the number of rows found or changed.
     ///
-    /// `around_rows` must call what it is given, which is all that can meet a row. Privileges are checked before it.
-    pub fn run(self, authority: Authority, around_rows: impl Fn(&dyn Fn() -> u64) -> u64) -> u64 {
-        let run = |plan: &*mut PlannedStmt| {
-            let (snapshot, crosscheck) = snapshots_for(authority);
-            // SAFETY: the plans were made under locks that are still held.
-            unsafe {
-                let rows = snapshot.while_active(|| {
-                    let _running = Running(RUNNING.replace(Some((authority, Snapshot::command()))));
-                    self.run_plan(*plan, crosscheck, &around_rows)
-                });
-                pg_sys::CommandCounterIncrement();
-                if (**plan).canSetTag { rows } else { 0 }
-            }
+    /// `around_rows` gets the step that can meet a row, and must run it. Privileges are checked before it.
+    pub fn run(self, authority: Authority, around_rows: impl Fn(Box<dyn FnOnce() -> u64 + '_>) -> u64) -> u64 {
+        self.statement.frame.assert_is_current();
+        // SAFETY: the planner has made this list of plans, in memory that outlasts the frame.
+        let plans = unsafe { List::<PlannedStmt>::new(self.plans) };
+        let run = |plan: Ptr<PlannedStmt>| {
+            // The caller's statement sees what any other of its statements would. Ambit's sees the latest rows, as its
+            // other writes do, and fails on one that the second snapshot misses.
+            let (snapshot, crosscheck) = match (authority, Snapshot::latest()) {
+                (Authority::Ambits, latest) => (latest, snapshot::crosscheck()),
+                (Authority::Callers, latest) => (Snapshot::next_until(latest.own_command()), null_mut()),
+            };
+            let (text, values) = (self.statement.text.as_ptr(), self.statement.parameters);
+            // SAFETY: the plan was made for these parameters, under locks that are still held, and the snapshot is
+            // active. The executor is ended here or by an abort.
+            let rows = snapshot.while_active(|| unsafe {
+                let erasing = plans.iter().filter(|_| self.is_erasure);
+                let erased_from = erasing.flat_map(|each| oids(each.get().relationOids)).collect();
+                let _outer =
+                    Outer(RUNNING.replace(Some(Running { authority, command: Snapshot::command(), erased_from })));
+                let (active, nowhere) = (backend::GetActiveSnapshot(), pg_sys::None_Receiver);
+                if !plan.get().utilityStmt.is_null() {
+                    // A rule's NOTIFY.
+                    let context = pg_sys::ProcessUtilityContext::PROCESS_UTILITY_QUERY;
+                    pg_sys::ProcessUtility(plan.raw(), text, false, context, values, null_mut(), nowhere, null_mut());
+                    return 0;
+                }
+                let query =
+                    pg_sys::CreateQueryDesc(plan.raw(), text, active, crosscheck, nowhere, values, null_mut(), 0);
+                rethrow::faithfully(|| rethrow::ExecutorStart(query, 0));
+                let rows = around_rows(Box::new(|| rethrow::faithfully(|| rethrow::run_to_end(query))));
+                pg_sys::FreeQueryDesc(query);
+                rows
+            });
+            // SAFETY: the statement has ended, within a transaction.
+            unsafe { pg_sys::CommandCounterIncrement() };
+            if plan.get().canSetTag { rows } else { 0 }
         };
-        self.step.0.iter().map(run).sum()
-    }
-
-    /// # Safety
-    /// The plan is one of this statement's, and its snapshot is the active one.
-    unsafe fn run_plan(
-        &self,
-        plan: *mut PlannedStmt,
-        crosscheck: pg_sys::Snapshot,
-        around_rows: impl Fn(&dyn Fn() -> u64) -> u64,
-    ) -> u64 {
-        let (text, no_environment) = (self.text.as_ptr(), std::ptr::null_mut());
-        // SAFETY: the plan was made for these parameters, and its snapshot is active.
-        // The executor is ended here or by an abort.
-        unsafe {
-            let (active, nowhere) = (backend::GetActiveSnapshot(), pg_sys::None_Receiver);
-            if !(*plan).utilityStmt.is_null() {
-                // A rule's NOTIFY.
-                let (context, no_tag) = (pg_sys::ProcessUtilityContext::PROCESS_UTILITY_QUERY, std::ptr::null_mut());
-                pg_sys::ProcessUtility(plan, text, false, context, self.parameters, no_environment, nowhere, no_tag);
-                return 0;
-            }
-            let query =
-                pg_sys::CreateQueryDesc(plan, text, active, crosscheck, nowhere, self.parameters, no_environment, 0);
-            rethrow::faithfully(|| rethrow::ExecutorStart(query, 0));
-            let rows = around_rows(&|| rethrow::faithfully(|| rethrow::run_to_end(query)));
-            pg_sys::FreeQueryDesc(query);
-            rows
-        }
-    }
-}
-
-/// Puts back the command that was running before.
-struct Running(Option<(Authority, u32)>);
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        RUNNING.set(self.0);
-    }
-}
-
-/// The caller's statement sees what any other of its statements would. Ambit's sees the latest rows, as its other
-/// writes do, and fails on one that the second snapshot misses.
-fn snapshots_for(authority: Authority) -> (Snapshot, pg_sys::Snapshot) {
-    let latest = Snapshot::latest();
-    match authority {
-        Authority::Ambits => (latest, snapshot::crosscheck()),
-        Authority::Callers => (Snapshot::next_until(latest.own_command()), std::ptr::null_mut()),
+        plans.iter().map(run).sum()
     }
 }

@@ -4,8 +4,6 @@
 //! off, such as the table's triggers, runs as the owner too, unless that code could find something of the
 //! caller's by name. Then it runs as the caller, exactly as it does for the caller's own UPDATE.
 
-use std::cell::RefCell;
-
 use pgrx::pg_sys::{self, Oid};
 
 use super::statement::{Authority, Planned, Statement};
@@ -18,41 +16,24 @@ use crate::pg::values::value::ObjectId;
 /// The role that initdb made, which has every privilege.
 const FIRST_SUPERUSER: Oid = Oid::from_u32(10);
 
-thread_local! {
-    static ERASED_FROM: RefCell<Vec<u32>> = const { RefCell::new(Vec::new()) };
-}
-
-/// Tests the tables that the innermost of this module's changes erases from. An ordinary change has none.
-pub(in crate::pg) fn erases_from(test: impl FnOnce(&Vec<u32>) -> bool) -> bool {
-    ERASED_FROM.with_borrow(test)
-}
-
 pub fn change(table: &Relation, statement: &str) {
-    run_change(table, &[], plan(table, statement, &[]), Vec::new());
+    run_change(table, &[], statement, &[], false);
 }
 
 /// For a statement that removes what a purge or an erasure must, from the table and perhaps from others.
 pub fn erase(table: &Relation, others: &[&Relation], statement: &str, parameters: Parameters) {
-    let planned = plan(table, statement, parameters);
-    let erased_from = planned.tables();
-    run_change(table, others, planned, erased_from);
+    run_change(table, others, statement, parameters, true);
 }
 
 /// No owner's code runs as another owner.
-fn run_change(table: &Relation, others: &[&Relation], planned: Statement<Planned>, erased_from: Vec<u32>) {
-    struct Restore(Vec<u32>);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            ERASED_FROM.set(std::mem::take(&mut self.0));
-        }
-    }
-
+fn run_change(table: &Relation, others: &[&Relation], text: &str, parameters: Parameters, is_erasure: bool) {
+    let mut planned = plan(table, text, parameters);
+    planned.is_erasure = is_erasure;
     let tables = || others.iter().copied().chain([table]);
     let owners_path = tables().all(|each| each.owner() == table.owner() && is_owners_alone(each)).then(|| {
         let schemas: Vec<String> = tables().map(Relation::schema_name).collect();
         c_string(&format!("pg_catalog, {}, pg_temp", schemas.join(", ")))
     });
-    let _restore = Restore(ERASED_FROM.replace(erased_from));
     let hides_rows = tables().any(Relation::binds_client);
     let _owner = owners_path.map(|path| UserContext::owner(table, &path, true));
     planned.run(Authority::Ambits, |execute| if hides_rows { redaction::of_errors(execute) } else { execute() });
@@ -103,23 +84,18 @@ fn is_owners_alone(table: &Relation) -> bool {
     others.is_empty()
 }
 
-fn plan(table: &Relation, text: &str, parameters: Parameters) -> Statement<Planned> {
+fn plan(table: &Relation, text: &str, parameters: Parameters) -> Planned {
     let _owner = UserContext::owner(table, PINNED_PATH, true);
-    let mut statement = as_superuser(|| Statement::analyse(text, parameters));
-    // Only what the text names is freed from privileges and policies. A rule of the owner's could name any table.
-    statement.privilege_checks().for_each(|check| check.checkAsUser = FIRST_SUPERUSER);
-    statement.rewrite().plan()
-}
-
-/// For the step that looks up names, and that runs none of a user's code.
-fn as_superuser<T>(steps: impl FnOnce() -> T) -> T {
     let (mut user, mut flags) = (Oid::INVALID, 0);
-    // SAFETY: the user is restored here or by an abort.
+    // SAFETY: the user is restored here or by an abort. The entries are the statement's own, and take any role.
     unsafe {
+        // A superuser takes the step that looks up names, and that runs none of a user's code.
         pg_sys::GetUserIdAndSecContext(&mut user, &mut flags);
         pg_sys::SetUserIdAndSecContext(FIRST_SUPERUSER, flags);
-        let result = steps();
+        let statement = Statement::analyse(text, parameters);
         pg_sys::SetUserIdAndSecContext(user, flags);
-        result
+        // Only what the text names is freed from privileges and policies. A rule of the owner's could name any table.
+        statement.permissions().iter().for_each(|entry| (*entry.raw()).checkAsUser = FIRST_SUPERUSER);
+        statement.plan()
     }
 }

@@ -19,8 +19,9 @@ use crate::pg::session::settings;
 use crate::pg::session::view::{Pin, RowOrigin};
 use crate::pg::sys::cpu_cache::Sweep;
 use crate::pg::sys::memory::{CACHE_LINE, prefetch};
+use crate::pg::sys::nodes::Ptr;
 use crate::pg::sys::optimizations::Optimization;
-use crate::pg::sys::{nodes, rethrow};
+use crate::pg::sys::rethrow;
 use crate::pg::values::answers::Answers;
 use crate::pg::values::value::{Value, base_type};
 
@@ -67,10 +68,10 @@ impl CallSite {
         unsafe {
             let (flinfo, expression) = ((*fcinfo).flinfo, (*(*fcinfo).flinfo).fn_expr);
             let type_of = |index: i16| base_type(pg_sys::get_fn_expr_argtype(flinfo, index.into()));
-            let constants = nodes::downcast::<pg_sys::FuncExpr>(expression, NodeTag::T_FuncExpr).map_or(0, |call| {
-                let mut arguments = nodes::items::<pg_sys::Node>(call.args);
-                arguments.position(|argument| (*argument).type_ != NodeTag::T_Const).unwrap_or(usize::MAX)
-            });
+            let call = Ptr::nullable(expression).and_then(Ptr::cast::<pg_sys::FuncExpr>);
+            let first_other = |call: Ptr<pg_sys::FuncExpr>| {
+                call.args().iter().position(|argument| argument.tag() != NodeTag::T_Const)
+            };
             Self {
                 cached: None,
                 rows: (!expression.is_null()).then(|| RowSource::find((*flinfo).fn_mcxt)).flatten(),
@@ -78,7 +79,7 @@ impl CallSite {
                 memo: None,
                 argument_types: (0..(*fcinfo).nargs).map(type_of).collect(),
                 return_type: pg_sys::get_fn_expr_rettype(flinfo),
-                constants,
+                constants: call.map_or(0, |call| first_other(call).unwrap_or(usize::MAX)),
                 within_one_statement: !expression.is_null() && pg_sys::contain_var_clause(expression),
             }
         }

@@ -10,11 +10,12 @@
 
 use std::cell::RefCell;
 use std::ffi::c_void;
-use std::iter::successors;
+use std::iter::{once, successors};
 
 use pgrx::pg_sys::{self, ExprContext, MemoryContext, Node, NodeTag, PlanState, QueryDesc};
 
 use crate::pg::session::view::RowOrigin;
+use crate::pg::sys::nodes::{List, Ptr};
 use crate::pg::sys::{backend, nodes, rethrow};
 use crate::pg::values::tuple::evaluate;
 
@@ -54,38 +55,19 @@ pub(super) struct RowSource {
     is_recheck: bool,
 }
 
-struct Search {
-    /// Those that the call lives in and runs in.
-    memories: (MemoryContext, MemoryContext),
-    is_recheck: bool,
-    found: Option<RowSource>,
-}
-
-impl Search {
-    /// # Safety
-    /// The context is null or belongs to a running statement.
-    unsafe fn tries(&mut self, context: *mut ExprContext, plan: *mut pg_sys::Plan) -> bool {
-        // SAFETY: a running statement's contexts are valid.
-        let memories = unsafe { context.as_ref() }.map(|of| (of.ecxt_per_query_memory, of.ecxt_per_tuple_memory));
-        self.found =
-            (memories == Some(self.memories)).then_some(RowSource { context, plan, is_recheck: self.is_recheck });
-        self.found.is_some()
-    }
-}
-
-/// A recheck runs a second copy of the plan below the node that has locked the row.
-unsafe extern "C-unwind" fn search_nodes(node: *mut PlanState, search: *mut c_void) -> bool {
-    // SAFETY: the node is a running statement's, its tag is checked before each cast, and the context is a `Search`.
-    // This frame has nothing to drop.
+/// Lists a node and all below it. A recheck runs a second copy of the plan below the node that has locked the row.
+unsafe extern "C-unwind" fn list_nodes(node: *mut PlanState, found: *mut c_void) -> bool {
+    // SAFETY: the node is a running statement's, its tag is checked before each cast, and the context is a vector of
+    // nodes. This frame has nothing to drop.
     unsafe {
+        (*found.cast::<Vec<*mut PlanState>>()).push(node);
         let recheck = match (*node).type_ {
             NodeTag::T_ModifyTableState => (*node.cast::<pg_sys::ModifyTableState>()).mt_epqstate.recheckplanstate,
             NodeTag::T_LockRowsState => (*node.cast::<pg_sys::LockRowsState>()).lr_epqstate.recheckplanstate,
             _ => std::ptr::null_mut(),
         };
-        (*search.cast::<Search>()).tries((*node).ps_ExprContext, (*node).plan)
-            || (!recheck.is_null() && search_nodes(recheck, search))
-            || rethrow::guard(|| pg_sys::planstate_tree_walker(node, Some(search_nodes), search))
+        (!recheck.is_null() && list_nodes(recheck, found))
+            || rethrow::guard(|| pg_sys::planstate_tree_walker(node, Some(list_nodes), found))
     }
 }
 
@@ -103,17 +85,20 @@ impl RowSource {
             };
             let noted = |own| WRITERS.with(|all| all.borrow().iter().rfind(|(memory, _)| *memory == own).copied());
             let (statements, top) = successors(Some(memory), above).find_map(noted)?;
-            let is_recheck = memory != statements;
-            let mut search = Search { memories: (memory, pg_sys::CurrentMemoryContext), is_recheck, found: None };
-            let state = &*(*top).state;
+            let (is_recheck, state, mut all) = (memory != statements, &*(*top).state, Vec::new());
             if is_recheck {
-                pg_sys::ffi::pg_guard_ffi_boundary(|| search_nodes(top, (&raw mut search).cast()));
-            } else if !search.tries(state.es_per_tuple_exprcontext, std::ptr::null_mut()) {
-                let others = nodes::items::<PlanState>(state.es_auxmodifytables);
-                let mut writing = others.chain([top]).filter(|node| (**node).type_ == NodeTag::T_ModifyTableState);
-                writing.any(|node| search.tries((*node).ps_ExprContext, (*node).plan));
+                pg_sys::ffi::pg_guard_ffi_boundary(|| list_nodes(top, (&raw mut all).cast()));
             }
-            search.found
+            // Only the contexts of a recheck's own nodes have a recheck's memory.
+            let writing = nodes::items::<PlanState>(state.es_auxmodifytables).chain([top]);
+            let nodes = writing.filter(|node| (**node).type_ == NodeTag::T_ModifyTableState).chain(all);
+            let of_nodes = nodes.map(|node| ((*node).ps_ExprContext, (*node).plan));
+            let mut candidates = once((state.es_per_tuple_exprcontext, std::ptr::null_mut())).chain(of_nodes);
+            let is_calls = |of: &ExprContext| {
+                (of.ecxt_per_query_memory, of.ecxt_per_tuple_memory) == (memory, pg_sys::CurrentMemoryContext)
+            };
+            let (context, plan) = candidates.find(|(context, _)| context.as_ref().is_some_and(is_calls))?;
+            Some(Self { context, plan, is_recheck })
         }
     }
 
@@ -168,16 +153,13 @@ impl RowSource {
                 NodeTag::T_BitmapHeapScan => (*self.plan.cast::<pg_sys::BitmapHeapScan>()).bitmapqualorig,
                 _ => std::ptr::null_mut(),
             };
-            let other_side = |condition: *mut Node| {
-                let of_one = nodes::downcast::<pg_sys::OpExpr>(condition, NodeTag::T_OpExpr).map(|test| test.args);
-                let of_any = nodes::downcast::<pg_sys::ScalarArrayOpExpr>(condition, NodeTag::T_ScalarArrayOpExpr);
-                let sides: Vec<*mut Node> = nodes::items(of_one.or(of_any.map(|test| test.args))?).collect();
-                let [left, right] = sides[..] else { return None };
-                let array = nodes::downcast::<pg_sys::ArrayExpr>(right, NodeTag::T_ArrayExpr);
-                let is_listed = array.is_some_and(|array| nodes::items(array.elements).any(|item| item == call));
-                (right == call || is_listed).then_some(left)
+            let other_side = |condition: Ptr| {
+                let [left, right] = condition.operation()?.1.exactly()?;
+                let listed = right.cast::<pg_sys::ArrayExpr>().map_or(List::NIL, |array| array.elements());
+                listed.iter().chain([right]).any(|item| item.raw() == call).then_some(left.raw())
             };
-            let subject = nodes::items(plan.qual).chain(nodes::items(of_index)).find_map(other_side)?;
+            let subject =
+                [plan.qual, of_index].into_iter().flat_map(|list| List::new(list).iter()).find_map(other_side)?;
             Some(evaluate(pg_sys::ExecInitExpr(subject.cast(), std::ptr::null_mut()), self.context))
         }
     }

@@ -1,12 +1,14 @@
 //! The call of a trigger function.
 
-use pgrx::pg_sys::{self, Datum, HeapTuple, NodeTag};
+use pgrx::pg_sys::{self, Datum, HeapTuple};
 
 use super::call::{Call, Parameter, Returned};
 use crate::model::facts::error::{Result, invalid};
 use crate::pg::catalog::relation::Relation;
-use crate::pg::sys::nodes;
+use crate::pg::sys::nodes::{Ptr, node_fields};
 use crate::pg::values::tuple::Tuple;
+
+node_fields!(unsafe { TriggerData = T_TriggerData {} });
 
 pub struct Trigger<'call> {
     pub table: Relation,
@@ -30,8 +32,8 @@ impl<'call> Parameter<'call> for Trigger<'call> {
     fn borrow_from(call: &mut Call<'call>) -> Result<Self> {
         // SAFETY: the tag is checked. The table is open and the tuples are its rows, until the trigger returns.
         unsafe {
-            let data = nodes::downcast::<pg_sys::TriggerData>(call.info().context, NodeTag::T_TriggerData);
-            let data = data.ok_or_else(|| invalid("this function can only be called as a trigger"))?;
+            let data = Ptr::nullable(call.info().context).and_then(Ptr::cast::<pg_sys::TriggerData>);
+            let data = data.ok_or_else(|| invalid("this function can only be called as a trigger"))?.get();
             let tuple = |raw: HeapTuple| (!raw.is_null()).then(|| Tuple::new(raw, (*data.tg_relation).rd_att));
             let event = data.tg_event & pg_sys::TRIGGER_EVENT_OPMASK;
             let (old, new) = match event {

@@ -6,7 +6,6 @@
 use super::restore;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::exec::statement::{self, Authority};
-use crate::pg::exec::users_rows;
 use crate::pg::store::sql;
 
 /// The fields are plain reads of the backend's state. What may need a query is a method, and is worked out when asked.
@@ -44,12 +43,12 @@ impl WriteOrigin {
 
     /// Whether the statement is one of a purge or an erasure.
     pub fn is_erasure(self) -> bool {
-        self.passes_policies() && users_rows::erases_from(|tables| !tables.is_empty())
+        self.passes_policies() && statement::erases_from(|tables| !tables.is_empty())
     }
 
     /// Whether it erases rows of that table. A foreign key's cascade to another table does not count.
     pub fn is_erasing(self, table: &Relation) -> bool {
-        self.passes_policies() && users_rows::erases_from(|tables| tables.contains(&table.oid()))
+        self.passes_policies() && statement::erases_from(|tables| tables.contains(&table.oid()))
     }
 
     /// Whether the connection is set up as a dump sets it up. It may have gone on to run a migration.

@@ -1,6 +1,7 @@
 //! SQL values to and from Rust. Each conversion checks the SQL type first.
 
 use std::marker::PhantomData;
+use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 use uuid::Uuid;
@@ -13,7 +14,8 @@ use crate::model::facts::records::{AgentKind, KeyKind, OnDenied, TrustKind, When
 use crate::model::facts::time::{Instant, MICROS_PER_SECOND, Span};
 use crate::model::facts::verbs::{Action, Mode, Verbs};
 use crate::model::tables::row_lists::{Principals, Spelling};
-use crate::pg::sys::{lsyscache, memory, nodes, rethrow};
+use crate::pg::sys::nodes::Ptr;
+use crate::pg::sys::{lsyscache, memory, rethrow};
 use crate::pg::{is_built_in, owned_string};
 
 /// Rust checks no interrupts while it works on one value, so nothing huge is copied in.
@@ -22,11 +24,12 @@ const MAX_BYTES: usize = 16 << 20;
 const ROOM_PER_BYTE: usize = 8;
 
 pub(in crate::pg) const NO_MODIFIER: i32 = -1;
+const TIMES: [Oid; 3] = [pg_sys::TIMESTAMPTZOID, pg_sys::TIMESTAMPOID, pg_sys::DATEOID];
 const LISTS: [Oid; 3] = [pg_sys::TEXTARRAYOID, pg_sys::VARCHARARRAYOID, pg_sys::UUIDARRAYOID];
 const STRINGS: [Oid; 5] = [pg_sys::TEXTOID, pg_sys::VARCHAROID, pg_sys::JSONBOID, pg_sys::JSONOID, pg_sys::BYTEAOID];
 
-fn check_bytes(bytes: usize) -> Result<()> {
-    check_limit(bytes, MAX_BYTES, "bytes in a value").map(|()| memory::require_room(bytes * ROOM_PER_BYTE))
+fn check_bytes(bytes: usize, limit: usize) -> Result<()> {
+    check_limit(bytes, limit, "bytes in a value").map(|()| memory::require_room(bytes * ROOM_PER_BYTE))
 }
 
 /// The type below any domains.
@@ -63,7 +66,7 @@ impl<'a> Value<'a> {
     pub(in crate::pg) unsafe fn of_constant(node: *mut pg_sys::Node) -> Option<Self> {
         // SAFETY: the node is null or an expression, and a constant's datum has the type that is stored with it.
         unsafe {
-            let constant = nodes::downcast::<pg_sys::Const>(node, pg_sys::NodeTag::T_Const)?;
+            let constant = Ptr::nullable(node)?.cast::<pg_sys::Const>()?.get();
             Some(Self::new((!constant.constisnull).then_some(constant.constvalue), constant.consttype))
         }
     }
@@ -126,12 +129,7 @@ impl<'a> Value<'a> {
     /// What `->` gives for each field but the last, and `->>` for that, as text. With no field, the value's own text.
     pub fn field_text(self, fields: &[String]) -> Result<Option<String>> {
         let Some((last, before)) = fields.split_last().filter(|_| !self.is_null()) else {
-            if let (Some(time), pg_sys::TIMESTAMPTZOID | pg_sys::TIMESTAMPOID | pg_sys::DATEOID) =
-                (self.datum, self.type_oid)
-            {
-                return Ok(Some(iso_text(time, self.type_oid)));
-            }
-            return self.get::<Option<Printed>>().map(|text| text.map(|Printed(text)| text));
+            return self.datum.map(|_| self.iso_text().map_or_else(|| self.to_text(), Ok)).transpose();
         };
         let object = self.datum_of(&[pg_sys::JSONBOID])?;
         // SAFETY: both functions take a jsonb and a text value. The first returns jsonb and the second text, or NULL.
@@ -161,30 +159,33 @@ impl<'a> Value<'a> {
     pub fn to_text(self) -> Result<String> {
         // The types of keys are printed for row after row, and here without a look at the catalogue.
         match (self.integer(), self.type_oid) {
-            (Some(number), _) => return Ok(number.to_string()),
-            (_, pg_sys::UUIDOID) => return self.get::<Uuid>().map(|id| id.to_string()),
-            (_, pg_sys::TEXTOID | pg_sys::VARCHAROID) => return self.get(),
-            _ => {}
+            (Some(number), _) => Ok(number.to_string()),
+            (_, pg_sys::UUIDOID) => self.get::<Uuid>().map(|id| id.to_string()),
+            (_, pg_sys::TEXTOID | pg_sys::VARCHAROID) => self.get(),
+            _ => self.output(MAX_BYTES),
         }
-        self.datum_of(&[self.type_oid])?;
-        self.with_output(|printed| check_bytes(printed.len()).map(|()| String::from_utf8_lossy(printed).into()))
     }
 
-    /// The same with no limit on its size, for the results of Ambit's own queries.
+    /// The same with no limit on its size, for the results of Ambit's own queries. NULL gives no text.
     pub(in crate::pg) fn printed(self) -> String {
-        self.with_output(|printed| {
-            memory::require_room(printed.len() * ROOM_PER_BYTE);
-            String::from_utf8_lossy(printed).into()
-        })
+        self.output(usize::MAX).unwrap_or_default()
     }
 
-    fn with_output<T>(self, read: impl FnOnce(&[u8]) -> T) -> T {
-        let (mut function, mut is_varlena) = (Oid::INVALID, false);
+    fn output(self, limit: usize) -> Result<String> {
+        let (datum, mut function, mut is_varlena) = (self.datum_of(&[self.type_oid])?, Oid::INVALID, false);
         // SAFETY: the datum goes to its own type's output function, which returns a new C string.
-        read(self.datum.map_or(&[], |datum| unsafe {
+        let printed = unsafe {
             pg_sys::getTypeOutputInfo(self.type_oid, &mut function, &mut is_varlena);
-            std::ffi::CStr::from_ptr(pg_sys::OidOutputFunctionCall(function, datum)).to_bytes()
-        }))
+            std::ffi::CStr::from_ptr(pg_sys::OidOutputFunctionCall(function, datum))
+        };
+        check_bytes(printed.count_bytes(), limit).map(|()| printed.to_string_lossy().into())
+    }
+
+    /// For a date or a time. Unlike what an output function prints, this reads back as the same value under any settings.
+    fn iso_text(self) -> Option<String> {
+        let time = self.datum.filter(|_| TIMES.contains(&self.type_oid))?;
+        // SAFETY: these types are passed by value. With no buffer given, the result is a new C string.
+        Some(unsafe { owned_string(pg_sys::JsonEncodeDateTime(null_mut(), time, self.type_oid, std::ptr::null())) })
     }
 
     #[inline]
@@ -200,17 +201,17 @@ impl<'a> Value<'a> {
     }
 
     fn copied(self, types: &[Oid]) -> Result<Vec<u8>> {
-        self.with_bytes(types, |bytes| check_bytes(bytes.len()).map(|()| bytes.to_vec()))
+        self.with_bytes(types, |bytes| check_bytes(bytes.len(), MAX_BYTES).map(|()| bytes.to_vec()))
     }
 
     fn map_elements<T>(self, read: impl Fn(Value) -> Result<T>) -> Result<Vec<T>> {
         let datum = self.datum_of(&LISTS)?;
-        let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+        let (mut datums, mut nulls, mut count) = (null_mut(), null_mut(), 0);
         // SAFETY: the datum is an array of uuids or of text, which have these lengths and alignments. The two lists that
         // come back have `count` entries, which point into the detoasted array.
         unsafe {
             let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
-            check_bytes(pgrx::varsize_any(array.cast()))?;
+            check_bytes(pgrx::varsize_any(array.cast()), MAX_BYTES)?;
             names::check_list_length(pg_sys::ArrayGetNItems((*array).ndim, array.add(1).cast()) as usize)?;
             let element = (*array).elemtype;
             let (length, align) = if element == pg_sys::UUIDOID { (16, b'c') } else { (-1, b'i') };
@@ -321,7 +322,10 @@ from_value! {
         _ => Self::parse(&value.get::<String>()?),
     };
     Words = |value| match value.get::<String>() {
-        Ok(text) if text.trim_start().starts_with('{') => Self::split(&text_array(&text)?),
+        Ok(text) if text.trim_start().starts_with('{') => {
+            let (datum, type_oid) = (from_text(&text, pg_sys::TEXTARRAYOID, NO_MODIFIER), pg_sys::TEXTARRAYOID);
+            Value { datum: Some(datum), type_oid, memory: PhantomData }.get()
+        }
         Ok(text) => Self::split(&[text]),
         Err(_) => Self::split(&value.get::<Vec<String>>()?),
     };
@@ -339,22 +343,15 @@ impl<T: FromValue> FromValue for Vec<T> {
 impl FromValue for Principals {
     fn from_value(value: Value) -> Result<Self> {
         let by_id = [pg_sys::UUIDOID, pg_sys::UUIDARRAYOID].contains(&value.type_oid);
+        let spelling = if by_id { Spelling::Id } else { Spelling::Name };
         let entry = |value: Value| value.as_uuid().map_or_else(|| value.get(), |id| Ok(Some(id.to_string())));
         let entries = if LISTS.contains(&value.type_oid) { value.map_elements(entry)? } else { vec![entry(value)?] };
-        Ok(Self {
-            spelling: if by_id { Spelling::Id } else { Spelling::Name },
-            entries: entries.into_iter().flatten().collect(),
-        })
+        Ok(Self { spelling, entries: entries.into_iter().flatten().collect() })
     }
 
     fn from_null() -> Option<Self> {
         Some(Self::default())
     }
-}
-
-fn text_array(literal: &str) -> Result<Vec<String>> {
-    // SAFETY: the datum has just been made for this type.
-    unsafe { Value::new(Some(from_text(literal, pg_sys::TEXTARRAYOID, NO_MODIFIER)), pg_sys::TEXTARRAYOID) }.get()
 }
 
 /// The function that a name, with its argument types or without, stands for on the caller's search path.
@@ -437,14 +434,7 @@ pub(super) unsafe fn array(elements: impl Iterator<Item = Datum>, element: Oid) 
 
 /// A time as PostgreSQL writes it in JSON.
 pub fn iso_time(time: Instant) -> String {
-    iso_text(time.0.into(), pg_sys::TIMESTAMPTZOID)
-}
-
-/// Unlike what a type's output function prints, this reads back as the same value under any settings.
-fn iso_text(time: Datum, type_oid: Oid) -> String {
-    assert!([pg_sys::TIMESTAMPTZOID, pg_sys::TIMESTAMPOID, pg_sys::DATEOID].contains(&type_oid));
-    // SAFETY: these types are passed by value. With no buffer given, the result is a new C string.
-    unsafe { owned_string(pg_sys::JsonEncodeDateTime(std::ptr::null_mut(), time, type_oid, std::ptr::null())) }
+    Value { datum: time.to_datum(), type_oid: time.type_oid(), memory: PhantomData }.iso_text().unwrap_or_default()
 }
 
 pub(in crate::pg) fn split_nulls(values: &[&dyn ToValue]) -> (Vec<Datum>, Vec<bool>) {
