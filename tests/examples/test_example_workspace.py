@@ -66,7 +66,7 @@ class Visitor:
 
 @pytest.fixture(scope="module", autouse=True)
 def packages():
-    programs.run(REPO / "scripts/node-env.sh")
+    programs.run(REPO / "scripts/testing/node-env.sh")
 
 
 @pytest.fixture

@@ -44,11 +44,11 @@ class ConfinedDatabase:
 @cache
 def node_modules(folder: Path = CLIENTS) -> Path:
     """Installs the locked npm packages, the first time."""
-    programs.run(locations.REPO / "scripts/node-env.sh", folder.relative_to(locations.REPO))
+    programs.run(locations.REPO / "scripts/testing/node-env.sh", folder.relative_to(locations.REPO))
     return folder / "node_modules"
 
 
 @cache
 def postgres_mcp() -> str:
     """Installs the program, the first time."""
-    return programs.run(locations.REPO / "scripts/postgres-mcp-env.sh").stdout.strip()
+    return programs.run(locations.REPO / "scripts/testing/postgres-mcp-env.sh").stdout.strip()

@@ -11,10 +11,10 @@ def script_output(name, argument):
 
 
 def server_with_ambit(major):
-    bundle = script_output("build.sh", script_output("find-server.sh", major))
+    bundle = script_output("build.sh", script_output("testing/find-server.sh", major))
     # Both servers are fetched so that they are of one age: pg_upgrade from a newer minor release
     # can fail without any extension, as 15.20 to 18.6 does on the column option pg_attver.
-    pg_config = script_output("fetch-server.sh", major)
+    pg_config = script_output("testing/fetch-server.sh", major)
     return servers.copy_server(locations.scratch_directory("server"), bundle, pg_config)
 
 

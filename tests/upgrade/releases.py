@@ -24,7 +24,7 @@ def bundle_of(commit: str) -> Path:
     options = [] if os.environ["AMBIT_TEST_MAY_BUILD"] == "true" else ["--no-build"]
     # The private copy's path is new on each run, which would make pgrx compile afresh.
     original = os.environ["AMBIT_TEST_PG_CONFIG"]
-    built = programs.run(REPO / "scripts/build-commit.sh", *options, commit, original)
+    built = programs.run(REPO / "scripts/testing/build-commit.sh", *options, commit, original)
     return Path(built.stdout.strip())
 
 

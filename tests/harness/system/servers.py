@@ -38,7 +38,7 @@ def server_with_pgvector(destination: Path) -> Path:
     bindir = copy_server(destination, locations.bundle())
     extensions = Path(pg_config_value(bindir, "--sharedir"), "extension")
     if not (extensions / "vector.control").exists():
-        script = locations.REPO / "scripts/fetch-server.sh"
+        script = locations.REPO / "scripts/testing/fetch-server.sh"
         fetched = Path(programs.run(script, str(major_version(bindir))).stdout.strip())
         prefix = fetched.parents[1]
         shutil.copy(prefix / "lib/vector.so", pg_config_value(bindir, "--pkglibdir"))

@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Builds an earlier commit with today's scripts, once for each major, and prints its bundle's path:
-# scripts/build-commit.sh [--no-build] COMMIT [PG_CONFIG]
+# scripts/testing/build-commit.sh [--no-build] COMMIT [PG_CONFIG]
 set -euo pipefail
-source "$(dirname "$0")/common.sh"
+source "$(dirname "$0")/../common.sh"
 
 build=true
 if [[ ${1:-} == --no-build ]]; then build=false && shift; fi

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Makes or updates the tests' Python environment, and prints its bin directory.
 set -euo pipefail
-source "$(dirname "$0")/common.sh"
+source "$(dirname "$0")/../common.sh"
 
 venv=$target/venv
 requirements=$repo/tests/requirements.txt

@@ -1,11 +1,11 @@
 #!/usr/bin/env bash
 # Installs postgres-mcp into a Python environment of its own, and prints the program's path.
 set -euo pipefail
-source "$(dirname "$0")/common.sh"
+source "$(dirname "$0")/../common.sh"
 
 venv=$target/postgres-mcp
 requirements=$repo/tests/confinement/clients/postgres-mcp.txt
-python=$("$repo/scripts/python-env.sh")/python
+python=$("$repo/scripts/testing/python-env.sh")/python
 
 hold_lock "$venv.lock"
 if ! cmp -s "$requirements" "$venv/requirements.txt" || ! "$venv/bin/python" -c '' 2>/dev/null; then

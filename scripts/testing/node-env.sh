@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Installs Node.js if it is missing, and the locked npm packages of one of the repository's folders:
-# scripts/node-env.sh [FOLDER], by default examples/workspace
+# scripts/testing/node-env.sh [FOLDER], by default examples/workspace
 set -euo pipefail
-source "$(dirname "$0")/common.sh"
+source "$(dirname "$0")/../common.sh"
 
 folder=${1:-examples/workspace}
 

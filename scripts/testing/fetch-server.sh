@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Fetches a server with headers, pgvector and PostGIS from conda-forge into target/servers, once,
-# and prints its pg_config: scripts/fetch-server.sh MAJOR
+# and prints its pg_config: scripts/testing/fetch-server.sh MAJOR
 set -euo pipefail
-source "$(dirname "$0")/common.sh"
+source "$(dirname "$0")/../common.sh"
 
 major=${1:-}
 [[ " ${supported_majors[*]} " == *" $major "* ]] ||
