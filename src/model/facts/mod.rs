@@ -3,6 +3,8 @@
 pub mod definitions;
 pub mod error;
 pub mod json;
+#[cfg(test)]
+pub mod memory_store;
 pub mod names;
 pub mod path;
 pub mod records;

@@ -5,3 +5,6 @@ pub mod admins;
 pub mod ceiling;
 pub mod context_rules;
 pub mod restrictions;
+
+#[cfg(test)]
+mod properties;
