@@ -41,15 +41,16 @@ pub fn settle_batch() -> Result<()> {
     if !rows.is_empty() {
         let (before, after) = (Tables::before_batch(), latest());
         let checked = rows.into_iter().map(|(agent, scope)| admins::check_grant(&before, &after, agent, scope));
-        let not_live = checked.collect::<std::result::Result<Vec<_>, _>>().map_err(|scope| {
-            let caller = Caller::of(&before, &settings::connection()).ok();
-            let path = caller.and_then(|caller| caller.visible_path(&before, scope.0));
-            scope.refusal(path)
-        })?;
-        writes::scopes::note_lost_admins(not_live.concat());
+        let verdict = checked.collect::<std::result::Result<Vec<_>, _>>().map(|not_live| not_live.concat());
+        keep_admins(verdict, |scope| Caller::of(&before, &settings::connection()).ok()?.visible_path(&before, scope))?;
         batch::close();
     }
     Ok(())
+}
+
+/// Acts on the last-admin guard's verdict. A refusal names the scope if the caller saw it before the change.
+fn keep_admins(verdict: Verdict, visible_path: impl Fn(Uuid) -> Option<String>) -> Result<()> {
+    verdict.map(writes::scopes::note_lost_admins).map_err(|scope| scope.refusal(visible_path(scope.0)))
 }
 
 /// The moment at which the caller's rights are judged.
@@ -187,12 +188,8 @@ impl Act {
         }
     }
 
-    /// Acts on the last-admin guard's verdict. A refusal names the scope if the caller saw it before the change.
     pub fn keep_admins(&self, verdict: Verdict) -> Result<()> {
-        verdict.map(writes::scopes::note_lost_admins).map_err(|scope| {
-            let path = self.caller.visible_path(&self.store, scope.0);
-            scope.refusal(path)
-        })
+        keep_admins(verdict, |scope| self.caller.visible_path(&self.store, scope))
     }
 
     pub fn log(&self, entry: Entry) {
@@ -203,6 +200,14 @@ impl Act {
         self.store = self.rights.store();
         self.caller = self.caller.renewed(&self.store)?;
         Ok(())
+    }
+
+    /// For a change of the grants on the scopes. Who has no right to make it gets no lock.
+    pub fn lock_managed(&mut self, scopes: &[Uuid]) -> Result<()> {
+        let require = |act: &Self| scopes.iter().try_for_each(|scope| act.caller.require_manages(&act.store, *scope));
+        require(self)?;
+        self.lock_houses(Purpose::Change, scopes)?;
+        require(self)
     }
 
     pub fn lock_context(&mut self, lock: ContextLock) -> Result<()> {

@@ -82,15 +82,16 @@ pub fn require_same_writer(identity: Option<&Identity>) -> Result<()> {
         (identity.agent.id, identity.key.as_ref().map(|key| key.id), identity.actor().map(String::from))
     });
     let (transaction, statement) = (view::transaction(), Snapshot::command());
-    let last = LAST_WRITER.with_borrow(Clone::clone);
-    let last = last.as_ref().filter(|last| last.transaction == transaction);
-    // Statements that run inside this one have higher numbers, and those that went before it lower ones.
-    if last.is_some_and(|last| last.since > statement || (last.who != who && last.statement >= statement)) {
-        return Err(Code::Forbidden.error("the identity cannot change in the middle of a statement that is logged"));
+    let mut now = LastWriter { transaction, who, statement, since: 0 };
+    if let Some(last) = LAST_WRITER.with_borrow(Clone::clone).filter(|last| last.transaction == transaction) {
+        // Statements that run inside this one have higher numbers, and those that went before it lower ones.
+        if last.since > statement || (last.who != now.who && last.statement >= statement) {
+            return Err(Code::Forbidden.error("the identity cannot change in the middle of a statement that is logged"));
+        }
+        now.since = if last.who == now.who { last.since } else { statement };
+        // A cursor that was declared earlier has a lower number, though it runs inside this statement.
+        now.statement = last.statement.max(statement);
     }
-    let since = last.filter(|last| last.who == who).map_or(last.map_or(0, |_| statement), |last| last.since);
-    // A cursor that was declared earlier has a lower number, though it runs inside this statement.
-    let statement = last.map_or(statement, |last| last.statement.max(statement));
-    LAST_WRITER.set(Some(LastWriter { transaction, who, statement, since }));
+    LAST_WRITER.set(Some(now));
     Ok(())
 }

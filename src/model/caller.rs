@@ -6,11 +6,11 @@ use std::rc::Rc;
 use foldhash::HashMap;
 use uuid::Uuid;
 
-use crate::model::capabilities::held::{self, Held};
-use crate::model::facts::error::{Code, Error, Result, not_found, quoted, unauthenticated};
+use crate::model::capabilities::held::Held;
+use crate::model::facts::error::{Code, Error, Result, not_found, unauthenticated};
 use crate::model::facts::names::Reference;
 use crate::model::facts::path::{self, Path};
-use crate::model::facts::records::{Agent, ContextId, KeyKind, Logged, Scope};
+use crate::model::facts::records::{Agent, ContextId, Key, KeyKind, Logged, Scope};
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::identity::connection::{Connection, Presented};
@@ -43,14 +43,13 @@ impl Caller {
     pub fn of(store: &dyn Store, connection: &Connection) -> Result<Self> {
         match connection.presented(store) {
             Presented::Proof(proof) => {
-                let identity = Identity::verify(store, proof).ok_or_else(if connection.by_connection_key {
-                    credential::unknown_credential
-                } else {
-                    unauthenticated
-                })?;
+                let refusal =
+                    if connection.by_connection_key { credential::unknown_credential } else { unauthenticated };
+                let identity = Identity::verify(store, proof).ok_or_else(refusal)?;
                 let flat = Some(&connection.lens).filter(|lens| !lens.is_empty());
                 let lens = flat.and_then(|flat| serde_json::from_str(flat).ok()).and_then(ScopeSet::from_flat);
-                Ok(Self { identity: Some(identity.clone()), lens, ..Self::operator(identity.agent.context) })
+                let blank = Self::operator(identity.agent.context);
+                Ok(Self { identity: Some(identity), lens, ..blank })
             }
             Presented::Nothing if proof::is_operator(store, connection.outer_role) => {
                 addressed_context(store, connection).map(Self::operator)
@@ -117,7 +116,7 @@ impl Caller {
 
     /// False only if nothing that it has worked out can depend on those agents' grants.
     pub fn may_rest_on_grants_of(&self, agents: &[Uuid]) -> bool {
-        let has_keeper = self.identity.iter().flat_map(|identity| &identity.key).any(|key| key.keeper.is_some());
+        let has_keeper = self.key().is_some_and(|key| key.keeper.is_some());
         let is_among = |reach: &Reach| reach.subjects().iter().any(|subject| agents.contains(&subject.id));
         has_keeper || agents.contains(&self.context) || self.reach.get().is_none_or(is_among)
     }
@@ -131,8 +130,12 @@ impl Caller {
         self.identity.as_ref().map(|identity| identity.agent.id)
     }
 
+    pub fn key(&self) -> Option<&Key> {
+        self.identity.as_ref()?.key.as_ref()
+    }
+
     pub fn key_kind(&self) -> Option<KeyKind> {
-        self.identity.as_ref().and_then(Identity::key_kind)
+        self.key().map(|key| key.kind)
     }
 
     pub fn is_manager(&self) -> bool {
@@ -181,7 +184,7 @@ impl Caller {
 
     /// The key's floor. A scope where the caller has no verb goes by its id, since it may have been moved.
     pub fn floor_paths(&self, store: &dyn Store) -> Option<Vec<String>> {
-        let floor = self.identity.as_ref()?.key.as_ref()?.floor.as_ref()?;
+        let floor = self.key()?.floor.as_ref()?;
         Some(floor.iter().map(|id| self.visible_path(store, *id).unwrap_or_else(|| id.to_string())).collect())
     }
 
@@ -214,19 +217,23 @@ impl Caller {
         Ok(id)
     }
 
+    /// Whether grants give the verbs on a scope, inside the key and whatever the lens.
+    pub fn holds(&self, store: &dyn Store, need: Verbs, scope: Uuid) -> bool {
+        self.reach(store).held(store, scope).contains(need)
+    }
+
     pub fn require_held(&self, store: &dyn Store, need: Verbs, scope: Uuid) -> Result<()> {
-        if self.reach(store).held(store, scope).contains(need) { Ok(()) } else { Err(lacks(need)) }
+        if self.holds(store, need, scope) { Ok(()) } else { Err(lacks(need)) }
     }
 
     /// With open houses, creating one needs no grant: only a key that reaches the root and has the verbs.
     pub fn require_may_create_under(&self, store: &dyn Store, need: Verbs, parent: Uuid) -> Result<()> {
-        let reach = self.reach(store);
         let by_open_houses = || {
             parent == self.context
                 && self.key_allows(store, need, parent)
                 && store::has_open_houses(store, self.context)
         };
-        if reach.held(store, parent).contains(need) || by_open_houses() {
+        if self.holds(store, need, parent) || by_open_houses() {
             Ok(())
         } else {
             Err(self.cannot_create(store, parent))
@@ -242,13 +249,9 @@ impl Caller {
 
     /// Whether an agent's keys are the caller's concern: its own, a bot's that it made or whose house it has `x` on.
     pub fn looks_after(&self, store: &dyn Store, agent: &Agent) -> bool {
-        let runs = |house| self.reach(store).held(store, house).contains(Verbs::X);
-        let is_caller = |id: Option<Uuid>| id.is_some() && id == self.agent_id();
-        agent.context == self.context
-            && (self.is_manager()
-                || is_caller(Some(agent.id))
-                || is_caller(agent.author)
-                || agent.house.is_some_and(runs))
+        let is_own = self.agent_id().is_some_and(|id| id == agent.id || Some(id) == agent.author);
+        let runs = |house| self.holds(store, Verbs::X, house);
+        agent.context == self.context && (self.is_manager() || is_own || agent.house.is_some_and(runs))
     }
 
     /// A manager sees its context's agents. Others see themselves, their groups and the bots whose keys they manage.
@@ -263,14 +266,13 @@ impl Caller {
 
     /// A caller sees its own acts and those on scopes that it manages; a manager sees its whole context.
     pub fn sees_logged(&self, store: &dyn Store, entry: &Logged) -> bool {
-        let own_key = self.identity.as_ref().and_then(|identity| identity.key.as_ref());
-        let has_own_floor =
-            || self.identity.as_ref().and_then(Identity::narrowing).is_some_and(|only| only.floor.is_some());
+        let narrowing = self.identity.as_ref().and_then(Identity::narrowing);
+        let has_own_floor = narrowing.is_some_and(|only| only.floor.is_some());
         let is_within_key = || match entry.scope {
             Some(scope) => self.floor_reaches(store, scope),
             // An entry with no scope could be about something outside the key's floor. So a key with a floor sees it
             // only if that same key made it, and a token with a floor of its own never does.
-            None => !has_own_floor() && own_key.is_none_or(|own| own.floor.is_none() || Some(own.id) == entry.key),
+            None => !has_own_floor && self.key().is_none_or(|own| own.floor.is_none() || Some(own.id) == entry.key),
         };
         entry.context == self.context
             && (self.is_manager()
@@ -278,10 +280,10 @@ impl Caller {
                 || (entry.actor == self.agent_id() && is_within_key()))
     }
 
-    /// Whether the caller may hold a key of that agent with that list of capabilities.
+    /// Nobody but a manager gets a key with capabilities beyond its own. `list` is the key's.
     pub fn require_may_have_key(&self, store: &dyn Store, agent: &Agent, list: Option<&[String]>) -> Result<()> {
-        let Some(identity) = &self.identity else { return Ok(()) };
-        held::check_key_is_within(store, identity, self.capabilities(store), agent, list)
+        let Some(holder) = self.agent_id().filter(|_| !self.is_manager()) else { return Ok(()) };
+        self.capabilities(store).check_covers_key(store, holder, agent, list)
     }
 
     /// Whether the caller is a manager with every verb, and the scope, live or deleted, is in its context.
@@ -306,9 +308,6 @@ pub fn lacks(need: Verbs) -> Error {
 }
 
 pub fn addressed_context(store: &dyn Store, connection: &Connection) -> Result<ContextId> {
-    store.context_named(connection.context_name()).ok_or_else(|| {
-        Code::NotFound
-            .error(format!("context {} was not found", quoted(connection.context_name())))
-            .hint("Check the setting ambit.context.")
-    })
+    let name = connection.context_name();
+    store.context_named(name).ok_or_else(|| not_found("context", name).hint("Check the setting ambit.context."))
 }

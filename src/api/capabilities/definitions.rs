@@ -94,8 +94,7 @@ fn add(mut act: Act, additions: &Config) -> Result<()> {
 fn check_typed_forms(act: &Act, document: &Config) -> Result<()> {
     config::check_each(Section::Policies, &document.policies, |name, policy| {
         typed_forms::check_policy(&act.store, act.context(), name)?;
-        let mut listed = policy.readers.iter().chain(&policy.writers);
-        listed.try_for_each(|agent| typed_forms::check_listed_name(&act.store, act.context(), agent))
+        policy.listed().try_for_each(|agent| typed_forms::check_listed_name(&act.store, act.context(), agent))
     })
 }
 
@@ -110,13 +109,9 @@ fn apply_config(Manager(mut act): Manager, Json(text): Json) -> Result<Json> {
     let document = Config::parse(&text)?;
     act.lock_context(ContextLock::Definitions)?;
     check_typed_forms(&act, &document)?;
-    let policies =
-        config::entries(&document.policies).flat_map(|(_, policy)| policy.readers.iter().chain(&policy.writers));
-    for name in policies
-        .collect::<BTreeSet<_>>()
-        .into_iter()
-        .filter(|name| groups::agent_called(&act.store, act.context(), name).is_none())
-    {
+    let policies = config::entries(&document.policies).map(|(_, policy)| policy);
+    let listed: BTreeSet<&String> = policies.flat_map(Policy::listed).collect();
+    for name in listed.into_iter().filter(|name| groups::agent_called(&act.store, act.context(), name).is_none()) {
         report::warning(&format!("a policy names {}, which is not an agent yet", quoted(name)));
     }
 
@@ -145,12 +140,7 @@ fn change(act: &Act, section: Section, name: &str, old: Option<&str>, new: Optio
         writes::contexts::delete_dependents(act.context(), section, name);
     }
     let body = new.and_then(|body| serde_json::from_str::<Value>(body).ok());
-    act.log(
-        Entry::new("define")
-            .with("section", section.name())
-            .with("name", name)
-            .with("change", how)
-            .with("definition", body),
-    );
-    Some(json!({ "section": section.name(), "name": name, "change": how }))
+    let entry = Entry::new("define").with("section", section).with("name", name).with("change", how);
+    act.log(entry.with("definition", body));
+    Some(json!({ "section": section, "name": name, "change": how }))
 }

@@ -1,7 +1,5 @@
 //! Roles, elevations and tools: giving capabilities to agents, and asking about the caller's.
 
-use uuid::Uuid;
-
 use crate::api::act::{Act, Manager};
 use crate::api::log::Entry;
 use crate::model::caller::addressed_context;
@@ -24,38 +22,24 @@ use crate::pg::store::writes;
 use crate::pg::values::value::iso_time;
 
 export!(assign_role, unassign_role, elevate, end_elevation);
-export!(
-    has_scope,
-    list_has_scope,
-    require_scope,
-    granted_scopes,
-    capable,
-    tool_capability,
-    allowed_tools,
-    require_tool
-);
+export!(has_scope, list_has_scope, require_scope, granted_scopes, capable);
+export!(tool_capability, allowed_tools, require_tool);
 
 fn assign_role(Manager(act): Manager, agent: Reference, role: String) -> Result<()> {
-    change_assignment(act, &agent, &role, "assign_role", writes::agents::assign_role)
+    set_assigned(act, &agent, &role, true)
 }
 
 fn unassign_role(Manager(act): Manager, agent: Reference, role: String) -> Result<()> {
-    change_assignment(act, &agent, &role, "unassign_role", writes::agents::unassign_role)
+    set_assigned(act, &agent, &role, false)
 }
 
-fn change_assignment(
-    mut act: Act,
-    agent: &Reference,
-    role: &str,
-    action: &'static str,
-    write: fn(Uuid, &str) -> bool,
-) -> Result<()> {
+fn set_assigned(mut act: Act, agent: &Reference, role: &str, assigned: bool) -> Result<()> {
     ContextLock::Definitions.share(act.context());
     act.refresh()?;
     let agent = act.agent(agent)?.id;
     act.store.definition(act.context(), Section::Roles, role).ok_or_else(|| not_found("role", role))?;
-    if write(agent, role) {
-        act.log(Entry::new(action).about(agent).with("role", role));
+    if writes::agents::set_assigned(agent, role, assigned) {
+        act.log(Entry::new(if assigned { "assign_role" } else { "unassign_role" }).about(agent).with("role", role));
     }
     Ok(())
 }
@@ -84,10 +68,8 @@ fn elevate(act: Act, name: String, ttl: Option<Span>) -> Result<Instant> {
     let max_ttl = Span((elevation.max_ttl_seconds * MICROS_PER_SECOND as f64).round() as i64);
     let ttl = ttl.unwrap_or(max_ttl);
     if ttl <= Span(0) || ttl > max_ttl {
-        return Err(invalid(format!(
-            "this elevation lasts for more than 0 and at most {} seconds",
-            elevation.max_ttl_seconds
-        )));
+        let most = elevation.max_ttl_seconds;
+        return Err(invalid(format!("this elevation lasts for more than 0 and at most {most} seconds")));
     }
     let (agent, expires_at) = (identity.agent.id, act.store.clock().now().after(ttl));
     writes::agents::elevate(identity, &name, expires_at);

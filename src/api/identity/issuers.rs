@@ -11,9 +11,10 @@ use crate::model::facts::names;
 use crate::model::facts::records::{AgentKind, Issuer};
 use crate::model::facts::store::Store;
 use crate::model::facts::time::Span;
+use crate::model::identity::claim_mapping::prefixes_meet;
 use crate::model::identity::jwks::KeySet;
 use crate::model::identity::required_claims::RequiredClaims;
-use crate::model::identity::{meaning, secret, token};
+use crate::model::identity::{secret, token};
 use crate::pg::fmgr::call::{HandlesSecret, arguments, export};
 use crate::pg::session::view::View;
 use crate::pg::store::locks::ContextLock;
@@ -49,14 +50,9 @@ fn add_issuer(handling: HandlesSecret, Manager(act): Manager, given: Basics) -> 
     add(act, given, ClaimRules::default()).and_then(|()| handling.done(()))
 }
 
-fn add_issuer_with_claims(
-    handling: HandlesSecret,
-    Manager(act): Manager,
-    given: Basics,
-    rules: ClaimRules,
-) -> Result<()> {
+fn add_issuer_with_claims(handling: HandlesSecret, by: Manager, given: Basics, rules: ClaimRules) -> Result<()> {
     require_execute("ambit.add_issuer(text, text, jsonb, text, text, boolean)")?;
-    add(act, given, rules).and_then(|()| handling.done(()))
+    add(by.0, given, rules).and_then(|()| handling.done(()))
 }
 
 /// Whatever the call leaves out stays as it is stored, so that no check is lost by mistake.
@@ -143,39 +139,27 @@ fn checked_keys(secret: Option<String>, jwks: Option<Json>) -> Result<(Option<St
 }
 
 fn warn_of_shared_names(act: &Act, issuer: &Issuer) {
-    let prefix = issuer.names.agent_prefix.as_deref();
+    let (name, prefix) = (quoted(&issuer.name), issuer.names.agent_prefix.as_deref());
     // One provider may be added twice on purpose, as for two audiences.
-    let is_same_provider =
-        |other: &Issuer| prefix.is_some() && issuer.issuer.is_some() && other.issuer == issuer.issuer;
-    let mut others =
-        act.store.issuers_of(act.context()).filter(|other| other.id != issuer.id && !is_same_provider(other));
-    if let Some(other) = others.find(|other| meaning::prefixes_meet(prefix, other.names.agent_prefix.as_deref())) {
-        report::warning(&format!(
-            "subjects of the issuers {} and {} can be the same agent: give each an agent_prefix of its own",
-            quoted(&issuer.name),
-            quoted(&other.name)
-        ));
+    let is_same = |other: &Issuer| prefix.is_some() && issuer.issuer.is_some() && other.issuer == issuer.issuer;
+    let mut others = act.store.issuers_of(act.context()).filter(|other| other.id != issuer.id && !is_same(other));
+    if let Some(other) = others.find(|other| prefixes_meet(prefix, other.names.agent_prefix.as_deref())) {
+        let (other, advice) = (quoted(&other.name), "give each an agent_prefix of its own");
+        report::warning(&format!("subjects of the issuers {name} and {other} can be the same agent: {advice}"));
     }
-    if prefix.is_none()
-        && let Some(bot) =
-            act.store.agents_of(act.context()).find(|agent| agent.kind == AgentKind::Bot && !agent.deleted)
-    {
-        report::warning(&format!(
-            "a subject of the issuer {} can be a bot, such as {}: give the issuer an agent_prefix",
-            quoted(&issuer.name),
-            quoted(&bot.name)
-        ));
+    let any_bot = || act.store.agents_of(act.context()).find(|agent| agent.kind == AgentKind::Bot && !agent.deleted);
+    if let Some(bot) = prefix.is_none().then(any_bot).flatten() {
+        let (bot, advice) = (quoted(&bot.name), "give the issuer an agent_prefix");
+        report::warning(&format!("a subject of the issuer {name} can be a bot, such as {bot}: {advice}"));
     }
 }
 
 fn warn_of_findings(issuer: &Issuer) {
     if V0_3.is_installed() {
         let query = "SELECT to_json(problem) FROM ambit._issuer_findings WHERE object = $1";
+        let hint = r#"Give audience, or required_claims => '{"aud": null}' if its tokens have none."#;
         for problem in sql::query::<String>(query, &[&issuer.name]) {
-            report::warning_with_hint(
-                &problem,
-                r#"Give audience, or required_claims => '{"aud": null}' if its tokens have none."#,
-            );
+            report::warning_with_hint(&problem, hint);
         }
     }
 }

@@ -37,7 +37,7 @@ arguments! {
 }
 
 fn create_key(handling: HandlesSecret, act: Act, new: NewKey) -> Result<String> {
-    require_key_keeper(&act.caller)?;
+    require_may_manage_keys(&act.caller)?;
     require_no_actor(&act.caller)?;
     let agent = act.agent(&new.agent)?;
     if !act.caller.looks_after(&act.store, &agent) {
@@ -65,12 +65,10 @@ fn create_key(handling: HandlesSecret, act: Act, new: NewKey) -> Result<String> 
         let is_same = |key: Key| {
             !key.revoked && (key.agent, key.kind, key.floor, key.verbs, key.capabilities, key.expires_at) == wanted
         };
-        let repeated = act.store.key_by_hash(&hash).is_some_and(is_same);
-        return if repeated {
-            handling.done(text)
-        } else {
-            Err(invalid("this secret cannot be imported: it is, or was, another key's"))
-        };
+        if !act.store.key_by_hash(&hash).is_some_and(is_same) {
+            return Err(invalid("this secret cannot be imported: it is, or was, another key's"));
+        }
+        return handling.done(text);
     }
     store_keeper(&act, id, None, &agent)?;
     // The first key makes the signing secret, which thus is ordinary data that a dump carries.
@@ -135,7 +133,7 @@ fn checked_capabilities(act: &Act, agent: &Agent, list: Option<Words>) -> Result
     Ok(list)
 }
 
-fn require_key_keeper(caller: &Caller) -> Result<()> {
+fn require_may_manage_keys(caller: &Caller) -> Result<()> {
     if caller.key_kind().is_some() && !caller.is_manager() {
         return Err(Code::WrongKeyKind.error("only a management key can create or change keys"));
     }
@@ -152,14 +150,15 @@ fn require_no_actor(caller: &Caller) -> Result<()> {
 
 /// The key's agent, if the caller manages the key.
 fn managed_agent(store: &dyn Store, caller: &Caller, key: &Key) -> Option<Agent> {
-    let may_manage = require_key_keeper(caller).is_ok() && (caller.is_manager() || key.kind != KeyKind::Management);
+    let may_manage =
+        require_may_manage_keys(caller).is_ok() && (caller.is_manager() || key.kind != KeyKind::Management);
     store.agent(key.agent).filter(|agent| may_manage && caller.looks_after(store, agent))
 }
 
 fn managed_key(act: &Act, id: Uuid) -> Result<(Key, Agent)> {
-    require_key_keeper(&act.caller)?;
-    let found = act.store.key(id).and_then(|key| Some((managed_agent(&act.store, &act.caller, &key)?, key)));
-    found.map(|(agent, key)| (key, agent)).ok_or_else(|| not_found("key", &id.to_string()))
+    require_may_manage_keys(&act.caller)?;
+    let with_agent = |key| managed_agent(&act.store, &act.caller, &key).map(|agent| (key, agent));
+    act.store.key(id).and_then(with_agent).ok_or_else(|| not_found("key", &id.to_string()))
 }
 
 fn revoke_key(act: Act, id: Uuid) -> Result<()> {
@@ -205,6 +204,5 @@ fn key_id(handling: HandlesSecret, view: View, text: Option<String>) -> Result<O
 /// A caller sees the keys that it manages, and the one that it came in by.
 fn sees_key(PolicyView(view): PolicyView, id: Uuid) -> Result<bool> {
     let (Some(caller), Some(key)) = (view.any_caller(), view.store.key(id)) else { return Ok(false) };
-    let is_own = caller.identity.as_ref().and_then(|identity| identity.key.as_ref()).is_some_and(|own| own.id == id);
-    Ok(is_own || managed_agent(&view.store, caller, &key).is_some())
+    Ok(caller.key().is_some_and(|own| own.id == id) || managed_agent(&view.store, caller, &key).is_some())
 }

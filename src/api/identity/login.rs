@@ -9,7 +9,7 @@ use crate::model::caller::addressed_context;
 use crate::model::confinement::terms::confined;
 use crate::model::facts::error::{Code, Error, Result, not_found};
 use crate::model::facts::names::Reference;
-use crate::model::facts::records::{Agent, AgentKind, Issuer, KeyKind};
+use crate::model::facts::records::{AgentKind, Issuer, KeyKind};
 use crate::model::facts::store::Store;
 use crate::model::identity::credential;
 use crate::model::identity::proof::{self, Proof, Way};
@@ -17,7 +17,7 @@ use crate::model::identity::token::refused;
 use crate::model::place::groups::find_agent;
 use crate::pg::confinement::state;
 use crate::pg::fmgr::call::{HandlesSecret, export};
-use crate::pg::session::settings::{self, LOGIN, ThisConnection, Until};
+use crate::pg::session::settings::{self, LOGIN, Until};
 use crate::pg::session::view::{self, View};
 use crate::pg::store::snapshot::{Snapshot, with_own_writes};
 use crate::pg::store::tables::Tables;
@@ -30,16 +30,16 @@ fn login(secret: HandlesSecret, credential: Option<String>, for_session: bool) -
         let refusal = confined("argument", "for_session", "a login would stay for the connection's next user");
         return Err(refusal.hint("Log in after BEGIN, or give the key as the connection option ambit.key."));
     }
-    let (credential, entrance) = (credential.unwrap_or_default(), ThisConnection { create_agent });
-    let proof = with_own_writes(|| credential::prove(&view::store(), &entrance, &credential))?;
+    let (credential, settings) = (credential.unwrap_or_default(), settings::for_login(create_agent));
+    let proof = with_own_writes(|| credential::prove(&view::store(), &settings, &credential))?;
     let agent = begin(&proof, for_session, "ambit.login()", credential::unknown_credential)?;
     secret.done(agent)
 }
 
 fn create_agent(issuer: &Issuer, subject: &Reference) -> Option<Uuid> {
     let id = subject.id().filter(|id| latest().agent(*id).is_none_or(|agent| agent.context == issuer.context));
-    let (id, created) =
-        agents::insert(&agents::new_agent(issuer.context, subject.to_string(), AgentKind::Human, id)).ok()?;
+    let agent = agents::new_agent(issuer.context, subject.to_string(), AgentKind::Human, id);
+    let (id, created) = agents::insert(&agent).ok()?;
     if created {
         Entry::new("create_agent").about(id).with("kind", AgentKind::Human).write(issuer.context, None);
     }
@@ -50,8 +50,7 @@ fn create_agent(issuer: &Issuer, subject: &Reference) -> Option<Uuid> {
 fn begin(proof: &Proof, for_session: bool, function: &str, refusal: fn() -> Error) -> Result<Uuid> {
     LOGIN.set(&proof.to_text(), if for_session { Until::SessionEnds } else { Until::TransactionEnds });
     state::note_login();
-    let agent =
-        with_own_writes(|| View::current().logged_in().and_then(|caller| caller.agent_id())).ok_or_else(refusal)?;
+    let agent = with_own_writes(|| View::current().any_caller()?.agent_id()).ok_or_else(refusal)?;
     if !for_session {
         report::warn_outside_transaction(function, "Call it after BEGIN, or pass for_session => true.");
     }
@@ -70,7 +69,7 @@ fn act_as(agent: Reference, for_session: bool) -> Result<Uuid> {
         } else {
             return Err(Code::Forbidden.error("only an operator or a trusted gateway can act as an agent"));
         };
-        let found = find_agent(&store, context?, &agent).filter(|agent: &Agent| !agent.deleted);
+        let found = find_agent(&store, context?, &agent).filter(|agent| !agent.deleted);
         Ok(Way::ActAs { agent: found.ok_or_else(|| not_found("agent", &agent.to_string()))?.id, role }.into())
     })?;
     begin(&proof, for_session, "ambit.act_as()", || refused("the agent is disabled, or is a group"))
@@ -98,7 +97,6 @@ fn require_key_kind(view: View, kinds: Vec<KeyKind>) -> Result<()> {
         return Ok(());
     }
     let names: Vec<&str> = kinds.iter().map(|kind| kind.name()).collect();
-    Err(Code::WrongKeyKind
-        .error(format!("this needs a key of the kind {}", names.join(" or ")))
-        .with("required_kinds", names))
+    let refusal = Code::WrongKeyKind.error(format!("this needs a key of the kind {}", names.join(" or ")));
+    Err(refusal.with("required_kinds", names))
 }

@@ -4,7 +4,7 @@ use super::claim_names::GivenNames;
 use super::overloads::require_execute;
 use crate::api::act::{Act, Operator};
 use crate::api::log::Entry;
-use crate::model::facts::error::{Result, invalid, not_found, quoted};
+use crate::model::facts::error::{Result, invalid, not_found};
 use crate::model::facts::names::{self, Reference};
 use crate::model::facts::records::{AgentKind, ClaimNames, Trust, TrustKind};
 use crate::model::facts::store::Store;
@@ -69,9 +69,8 @@ fn trust_gateway_with_claims(Operator(mut act): Operator, gateway: Gateway, give
     let role = find_role(&gateway.role)?;
     let stored = act.store.trusts_of(role.0).find(|trust| trust.context == Some(act.context()));
     if store_gateway(&act, gateway)? == TrustKind::Header && given.has_any_claim() {
-        return Err(
-            invalid("a header has no claims").hint("Of these arguments, the strategy header takes only agent_prefix.")
-        );
+        let hint = "Of these arguments, the strategy header takes only agent_prefix.";
+        return Err(invalid("a header has no claims").hint(hint));
     }
     let names = given.over(stored.map(|trust| trust.names).unwrap_or_default())?;
     writes::database_roles::set_claim_names(role, act.context(), &names);
@@ -79,15 +78,9 @@ fn trust_gateway_with_claims(Operator(mut act): Operator, gateway: Gateway, give
 }
 
 fn store_gateway(act: &Act, Gateway { role, strategy, header }: Gateway) -> Result<TrustKind> {
-    let (kind, header) = match strategy.as_str() {
-        "claims" => (TrustKind::Claims, None),
-        "header" => (TrustKind::Header, Some(names::check_word("header name", &header).map(|()| header)?)),
-        _ => {
-            return Err(
-                invalid(format!("{} is not a strategy", quoted(&strategy))).hint("Choose from: claims, header.")
-            );
-        }
-    };
+    let kind = names::choose("a strategy", &strategy, [TrustKind::Claims, TrustKind::Header].map(|k| (k.name(), k)))?;
+    let header = Some(header).filter(|_| kind == TrustKind::Header);
+    header.iter().try_for_each(|name| names::check_word("header name", name))?;
     let trust = Trust { context: Some(act.context()), header, ..plain(kind) };
     store(act, &role, &trust, Entry::new("trust_gateway").with("strategy", kind)).map(|()| kind)
 }
@@ -97,12 +90,8 @@ fn bind_role(Operator(act): Operator, role: String, agent: Reference) -> Result<
     if agent.kind == AgentKind::Group {
         return Err(invalid("a role cannot be bound to a group"));
     }
-    store(
-        &act,
-        &role,
-        &Trust { agent: Some(agent.id), ..plain(TrustKind::Bound) },
-        Entry::new("bind_role").about(agent.id),
-    )
+    let trust = Trust { agent: Some(agent.id), ..plain(TrustKind::Bound) };
+    store(&act, &role, &trust, Entry::new("bind_role").about(agent.id))
 }
 
 fn untrust_role(Operator(act): Operator, role: String) -> Result<()> {

@@ -5,7 +5,7 @@ use serde_json::{Map, Value, json};
 use crate::model::caller::Caller;
 use crate::model::facts::error::Result;
 use crate::model::facts::store::Store;
-use crate::model::identity::meaning::Meaning;
+use crate::model::identity::claim_mapping::MappedClaims;
 use crate::model::identity::proof::Way;
 use crate::pg::fmgr::call::export;
 use crate::pg::session::view::View;
@@ -38,7 +38,7 @@ fn whoami(view: View) -> Result<Option<Json>> {
 }
 
 /// Only the fields that have something to say.
-fn about_token(store: &dyn Store, caller: &Caller, way: &Way, token: &Meaning) -> Map<String, Value> {
+fn about_token(store: &dyn Store, caller: &Caller, way: &Way, token: &MappedClaims) -> Map<String, Value> {
     let held = caller.capabilities(store);
     let issuer = if let Way::Token { issuer, .. } = way { store.issuer(*issuer) } else { None };
     let claimed = caller.reach(store).subjects().iter().filter(|subject| subject.claimed_until.is_some());

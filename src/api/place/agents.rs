@@ -12,7 +12,7 @@ use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Verbs;
 use crate::model::guards::admins;
 use crate::model::guards::ceiling::{Ceiling, Change};
-use crate::model::identity::meaning;
+use crate::model::identity::claim_mapping;
 use crate::model::place::groups;
 use crate::model::tables::membership;
 use crate::pg::fmgr::call::{PolicyView, export};
@@ -40,10 +40,8 @@ pub fn insert(agent: &Agent) -> Result<(Uuid, bool)> {
     let same = |other: &Agent| {
         !other.deleted && (other.kind, other.author, other.house) == (agent.kind, agent.author, agent.house)
     };
-    groups::agent_called(&latest(), agent.context, &agent.name)
-        .filter(same)
-        .map(|other| (other.id, false))
-        .ok_or_else(|| taken(&agent.name))
+    let stored = groups::agent_called(&latest(), agent.context, &agent.name).filter(same);
+    Ok((stored.ok_or_else(|| taken(&agent.name))?.id, false))
 }
 
 fn taken(name: &str) -> Error {
@@ -72,32 +70,31 @@ fn create_bot(mut act: Act, name: String, house: Reference) -> Result<Uuid> {
             .hint("A house is a scope directly under the root."));
     }
     if !act.caller.is_manager() {
-        let of_gateways = gateways_prefixes(act.context());
+        let prefixes = providers_prefixes(&act);
         for form in names::other_forms(&name).iter().chain([&name]) {
             membership::check_is_no_members_name(&act.store, act.context(), form)?;
-            meaning::check_is_no_outsiders_name(&act.store, act.context(), &of_gateways, form)?;
+            claim_mapping::check_is_no_external_name(&prefixes, form)?;
         }
     }
-    let bot = Agent {
-        author: act.caller.agent_id(),
-        house: Some(id),
-        ..new_agent(act.context(), name, AgentKind::Bot, None)
-    };
-    let (bot_id, created) = insert(&bot)?;
+    let (bot, author) = (new_agent(act.context(), name, AgentKind::Bot, None), act.caller.agent_id());
+    let (bot_id, created) = insert(&Agent { author, house: Some(id), ..bot })?;
     if created {
         act.log(Entry::new("create_bot").about(bot_id).on(id));
         let change = Change::from(Grant::of_mode(bot_id, id, Verbs::RW.mode()));
         Ceiling { store: &act.store, actor: &act.caller.lasting_reach(&act.store) }
             .check_grants(&act.store, &[change])?;
-        grants::write(&act, change, act.caller.agent_id())?;
+        grants::write(&act, change, author)?;
     }
     Ok(bot_id)
 }
 
-fn gateways_prefixes(context: ContextId) -> Vec<String> {
+/// Of the names that issuers and gateways give to agents and groups.
+fn providers_prefixes(act: &Act) -> Vec<String> {
     let query = "SELECT to_json(prefix) FROM ambit._trusted_roles, unnest(ARRAY[agent_prefix, group_prefix]) prefix
                  WHERE context_id = $1 AND prefix IS NOT NULL";
-    if V0_2.is_installed() { sql::query(query, &[&context]) } else { Vec::new() }
+    let of_gateways = if V0_2.is_installed() { sql::query(query, &[&act.context()]) } else { Vec::new() };
+    let of_issuers = act.store.issuers_of(act.context()).map(|issuer| issuer.names);
+    of_issuers.flat_map(|names| [names.agent_prefix, names.group_prefix]).flatten().chain(of_gateways).collect()
 }
 
 fn disable_agent(Manager(act): Manager, agent: Reference) -> Result<()> {

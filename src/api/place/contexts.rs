@@ -39,12 +39,8 @@ fn store_open_houses(context: ContextId, open: bool) {
     }
 }
 
-fn set_context_rules(
-    Manager(mut act): Manager,
-    grants_to_everyone: bool,
-    max_scopes_per_agent: Option<i32>,
-) -> Result<()> {
-    let limit = max_scopes_per_agent.map(usize::try_from).transpose();
+fn set_context_rules(Manager(mut act): Manager, grants_to_everyone: bool, max_scopes: Option<i32>) -> Result<()> {
+    let limit = max_scopes.map(usize::try_from).transpose();
     let limit = limit.map_err(|_| invalid("max_scopes_per_agent cannot be negative").hint("NULL means no limit."))?;
     let rules = ContextRules { grants_to_everyone, max_scopes_per_agent: limit };
     // Changes that are under way finish first, and later ones see the new rules.
@@ -54,11 +50,8 @@ fn set_context_rules(
         if limit.is_some() {
             recall_makers(act.context());
         }
-        act.log(
-            Entry::new("set_context_rules")
-                .with("grants_to_everyone", grants_to_everyone)
-                .with("max_scopes_per_agent", limit),
-        );
+        let entry = Entry::new("set_context_rules").with("grants_to_everyone", grants_to_everyone);
+        act.log(entry.with("max_scopes_per_agent", limit));
     }
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use uuid::Uuid;
 
-use crate::api::act::{Act, Purpose, latest};
+use crate::api::act::{Act, latest};
 use crate::api::log::Entry;
 use crate::model::facts::error::{Code, Result, invalid};
 use crate::model::facts::names::Reference;
@@ -54,9 +54,7 @@ fn edit(
     new_row: impl FnOnce(Grant, Option<Grant>) -> Result<Option<Grant>>,
 ) -> Result<()> {
     let scope = act.scope(scope)?.id;
-    act.caller.require_manages(&act.store, scope)?;
-    act.lock_houses(Purpose::Change, &[scope])?;
-    act.caller.require_manages(&act.store, scope)?;
+    act.lock_managed(&[scope])?;
     let agent = act.agent(agent)?.id;
     let blank = Grant { agent, scope, mode: None, verbs: Verbs::NONE, expires_at: Instant::NEVER };
     let change = Change { agent, scope, grant: new_row(blank, act.store.grant(agent, scope))? };
@@ -84,12 +82,9 @@ pub fn synced_table(source: Uuid) -> Option<String> {
 }
 
 pub fn require_not_synced(change: Change) -> Result<()> {
-    match latest().synced_modes(change.agent, change.scope).into_iter().find_map(|(source, _)| synced_table(source)) {
-        Some(table) => {
-            Err(Code::Forbidden.error(format!("this grant follows the rows of {table}")).hint("Change it there."))
-        }
-        None => Ok(()),
-    }
+    let table = latest().synced_modes(change.agent, change.scope).into_iter().find_map(|(id, _)| synced_table(id));
+    let Some(table) = table else { return Ok(()) };
+    Err(Code::Forbidden.error(format!("this grant follows the rows of {table}")).hint("Change it there."))
 }
 
 /// With no check at all. False if the row was like that already.

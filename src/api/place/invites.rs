@@ -22,7 +22,6 @@ use crate::pg::fmgr::call::{HandlesSecret, export};
 use crate::pg::random_bytes;
 use crate::pg::session::view::View;
 use crate::pg::store::version::V0_2;
-use crate::pg::store::writes::invites::NewInvite;
 use crate::pg::store::{sql, writes};
 use crate::pg::sys::report;
 use crate::pg::values::value::{Json, iso_time};
@@ -46,11 +45,8 @@ fn create_invite(
     act.ceiling().check_grants(&act.store, &[Grant::of_mode(newcomer, scope, mode).into()])?;
 
     let (id, token) = (Uuid::new_v4(), secret::encode(secret::INVITE_PREFIX, &random_bytes()));
-    let key = act.caller.identity.as_ref().and_then(|identity| identity.key.as_ref()).map(KeyClaim::from);
     V0_2.require()?;
-    let (context, inviter, by_manager) = (act.context(), act.caller.agent_id(), act.caller.is_manager());
-    let invite = NewInvite { id, context, scope, mode, inviter, key, by_manager, expires_at, max_uses };
-    writes::invites::insert(invite, secret::hash(&token));
+    writes::invites::insert(id, &act.caller, scope, mode, expires_at, max_uses, secret::hash(&token));
     act.log(Entry::new("create_invite").on(scope).with("invite", id).with("mode", mode.number()));
     Ok(token)
 }
@@ -60,7 +56,7 @@ fn unusable() -> Error {
 }
 
 /// An invite that still stands, though perhaps with no use left. It falls with the key that made it.
-fn standing_invite(store: &dyn Store, token: Option<&str>) -> Result<Invite> {
+fn valid_invite(store: &dyn Store, token: Option<&str>) -> Result<Invite> {
     let token = token.unwrap_or_default();
     secret::check_size(token)?;
     let stands = |invite: &Invite| {
@@ -86,11 +82,11 @@ fn key_stands(store: &dyn Store, invite: &Invite, id: Uuid) -> bool {
         .pop(),
     };
     let generation = invite.key_generation.or_else(by_log);
-    generation.is_some_and(|generation| proof::standing_key(store, KeyClaim { id, generation }).is_some())
+    generation.is_some_and(|generation| proof::valid_key(store, KeyClaim { id, generation }).is_some())
 }
 
 fn invite_info(secret: HandlesSecret, view: View, token: Option<String>) -> Result<Json> {
-    let invite = standing_invite(&view.store, token.as_deref())?;
+    let invite = valid_invite(&view.store, token.as_deref())?;
     if invite.uses_left == Some(0) {
         return Err(unusable());
     }
@@ -108,8 +104,8 @@ fn invite_info(secret: HandlesSecret, view: View, token: Option<String>) -> Resu
 fn claim_invite(secret: HandlesSecret, mut act: Act, token: Option<String>) -> Result<&'static str> {
     let claimant = act.caller.require_identity()?.agent.clone();
     let find = |act: &Act| {
-        standing_invite(&act.store, token.as_deref())
-            .and_then(|i| (i.context == act.context()).then_some(i).ok_or_else(unusable))
+        let invite = valid_invite(&act.store, token.as_deref())?;
+        if invite.context == act.context() { Ok(invite) } else { Err(unusable()) }
     };
     act.lock_houses(Purpose::Change, &[find(&act)?.scope])?;
     let invite = find(&act)?;

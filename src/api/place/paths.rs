@@ -29,9 +29,8 @@ fn scope_path(view: View, id: Option<Uuid>) -> Result<Option<String>> {
 
 /// A scope at or below a deleted one is for a manager to see, and for whoever could restore it.
 fn is_in_callers_trash(view: &View, id: Uuid) -> bool {
-    let (store, Some(caller), Some(scope)) = (&view.store, view.any_caller(), view.store.scope(id)) else {
-        return false;
-    };
+    let store = &view.store;
+    let (Some(caller), Some(scope)) = (view.any_caller(), store.scope(id)) else { return false };
     let could_restore =
         || scope.deleted && caller.reach(store).held_if_restored(store, &scope).contains(Verbs::SCOPE_DELETE);
     (caller.governs(store, id) && !tree::Lineage::of(store, id).is_live()) || could_restore()

@@ -3,7 +3,7 @@
 use uuid::Uuid;
 
 use super::grants;
-use crate::api::act::{self, Act, Purpose, Rights, latest};
+use crate::api::act::{self, Act, Rights, latest};
 use crate::api::log;
 use crate::model::caller::Caller;
 use crate::model::facts::error::{Result, invalid};
@@ -58,12 +58,7 @@ fn own_ids(view: View) -> Result<Vec<Uuid>> {
 /// ceiling is therefore checked here, before the row exists.
 fn before_permission(mut trigger: Trigger) -> Result<Trigger> {
     let Some((mut act, changes)) = client_changes(&trigger)? else { return Ok(trigger) };
-    let scopes: Vec<Uuid> = changes.iter().map(|change| change.scope).collect();
-    let require_rights = |act: &Act| scopes.iter().try_for_each(|scope| act.caller.require_manages(&act.store, *scope));
-    require_rights(&act)?;
-    act.lock_houses(Purpose::Change, &scopes)?;
-    require_rights(&act)?;
-
+    act.lock_managed(&Vec::from_iter(changes.iter().map(|change| change.scope)))?;
     changes.iter().try_for_each(|change| grants::require_not_synced(*change))?;
 
     let current = latest();

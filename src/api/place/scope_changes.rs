@@ -1,6 +1,6 @@
 //! Moving, renaming, sealing, deleting and restoring scopes.
 //!
-//! A scope may be a row of a tree table, so SQL reaches the moves and deletions through `tables::mirror`.
+//! A scope may be a row of a tree table, so SQL reaches the moves and deletions through `tables`.
 
 use uuid::Uuid;
 
@@ -78,11 +78,9 @@ pub fn reparent(act: &mut Act, route: Route, id: Uuid, parent: Uuid) -> Result<(
     let name = before.scope_name(id).unwrap_or_default();
     if !act.caller.is_manager() {
         let is_tree_row = name == id.to_string();
-        scope
-            .parent
-            .into_iter()
-            .chain([parent])
-            .try_for_each(|end| houses::check_move(&before, &stored(&before, end)?, &name, is_tree_row))?;
+        for end in scope.parent.into_iter().chain([parent]) {
+            houses::check_move(&before, &stored(&before, end)?, &name, is_tree_row)?;
+        }
     }
     scopes::check_name_is_no_other_id(act, id, &name)?;
     check_name_is_free(&before, parent, &name)?;

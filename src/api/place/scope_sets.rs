@@ -44,7 +44,7 @@ fn set_lens(view: View, lens: Option<Json>) -> Result<()> {
     let lens = ScopeSet::parse(&paths, |path| {
         let scope = tree::find(store, caller.context, &Reference::Text(path.into()))?.map(|scope| scope.id);
         scope
-            .filter(|scope| caller.reach(store).held(store, *scope).contains(Verbs::MEMORY_READ))
+            .filter(|scope| caller.holds(store, Verbs::MEMORY_READ, *scope))
             .ok_or_else(|| Code::OutOfScope.error(format!("{} is outside what the caller may read", quoted(path))))
     })?;
     LENS.set(&Json::of(lens.into_flat()).0, Until::TransactionEnds);

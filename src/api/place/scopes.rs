@@ -107,16 +107,15 @@ pub fn insert(act: &Act, parent: &Scope, id: Uuid, name: &str, inherit: bool) ->
     if id.is_nil() || names_a_house || act.store.scope(id).is_some() || was_purged(id) {
         return Err(id_taken(id));
     }
-    let maker = act.caller.identity.as_ref().filter(|identity| !identity.is_manager());
-    let maker = maker.map(|identity| context_rules::maker_behind(&act.store, &identity.agent));
+    let creator = act.caller.identity.as_ref().filter(|identity| !identity.is_manager());
+    let maker = creator.map(|identity| context_rules::maker_behind(&act.store, &identity.agent));
     if !writes::scopes::insert(id, act.context(), parent.id, name, inherit, maker) {
         return Ok(false);
     }
     check_scope_limit(act, || maker.into_iter().collect())?;
     writes::scopes::note_child(parent);
     act.log(Entry::new("create_scope").on(id).with("inherit", inherit));
-    if let Some(creator) = act.caller.agent_id().filter(|_| !act.caller.is_manager() && (parent.is_root() || !inherit))
-    {
+    if let Some(creator) = creator.filter(|_| parent.is_root() || !inherit).map(|identity| identity.agent.id) {
         grants::write(act, Grant::of_mode(creator, id, Verbs::ALL.mode()).into(), Some(creator))?;
     }
     Ok(true)
@@ -124,11 +123,8 @@ pub fn insert(act: &Act, parent: &Scope, id: Uuid, name: &str, inherit: bool) ->
 
 /// Applies `max_scopes_per_agent` to the makers of scopes that have just come to life.
 pub fn check_scope_limit(act: &Act, makers: impl FnOnce() -> BTreeSet<Uuid>) -> Result<()> {
-    let Some(limit) =
-        store::context_rules(&act.store, act.context()).max_scopes_per_agent.filter(|_| !act.caller.is_manager())
-    else {
-        return Ok(());
-    };
+    let limit = store::context_rules(&act.store, act.context()).max_scopes_per_agent;
+    let Some(limit) = limit.filter(|_| !act.caller.is_manager()) else { return Ok(()) };
     makers().into_iter().try_for_each(|maker| {
         ContextLock::ScopesOfAgent.take(maker);
         context_rules::check_scopes_of(&latest(), maker, limit)

@@ -28,7 +28,7 @@ impl Catalogue {
     }
 
     /// The capabilities that a name stands for: itself, an alias's, or none.
-    fn meaning<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a String> {
+    fn stands_for<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a String> {
         self.capabilities.get(name).into_iter().chain(self.aliases.get(name).into_iter().flat_map(|list| &list.0))
     }
 
@@ -36,7 +36,7 @@ impl Catalogue {
     pub fn expand(&self, list: &[String]) -> Capabilities {
         // Not `collect`, which would hold every repeat of a name at once.
         let mut given = Capabilities::new();
-        given.extend(names::split_list(list).flat_map(|name| self.meaning(name)).cloned());
+        given.extend(names::split_list(list).flat_map(|name| self.stands_for(name)).cloned());
         if self.rules.write_implies_read {
             let reads = given.iter().filter_map(|name| name.strip_suffix(":write")).map(|name| format!("{name}:read"));
             given.extend(reads.filter(|read| self.capabilities.contains(read)).collect::<Vec<_>>());
@@ -50,15 +50,16 @@ impl Catalogue {
     }
 
     pub fn satisfies(&self, held: &Capabilities, name: &str) -> bool {
-        let mut needed = self.meaning(name).peekable();
+        let mut needed = self.stands_for(name).peekable();
         needed.peek().is_some() && needed.all(|capability| held.contains(capability))
     }
 
     pub fn check_known(&self, list: &[String]) -> Result<()> {
-        match list.iter().find(|name| !self.capabilities.contains(*name) && !self.aliases.contains_key(*name)) {
-            Some(name) => Err(unknown_capability(name)),
-            None => Ok(()),
-        }
+        list.iter().find(|name| !self.knows(name)).map_or(Ok(()), |name| Err(unknown_capability(name)))
+    }
+
+    pub fn knows(&self, name: &str) -> bool {
+        self.capabilities.contains(name) || self.aliases.contains_key(name)
     }
 
     /// The capability that an action on a resource needs.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::catalogue::{Catalogue, unknown_capability};
 use crate::model::facts::definitions::{Elevation, OWNER_ONLY, PUBLIC, Policy, Rules, Section, Words};
@@ -81,13 +81,10 @@ impl Config {
     }
 
     pub fn definitions(&self) -> Definitions {
-        fn stored<T: Serialize>(
-            section: Section,
-            named: &Named<T>,
-        ) -> impl Iterator<Item = ((Section, String), String)> {
-            entries(named).map(move |(name, body)| ((section, name.clone()), serde_json::json!(body).to_string()))
+        fn stored<T: Serialize>(section: Section, named: &Named<T>) -> Definitions {
+            entries(named).map(|(name, body)| ((section, name.clone()), json!(body).to_string())).collect()
         }
-        (self.rules.iter().map(|rules| ((Section::Rules, String::new()), serde_json::json!(rules).to_string())))
+        (self.rules.iter().map(|rules| ((Section::Rules, String::new()), json!(rules).to_string())))
             .chain(stored(Section::Capabilities, &self.capabilities))
             .chain(stored(Section::Aliases, &self.aliases))
             .chain(stored(Section::Roles, &self.roles))
@@ -136,7 +133,7 @@ impl Config {
                 return Err(invalid("this policy is built in, and cannot be redefined"));
             }
             names::check_list_length(policy.readers.len().max(policy.writers.len()))?;
-            policy.readers.iter().chain(&policy.writers).try_for_each(|agent| names::check("agent name", agent))
+            policy.listed().try_for_each(|agent| names::check("agent name", agent))
         })
     }
 }
@@ -148,14 +145,9 @@ fn check_has_no_list_for_object(document: &Value) -> Result<()> {
         named.map(move |(name, body)| (format!("{}.{name}", section.name()), body))
     };
     let rules = document.get(Section::Rules.name()).map(|rules| (Section::Rules.name().into(), rules));
-    let mut structs = [("config".into(), document)]
-        .into_iter()
-        .chain(rules)
-        .chain(members(Section::Elevations))
-        .chain(members(Section::Policies));
-    structs
-        .find(|(_, value)| value.is_array())
-        .map_or(Ok(()), |(place, _)| Err(invalid("expected an object, not a list").at(&place)))
+    let named = [Section::Elevations, Section::Policies].into_iter().flat_map(members);
+    let list = [("config".into(), document)].into_iter().chain(rules).chain(named).find(|(_, value)| value.is_array());
+    list.map_or(Ok(()), |(place, _)| Err(invalid("expected an object, not a list").at(&place)))
 }
 
 pub fn entries<T>(named: &Named<T>) -> impl Iterator<Item = (&String, &T)> {

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::error::{Error, Result, invalid};
-use super::names;
+use super::names::{self, keyword_enum};
 
 /// The two policies of row lists that are built in.
 pub const OWNER_ONLY: &str = "owner-only";
@@ -30,33 +30,17 @@ impl Default for ContextRules {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Section {
-    Rules,
-    Capabilities,
-    Aliases,
-    Roles,
-    Elevations,
-    Tools,
-    Policies,
+keyword_enum!(Section, {
+    Rules = "rules",
+    Capabilities = "capabilities",
+    Aliases = "aliases",
+    Roles = "roles",
+    Elevations = "elevations",
+    Tools = "tools",
+    Policies = "policies",
     /// Holds `open_houses` and the context's rules, which the document leaves out.
-    Settings,
-}
-
-impl Section {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Rules => "rules",
-            Self::Capabilities => "capabilities",
-            Self::Aliases => "aliases",
-            Self::Roles => "roles",
-            Self::Elevations => "elevations",
-            Self::Tools => "tools",
-            Self::Policies => "policies",
-            Self::Settings => "settings",
-        }
-    }
-}
+    Settings = "settings"
+});
 
 /// Capability names, sorted. They may be typed as a list, or as text with commas or spaces.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -125,4 +109,10 @@ impl Elevation {
 pub struct Policy {
     pub readers: Vec<String>,
     pub writers: Vec<String>,
+}
+
+impl Policy {
+    pub fn listed(&self) -> impl Iterator<Item = &String> {
+        self.readers.iter().chain(&self.writers)
+    }
 }

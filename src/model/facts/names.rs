@@ -108,3 +108,33 @@ impl std::fmt::Display for Reference {
         }
     }
 }
+
+/// Defines an enum whose values are stored as words. With a description it can also be parsed from a user's word.
+macro_rules! keyword_enum {
+    ($(#[$doc:meta])* $name:ident, $($what:literal,)? { $($(#[$note:meta])* $variant:ident = $word:literal),+ }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+        pub enum $name { $($(#[$note])* #[serde(rename = $word)] $variant),+ }
+
+        impl $name {
+            #[allow(dead_code, reason = "not every enum is listed or parsed")]
+            pub const ALL: [Self; [$($word),+].len()] = [$(Self::$variant),+];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $word),+ }
+            }
+
+            $(pub fn parse(word: &str) -> $crate::model::facts::error::Result<Self> {
+                $crate::model::facts::names::choose($what, word, Self::ALL.map(|value| (value.name(), value)))
+            })?
+        }
+    };
+}
+pub(super) use keyword_enum;
+
+pub fn choose<T, const N: usize>(what: &str, word: &str, choices: [(&str, T); N]) -> Result<T> {
+    let names = choices.each_ref().map(|(name, _)| *name);
+    let unknown =
+        || invalid(format!("{} is not {what}", quoted(word))).hint(format!("Choose from: {}.", names.join(", ")));
+    choices.into_iter().find(|(name, _)| *name == word).map(|(_, value)| value).ok_or_else(unknown)
+}

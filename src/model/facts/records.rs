@@ -1,9 +1,8 @@
 //! What Ambit stores.
 
-use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::error::{Result, invalid, quoted};
+use super::names::keyword_enum;
 use super::time::{Instant, Span};
 use super::verbs::{Mode, Verbs};
 
@@ -80,28 +79,6 @@ impl std::fmt::Display for Grant {
         let added = (!self.verbs.is_empty()).then(|| self.verbs.names().join(", "));
         f.write_str(&self.mode.map(|mode| mode.to_string()).into_iter().chain(added).collect::<Vec<_>>().join(" + "))
     }
-}
-
-/// Defines an enum that is stored, and given by users, as one of a few words.
-macro_rules! keyword_enum {
-    ($name:ident, $what:literal, { $($variant:ident = $word:literal),+ }) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-        pub enum $name { $(#[serde(rename = $word)] $variant),+ }
-
-        impl $name {
-            pub fn parse(word: &str) -> Result<Self> {
-                match word {
-                    $($word => Ok(Self::$variant),)+
-                    _ => Err(invalid(format!("{} is not {}", quoted(word), $what))
-                        .hint(format!("Choose from: {}.", [$($word),+].join(", ")))),
-                }
-            }
-
-            pub fn name(self) -> &'static str {
-                match self { $(Self::$variant => $word),+ }
-            }
-        }
-    };
 }
 
 keyword_enum!(AgentKind, "a kind of agent", { Human = "human", Bot = "bot", Group = "group" });

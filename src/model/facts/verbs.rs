@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::{BitAnd, BitOr, Sub};
 
 use super::error::{Error, Result, invalid, quoted};
-use super::names;
+use super::names::{self, keyword_enum};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Verbs(u8);
@@ -146,30 +146,15 @@ fn not_a_mode(shown: &str) -> Error {
     invalid(format!("{shown} is not a mode")).hint("Give a number from 0 to 7, or letters such as 'rw-'.")
 }
 
-/// What a statement does to a protected row.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Action {
-    Read,
-    Write,
-    Delete,
+keyword_enum! {
+    /// What a statement does to a protected row.
+    Action, { Read = "read", Write = "write", Delete = "delete" }
 }
 
 impl Action {
-    pub const ALL: [Self; 3] = [Self::Read, Self::Write, Self::Delete];
-
     pub fn parse(name: &str) -> Result<Self> {
-        Self::ALL
-            .into_iter()
-            .find(|action| action.name() == name)
-            .ok_or_else(|| invalid(format!("{} is not read, write or delete", quoted(name))))
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Read => "read",
-            Self::Write => "write",
-            Self::Delete => "delete",
-        }
+        let known = Self::ALL.into_iter().find(|action| action.name() == name);
+        known.ok_or_else(|| invalid(format!("{} is not read, write or delete", quoted(name))))
     }
 
     /// What it needs of the lists of a row that this one follows by `via`.

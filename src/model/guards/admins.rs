@@ -5,7 +5,7 @@
 //! A deleted scope may lose its admin, as when a tenant goes with its members. The checks return such scopes, so that
 //! the loss can be judged if they come back.
 
-use foldhash::{HashSet, HashSetExt};
+use foldhash::HashSet;
 use uuid::Uuid;
 
 use crate::model::facts::error::{Code, Error, quoted};
@@ -23,7 +23,7 @@ pub type Verdict = std::result::Result<Vec<Uuid>, Abandoned>;
 
 impl Abandoned {
     /// The path is for a caller that may see the scope. Any other learns nothing of which one it is.
-    pub fn refusal(self, path: Option<String>) -> Error {
+    pub fn refusal(&self, path: Option<String>) -> Error {
         let refusal = |scope: &str| {
             Code::LastAdmin
                 .error(format!("this would leave {scope} without an admin"))
@@ -76,7 +76,7 @@ pub fn check_revived(store: &dyn Store, tops: Vec<Uuid>) -> Verdict {
 /// An admin of a scope is one of everything that inherits from it, down to its own restricting rows,
 /// so only those need a look of their own.
 fn check_below(store: &dyn Store, mut pending: Vec<Uuid>, had_admin: impl Fn(Uuid) -> bool) -> Verdict {
-    let (mut seen, mut not_live) = (HashSet::new(), Vec::new());
+    let (mut seen, mut not_live) = (HashSet::default(), Vec::new());
     while let Some(id) = pending.pop() {
         let lineage = Lineage::of(store, id);
         let Some(scope) = lineage.scopes().first().filter(|_| seen.insert(id)) else { continue };

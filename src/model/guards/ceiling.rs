@@ -48,32 +48,20 @@ impl Ceiling<'_> {
             return Ok(());
         }
         for change in changes {
-            let alone = |grant: Option<Grant>, lineage: &Lineage| {
-                Walk::through(lineage, |scope| grant.filter(|_| scope == change.scope))
-            };
+            let Change { agent, scope: top, grant } = *change;
+            let (lineage, authority) = (Lineage::of(current, top), self.manages_until(top));
             // What the row itself adds must be the actor's to give, even if its subject inherits it today.
-            let lineage = Lineage::of(current, change.scope);
-            let (old, authority) = (current.grant(change.agent, change.scope), self.manages_until(change.scope));
-            self.check(
-                &self.holdings(change.scope, authority),
-                change.agent,
-                &alone(old, &lineage),
-                &alone(change.grant, &lineage),
-            )?;
+            let [old, new] = [current.grant(agent, top), grant].map(|row| Walk::of_row(row, &lineage));
+            self.check(&self.holdings(top, authority), agent, &old, &new)?;
 
-            let proposed = |scope| match changes.iter().rfind(|c| (c.agent, c.scope) == (change.agent, scope)) {
+            let proposed = |scope| match changes.iter().rfind(|other| (other.agent, other.scope) == (agent, scope)) {
                 Some(change) => change.grant,
-                None => current.grant(change.agent, scope),
+                None => current.grant(agent, scope),
             };
-            for scope in self.checkpoints(change.scope) {
+            for scope in self.checkpoints(top) {
                 let lineage = Lineage::of(current, scope);
-                let before = Walk::of(current, change.agent, &lineage);
-                self.check(
-                    &self.holdings(scope, authority),
-                    change.agent,
-                    &before,
-                    &Walk::through(&lineage, proposed),
-                )?;
+                let (before, after) = (Walk::of(current, agent, &lineage), Walk::through(&lineage, proposed));
+                self.check(&self.holdings(scope, authority), agent, &before, &after)?;
             }
         }
         Ok(())
@@ -97,9 +85,8 @@ impl Ceiling<'_> {
 
     /// Checks that the actor may have every verb for good on rows that are below a scope already.
     pub fn check_takeover(&self, scope: Uuid) -> Result<()> {
-        let (lineage, grant) = (Lineage::of(self.store, scope), Grant::of_mode(Uuid::nil(), scope, Verbs::ALL.mode()));
-        let everything = Walk::through(&lineage, |at| (at == scope).then_some(grant));
-        self.holdings(scope, Instant::NEVER).check(&Walk::through(&lineage, |_| None), &everything)
+        let (lineage, all) = (Lineage::of(self.store, scope), Grant::of_mode(Uuid::nil(), scope, Verbs::ALL.mode()));
+        self.holdings(scope, Instant::NEVER).check(&Walk::of_row(None, &lineage), &Walk::of_row(Some(all), &lineage))
     }
 
     /// Checks a move, or a reopening of inheritance, that turned `before` into `after`.

@@ -1,10 +1,10 @@
 //! What a connection presents: a login, a gateway's word, or its database role.
 
+use super::claim_mapping::{ExternalName, MappedClaims};
 use super::claims::Claims;
-use super::meaning::Outsider;
 use super::proof::{Proof, Way};
 use super::secret;
-use crate::model::facts::records::{ClaimNames, ContextId, RoleId, Trust, TrustKind};
+use crate::model::facts::records::{ContextId, RoleId, Trust, TrustKind};
 use crate::model::facts::store::Store;
 
 /// The context that a value of `ambit.context` names.
@@ -50,13 +50,11 @@ impl Connection {
             return judged(Proof::from_text(&self.login));
         }
         let trusts: Vec<Trust> = store.trusts_of(self.session_role).collect();
-        if let Some((gateway, context)) = self.gateway(store, &trusts) {
+        if let Some(gateway) = self.gateway(store, &trusts) {
             match (gateway.kind, &gateway.header) {
-                (TrustKind::Claims, _) if !self.claims.is_empty() => {
-                    return judged(self.claimed(store, context, &gateway.names));
-                }
-                (TrustKind::Header, Some(name)) if !self.headers.is_empty() => {
-                    return judged(self.named_in_header(store, context, &gateway.names, name));
+                (TrustKind::Claims, _) if !self.claims.is_empty() => return judged(self.claimed(store, gateway)),
+                (TrustKind::Header, Some(_)) if !self.headers.is_empty() => {
+                    return judged(self.in_header(store, gateway));
                 }
                 _ => {}
             }
@@ -68,44 +66,33 @@ impl Connection {
     }
 
     pub fn gateway_context(&self, store: &dyn Store) -> Option<ContextId> {
-        self.gateway(store, &Vec::from_iter(store.trusts_of(self.session_role))).map(|(_, context)| context)
+        self.gateway(store, &Vec::from_iter(store.trusts_of(self.session_role)))?.context
     }
 
     /// A gateway of one context serves that one. A gateway of several chooses with `ambit.context`.
-    fn gateway<'t>(&self, store: &dyn Store, trusts: &'t [Trust]) -> Option<(&'t Trust, ContextId)> {
+    fn gateway<'t>(&self, store: &dyn Store, trusts: &'t [Trust]) -> Option<&'t Trust> {
         let gateways: Vec<&Trust> = trusts.iter().filter(|trust| trust.is_gateway()).collect();
-        let gateway = match gateways.as_slice() {
-            [] => return None,
-            [only] => only,
-            several => {
-                let addressed = store.context_named(self.context_name());
-                several.iter().find(|trust| trust.context == addressed)?
-            }
-        };
-        Some((gateway, gateway.context?))
+        let addressed =
+            if gateways.len() > 1 { store.context_named(self.context_name()) } else { gateways.first()?.context }?;
+        gateways.into_iter().find(|trust| trust.context == Some(addressed))
     }
 
-    fn claimed(&self, store: &dyn Store, context: ContextId, names: &ClaimNames) -> Option<Proof> {
-        let claims = Claims::parse(self.claims.as_bytes())?;
+    fn claimed(&self, store: &dyn Store, gateway: &Trust) -> Option<Proof> {
+        let (context, names, claims) = (gateway.context?, &gateway.names, Claims::parse(self.claims.as_bytes())?);
         if claims.ambit_key.is_some() {
             return Proof::minted(store, context, &claims);
         }
-        let agent = Outsider::subject(names, &claims).ok()?.find(store, context)?.id;
+        let agent = ExternalName::subject(names, &claims).ok()?.find(store, context)?.id;
         let way = Way::Gateway { agent, fingerprint: secret::fingerprint(&self.claims) };
-        Proof::of_token(way, store, context, names, &claims).ok()
+        Some(Proof::of_token(way, &claims, MappedClaims::of(store, context, names, &claims).ok()?))
     }
 
-    fn named_in_header(
-        &self,
-        store: &dyn Store,
-        context: ContextId,
-        names: &ClaimNames,
-        header: &str,
-    ) -> Option<Proof> {
+    fn in_header(&self, store: &dyn Store, gateway: &Trust) -> Option<Proof> {
+        let (context, header) = (gateway.context?, gateway.header.as_ref()?);
         let headers: serde_json::Map<String, serde_json::Value> = serde_json::from_str(&self.headers).ok()?;
         let (_, principal) = headers.iter().find(|(name, _)| name.eq_ignore_ascii_case(header))?;
         let principal = principal.as_str().filter(|name| !name.is_empty())?;
-        let agent = Outsider::new(names.agent_prefix.as_deref(), principal).find(store, context)?.id;
+        let agent = ExternalName::new(gateway.names.agent_prefix.as_deref(), principal).find(store, context)?.id;
         Some(Way::Gateway { agent, fingerprint: self.session_role.to_string() }.into())
     }
 }

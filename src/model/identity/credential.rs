@@ -2,8 +2,8 @@
 
 use uuid::Uuid;
 
+use super::claim_mapping::{ExternalName, MappedClaims};
 use super::connection::context_name;
-use super::meaning::Outsider;
 use super::proof::{Proof, Way};
 use super::secret;
 use super::token::{Token, refused};
@@ -13,29 +13,29 @@ use crate::model::facts::records::Issuer;
 use crate::model::facts::store::Store;
 
 /// Where a connection points a login, and what it can do about a subject that it does not know.
-pub trait Entrance {
+pub struct LoginSettings {
     /// The setting `ambit.context`.
-    fn context(&self) -> String;
-
+    pub context: String,
     /// Whether `ambit.context` comes from `ALTER ROLE … SET`. Any agent on a shared role can run that, and would lock
     /// out the keys of other contexts. So a key need not agree with such a value.
-    fn context_is_role_default(&self) -> bool;
-
-    /// Makes the agent for a new subject of an issuer with `auto_create`.
-    fn create_agent(&self, issuer: &Issuer, subject: &Reference) -> Option<Uuid>;
+    pub context_is_role_default: fn() -> bool,
+    pub create_agent: CreateAgent,
 }
+
+/// Makes the agent for a new subject of an issuer with `auto_create`.
+pub type CreateAgent = fn(&Issuer, &Reference) -> Option<Uuid>;
 
 pub fn unknown_credential() -> Error {
     refused("the credential is unknown, revoked or expired, or its agent is disabled")
 }
 
-pub fn prove(store: &dyn Store, entrance: &dyn Entrance, credential: &str) -> Result<Proof> {
+pub fn prove(store: &dyn Store, login: &LoginSettings, credential: &str) -> Result<Proof> {
     secret::check_size(credential)?;
-    let (credential, addressed) = (secret::bare(credential), entrance.context());
+    let (credential, addressed) = (secret::bare(credential), &login.context);
     // A key knows its context. The setting, where it is set, must agree.
     let check_is_addressed = |context| {
-        let agrees = addressed.is_empty() || store.context_named(&addressed) == Some(context);
-        if agrees || entrance.context_is_role_default() { Ok(()) } else { Err(unknown_credential()) }
+        let agrees = addressed.is_empty() || store.context_named(addressed) == Some(context);
+        if agrees || (login.context_is_role_default)() { Ok(()) } else { Err(unknown_credential()) }
     };
     if let Some(key) = store.key_by_hash(&secret::hash(credential)) {
         check_is_addressed(key.context)?;
@@ -53,17 +53,18 @@ pub fn prove(store: &dyn Store, entrance: &dyn Entrance, credential: &str) -> Re
     // A context that does not exist has no issuers, which tells nobody whether it does.
     let verify_in =
         |name: &str| token.verify(store.issuers_of(store.context_named(context_name(name)).unwrap_or_default()), now);
-    let (issuer, expires_at) = verify_in(&addressed).or_else(|refusal| {
-        let falls_back = !addressed.is_empty() && entrance.context_is_role_default();
+    let (issuer, expires_at) = verify_in(addressed).or_else(|refusal| {
+        let falls_back = !addressed.is_empty() && (login.context_is_role_default)();
         falls_back.then(|| verify_in("").ok()).flatten().ok_or(refusal)
     })?;
-    let subject = Outsider::subject(&issuer.names, &token.claims)?;
-    let agent = agent_of(store, entrance, &issuer, &subject).ok_or_else(|| unknown_subject(&subject))?;
+    let subject = ExternalName::subject(&issuer.names, &token.claims)?;
+    let agent = agent_of(store, login.create_agent, &issuer, &subject).ok_or_else(|| unknown_subject(&subject))?;
     let way = Way::Token { agent, issuer: issuer.id, fingerprint: secret::fingerprint(credential) };
-    Ok(Proof { expires_at, ..Proof::of_token(way, store, issuer.context, &issuer.names, &token.claims)? })
+    let mapped = MappedClaims::of(store, issuer.context, &issuer.names, &token.claims)?;
+    Ok(Proof { expires_at, ..Proof::of_token(way, &token.claims, mapped) })
 }
 
-fn unknown_subject(subject: &Outsider) -> Error {
+fn unknown_subject(subject: &ExternalName) -> Error {
     let refusal = refused("the token's subject is not an agent here");
     match subject.is_composed() {
         true => refusal,
@@ -71,18 +72,12 @@ fn unknown_subject(subject: &Outsider) -> Error {
     }
 }
 
-fn agent_of(store: &dyn Store, entrance: &dyn Entrance, issuer: &Issuer, subject: &Outsider) -> Option<Uuid> {
-    match subject.find(store, issuer.context) {
-        // Anybody can give a bot the name of a person who has yet to sign up, and would then hold that person's keys.
-        Some(agent)
-            if issuer.auto_create && agent.author.is_some() && names::as_id(&subject.name) != Some(agent.id) =>
-        {
-            None
-        }
-        Some(agent) => Some(agent.id),
-        None if issuer.auto_create && subject.can_be_created(store, issuer.context) => {
-            entrance.create_agent(issuer, &Reference::Text(subject.name.clone()))
-        }
-        None => None,
-    }
+fn agent_of(store: &dyn Store, create: CreateAgent, issuer: &Issuer, subject: &ExternalName) -> Option<Uuid> {
+    let Some(agent) = subject.find(store, issuer.context) else {
+        let is_wanted = issuer.auto_create && subject.can_be_created(store, issuer.context);
+        return is_wanted.then(|| create(issuer, &Reference::Text(subject.name.clone())))?;
+    };
+    // Anybody can give a bot the name of a person who has yet to sign up, and would then hold that person's keys.
+    let is_impostor = issuer.auto_create && agent.author.is_some() && names::as_id(&subject.name) != Some(agent.id);
+    (!is_impostor).then_some(agent.id)
 }

@@ -1,10 +1,10 @@
 //! The identity layer: who is calling, and by what proof.
 
+pub mod claim_mapping;
 pub mod claims;
 pub mod connection;
 pub mod credential;
 pub mod jwks;
-pub mod meaning;
 pub mod minted;
 pub mod proof;
 pub mod required_claims;

@@ -4,10 +4,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
+use super::claim_mapping::{CapabilityClaim, ExternalName, MappedClaims};
 use super::claims::Claims;
-use super::meaning::{CapabilityClaim, Meaning, Outsider};
 use super::minted::{KeyClaim, Narrowing};
-use crate::model::facts::error::Result;
 use crate::model::facts::records::{Agent, ClaimNames, ContextId, Key, KeyKind, RoleId, TrustKind};
 use crate::model::facts::store::Store;
 use crate::model::facts::time::Instant;
@@ -21,7 +20,7 @@ pub struct Proof {
     pub way: Way,
     pub expires_at: Instant,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub token: Option<Box<Meaning>>,
+    pub token: Option<Box<MappedClaims>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -69,29 +68,23 @@ impl Proof {
         }
         let token = scope.map(|names| {
             let capabilities = vec![CapabilityClaim { claim: "scope".into(), names, only_if_known: false }];
-            Box::new(Meaning { capabilities, groups: None, actor: None, is_sender_bound: false })
+            Box::new(MappedClaims { capabilities, groups: None, actor: None, is_sender_bound: false })
         });
         Some(Self { token, ..serde_json::from_value(proof.into()).ok()? })
     }
 
-    pub fn of_token(
-        way: Way,
-        store: &dyn Store,
-        context: ContextId,
-        names: &ClaimNames,
-        claims: &Claims,
-    ) -> Result<Self> {
-        let token = Some(Box::new(Meaning::of(store, context, names, claims)?));
-        Ok(Self { way, expires_at: claims.expires_at().unwrap_or(Instant::NEVER), token })
+    pub fn of_token(way: Way, claims: &Claims, mapped: MappedClaims) -> Self {
+        Self { way, expires_at: claims.expires_at().unwrap_or(Instant::NEVER), token: Some(Box::new(mapped)) }
     }
 
     /// A minted token is its key's, and must name the key's agent. No issuer's or gateway's names for claims apply
     /// to it, so it is in no group by a claim.
     pub fn minted(store: &dyn Store, context: ContextId, claims: &Claims) -> Option<Self> {
         let ((key, narrowing), names) = (claims.ambit_key.as_ref()?.parts(), ClaimNames::default());
-        let subject = Outsider::subject(&names, claims).ok()?.find(store, context)?;
+        let subject = ExternalName::subject(&names, claims).ok()?.find(store, context)?;
         store.key(key.id).filter(|key| key.agent == subject.id)?;
-        Self::of_token(Way::Minted(key, Box::new(narrowing)), store, context, &names, claims).ok()
+        let mapped = MappedClaims::of(store, context, &names, claims).ok()?;
+        Some(Self::of_token(Way::Minted(key, Box::new(narrowing)), claims, mapped))
     }
 }
 
@@ -107,9 +100,9 @@ impl Identity {
     /// `None` once anything that the proof rests on has been revoked, disabled or has expired.
     pub fn verify(store: &dyn Store, proof: Proof) -> Option<Self> {
         let (agent, key) = match &proof.way {
-            Way::Key(claim) => standing_key(store, *claim).map(|key| (key.agent, Some(key)))?,
-            Way::Minted(claim, narrowing) => {
-                standing_key(store, *claim).map(|key| (key.agent, Some(narrowing.apply(store, key))))?
+            Way::Key(claim) => valid_key(store, *claim).map(|key| (key.agent, Some(key)))?,
+            Way::Minted(claim, only) => {
+                valid_key(store, *claim).map(|key| (key.agent, Some(only.apply(store, key))))?
             }
             Way::Token { agent, issuer, .. } => (store.issuer(*issuer).map(|_| *agent)?, None),
             Way::Gateway { agent, .. } | Way::ActAs { agent, .. } | Way::BoundRole { agent, .. } => (*agent, None),
@@ -180,7 +173,7 @@ impl Identity {
 }
 
 /// The key, unless it has been rotated or revoked, has expired, or its keeper no longer holds `x` on the bot's house.
-pub fn standing_key(store: &dyn Store, claim: KeyClaim) -> Option<Key> {
+pub fn valid_key(store: &dyn Store, claim: KeyClaim) -> Option<Key> {
     let key = store.key(claim.id).filter(|key| key.generation == claim.generation)?;
     let is_kept = || key.keeper.is_none_or(|keeper| runs_house_of(store, keeper, key.agent));
     (!key.revoked && store.clock().is_future(key.expires_at) && is_kept()).then_some(key)

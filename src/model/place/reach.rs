@@ -232,10 +232,8 @@ impl Reach {
         if met >= GRANTS_READ_UP_FRONT && met.is_power_of_two() {
             self.read_grants(store, met * GRANTS_PER_SCOPE_MET);
         }
-        let above = scope
-            .parent
-            .filter(|_| !scope.deleted && scope.context == self.context)
-            .and_then(|parent| self.access(store, parent));
+        let parent = scope.parent.filter(|_| !scope.deleted && scope.context == self.context);
+        let above = parent.and_then(|parent| self.access(store, parent));
         let access = above.map(|above| self.step(store, &above, scope));
         let allowed = access.as_ref().map_or(Verbs::NONE, |access| self.permitted(scope.id, access));
         if met < MAX_REMEMBERED_SCOPES {

@@ -16,6 +16,11 @@ impl Walk {
         Self::through(lineage, |scope| store.grant(subject, scope))
     }
 
+    /// As if the subject had no other row.
+    pub fn of_row(row: Option<Grant>, lineage: &Lineage) -> Self {
+        Self::through(lineage, |scope| row.filter(|row| row.scope == scope))
+    }
+
     pub fn through(lineage: &Lineage, grant_on: impl Fn(Uuid) -> Option<Grant>) -> Self {
         Self(lineage.inherited().iter().filter_map(|scope| grant_on(scope.id)).collect())
     }

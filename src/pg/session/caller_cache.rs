@@ -1,27 +1,26 @@
-//! The callers that a backend has worked out, and the facts that it has read, kept from one transaction to the next.
+//! The callers that a backend has worked out, and the rows that it has read, kept from one transaction to the next.
 //!
 //! They are used again only under a snapshot that sees exactly the same in the tables that they come from. A change
 //! of grants ends the callers that it bears on, and any other change of access ends them all.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::VecDeque;
-use std::collections::hash_map::Entry;
+use std::collections::hash_map;
 use std::rc::Rc;
 
 use foldhash::HashMap;
 
-use super::parent_answers::KeptParents;
-use super::questions::ByQuestion;
+use super::parent_answers::ParentCache;
 use super::settings::{self, Stamp};
+use super::table_caches::TableCaches;
 use crate::model::caller::Caller;
 use crate::model::facts::error::Result;
 use crate::model::facts::time::{Clock, Instant, Span};
 use crate::model::identity::connection::Connection;
 use crate::model::placement::parent_keys::ParentKeys;
 use crate::pg::catalog::own_relations;
-use crate::pg::store::changed::{Changed, Difference};
-use crate::pg::store::changes;
-use crate::pg::store::row_cache::{Edition, Facts};
+use crate::pg::store::changes::{self, Changed, Difference};
+use crate::pg::store::row_cache::{Edition, RowCache};
 use crate::pg::store::snapshot::{self, Horizon, Snapshot};
 use crate::pg::store::tables::Tables;
 use crate::pg::sys::memory::{self, MAX_KEPT_BYTES};
@@ -32,38 +31,39 @@ use crate::pg::values::answers::Answers;
 /// kept for nearly as long as that takes.
 const MAX_AGE: Span = Span::seconds(600);
 /// A caller that is quickly worked out again is kept only while it is among the last few, whose memory is still in cache.
-const RECENT_SESSIONS: usize = 4;
-const MAX_SESSIONS: usize = 512;
+const RECENT_CALLERS: usize = 4;
+const MAX_CALLERS: usize = 512;
 
 thread_local! {
-    static KEPT: RefCell<Option<Box<Kept>>> = const { RefCell::new(None) };
+    static CACHE: RefCell<Option<Box<CallerCache>>> = const { RefCell::new(None) };
 }
 
 /// One caller, with everything that has been worked out for it so far.
-pub(super) struct Session {
+pub(super) struct Entry {
     pub caller: Result<Caller>,
     pub by_connection_key: bool,
     pub clock: Rc<Clock>,
-    pub path_answers: ByQuestion<Answers>,
-    pub parent_answers: ByQuestion<KeptParents>,
+    pub path_answers: TableCaches<Answers>,
+    pub parent_answers: TableCaches<ParentCache>,
     /// These come from users' tables, so they hold for one horizon only.
     pub parent_keys: RefCell<Option<(Rc<Horizon>, Rc<ParentKeys>)>>,
     pub scopes_in_tree: OnceCell<f64>,
     last_used: Cell<Instant>,
 }
 
-/// What goes with one snapshot.
+/// A caller and the cached rows, as they have been found to hold for one horizon.
 #[derive(Clone)]
-pub(super) struct Moment {
+pub(super) struct Found {
+    pub entry: Rc<Entry>,
     pub horizon: Rc<Horizon>,
-    pub facts: Edition,
+    pub rows: Edition,
 }
 
-struct Kept {
-    sessions: HashMap<Rc<Connection>, Rc<Session>>,
+struct CallerCache {
+    entries: HashMap<Rc<Connection>, Rc<Entry>>,
     recent: VecDeque<Rc<Connection>>,
-    last: Option<(Stamp, Rc<Session>)>,
-    facts: Rc<Facts>,
+    last: Option<(Stamp, Rc<Entry>)>,
+    rows: Rc<RowCache>,
     /// Of the last snapshot for which they were found to hold, with its transaction and what that had written.
     horizon: Rc<Horizon>,
     transaction: u64,
@@ -76,28 +76,26 @@ struct Kept {
     discard_at: Instant,
 }
 
-impl Kept {
-    /// Takes it out of `KEPT`, so that an error leaves nothing that is half checked.
+impl CallerCache {
+    /// Takes it out of `CACHE`, so that an error leaves nothing that is half checked.
     fn under(snapshot: &Snapshot, transaction: u64, now: Instant) -> Box<Self> {
         let (generation, written) = (own_relations::generation(), changes::take_own());
         // A serializable transaction must make its own reads, so that its conflicts are seen.
-        let may_follow = |kept: &Self| {
-            (kept.transaction == transaction || (!snapshot::is_serializable() && Optimization::CallerCache.is_on()))
-                && now < kept.discard_at
-                && kept.generation == generation
+        let may_follow = |cache: &Self| {
+            (cache.transaction == transaction || (!snapshot::is_serializable() && Optimization::CallerCache.is_on()))
+                && now < cache.discard_at
+                && cache.generation == generation
         };
-        let followed = KEPT.take().filter(|kept| may_follow(kept)).map(|mut kept| {
-            kept.follow(snapshot, transaction, written);
-            kept
-        });
+        let mut followed = CACHE.take().filter(|cache| may_follow(cache));
+        followed.iter_mut().for_each(|cache| cache.follow(snapshot, transaction, written));
         // Following takes a lock, and with that the backend learns of changes to the catalogue.
-        followed.filter(|kept| kept.generation == own_relations::generation()).unwrap_or_else(|| {
+        followed.filter(|cache| cache.generation == own_relations::generation()).unwrap_or_else(|| {
             let horizon = Rc::new(snapshot.horizon());
             Box::new(Self {
-                sessions: HashMap::default(),
+                entries: HashMap::default(),
                 recent: VecDeque::new(),
                 last: None,
-                facts: Rc::default(),
+                rows: Rc::default(),
                 unchanged_since: Rc::clone(&horizon),
                 horizon,
                 transaction,
@@ -118,7 +116,7 @@ impl Kept {
             difference = match self.is_tracked {
                 true if goes_back() => Difference::default(),
                 true => changes::between(&self.horizon, snapshot.clone()),
-                false => Changed::ALL.into(),
+                false => Difference::ALL,
             };
             difference.tables = difference.tables | self.own_changes | changes::made_here();
             self.horizon = Rc::new(snapshot.horizon());
@@ -129,88 +127,88 @@ impl Kept {
         if !difference.tables.is_empty() || !difference.grantees.is_empty() {
             let holds =
                 |caller: &Caller| difference.tables.is_empty() && !caller.may_rest_on_grants_of(&difference.grantees);
-            self.sessions.retain(|_, session| session.caller.as_ref().is_ok_and(holds));
-            self.facts.forget(&difference);
+            self.entries.retain(|_, entry| entry.caller.as_ref().is_ok_and(holds));
+            self.rows.forget(&difference);
             self.unchanged_since = Rc::clone(&self.horizon);
             self.last = None;
         }
     }
 
     fn make_room(&mut self) {
-        if self.recent.len() >= RECENT_SESSIONS
+        if self.recent.len() >= RECENT_CALLERS
             && let Some(oldest) = self.recent.pop_front()
-            && let Entry::Occupied(entry) = self.sessions.entry(oldest)
+            && let hash_map::Entry::Occupied(entry) = self.entries.entry(oldest)
             && !entry.get().caller.as_ref().is_ok_and(Caller::is_costly)
         {
             entry.remove();
         }
-        if self.sessions.len() >= MAX_SESSIONS || memory::in_use() > MAX_KEPT_BYTES {
+        if self.entries.len() >= MAX_CALLERS || memory::in_use() > MAX_KEPT_BYTES {
             self.forget_older_half();
         }
     }
 
-    fn session_of(&mut self, connection: Connection, snapshot: &Snapshot, now: Instant) -> Rc<Session> {
-        if let Some(known) = self.sessions.get(&connection).filter(|session| session.clock.try_advance(now)) {
+    fn entry_of(&mut self, connection: Connection, snapshot: &Snapshot, now: Instant) -> Rc<Entry> {
+        if let Some(known) = self.entries.get(&connection).filter(|entry| entry.clock.try_advance(now)) {
             return Rc::clone(known);
         }
         self.make_room();
         let clock = Rc::new(Clock::new(now));
-        let store = Tables::with_facts(snapshot.clone(), self.facts.edition(), Rc::clone(&clock));
-        let session = Rc::new(Session {
+        let store = Tables::with_cache(snapshot.clone(), self.rows.edition(), Rc::clone(&clock));
+        let entry = Rc::new(Entry {
             caller: Caller::of(&store, &connection),
             by_connection_key: connection.by_connection_key,
             clock,
-            path_answers: ByQuestion::default(),
-            parent_answers: ByQuestion::default(),
+            path_answers: TableCaches::default(),
+            parent_answers: TableCaches::default(),
             parent_keys: RefCell::default(),
             scopes_in_tree: OnceCell::new(),
             last_used: Cell::new(now),
         });
         let connection = Rc::new(connection);
         self.recent.push_back(Rc::clone(&connection));
-        self.sessions.insert(connection, Rc::clone(&session));
-        session
+        self.entries.insert(connection, Rc::clone(&entry));
+        entry
     }
 
     fn forget_older_half(&mut self) {
         self.last = None;
-        let mut uses: Vec<Instant> = self.sessions.values().map(|session| session.last_used.get()).collect();
+        let mut uses: Vec<Instant> = self.entries.values().map(|entry| entry.last_used.get()).collect();
         if let Some(last) = uses.len().checked_sub(1) {
             let (_, middle, _) = uses.select_nth_unstable(last / 2);
-            self.sessions.retain(|_, session| session.last_used.get() > *middle);
+            self.entries.retain(|_, entry| entry.last_used.get() > *middle);
         }
     }
 }
 
-/// The session of what the connection presents, under a snapshot.
-pub(super) fn session(snapshot: &Snapshot, transaction: u64, now: Instant) -> (Rc<Session>, Moment) {
-    let (mut kept, stamp) = (Kept::under(snapshot, transaction, now), settings::stamp());
-    let last = kept.last.take().filter(|(stamped, session)| Some(*stamped) == stamp && session.clock.try_advance(now));
-    let session = last.map_or_else(|| kept.session_of(settings::connection(), snapshot, now), |(_, session)| session);
-    session.last_used.set(now);
-    kept.last = stamp.map(|stamp| (stamp, Rc::clone(&session)));
-    let moment = Moment { horizon: Rc::clone(&kept.horizon), facts: kept.facts.edition() };
-    KEPT.set(Some(kept));
-    (session, moment)
+/// The caller that the connection presents, under a snapshot.
+pub(super) fn find(snapshot: &Snapshot, transaction: u64, now: Instant) -> Found {
+    let (mut cache, stamp) = (CallerCache::under(snapshot, transaction, now), settings::stamp());
+    let last = cache.last.take().filter(|(stamped, entry)| Some(*stamped) == stamp && entry.clock.try_advance(now));
+    let entry = last.map_or_else(|| cache.entry_of(settings::connection(), snapshot, now), |(_, entry)| entry);
+    entry.last_used.set(now);
+    cache.last = stamp.map(|stamp| (stamp, Rc::clone(&entry)));
+    let found = Found { entry, horizon: Rc::clone(&cache.horizon), rows: cache.rows.edition() };
+    CACHE.set(Some(cache));
+    found
 }
 
-/// The facts that hold under a snapshot.
-pub(super) fn facts(snapshot: &Snapshot, transaction: u64, now: Instant) -> Edition {
-    let kept = Kept::under(snapshot, transaction, now);
-    let facts = kept.facts.edition();
-    KEPT.set(Some(kept));
-    facts
+/// The cached rows that hold under a snapshot.
+pub(super) fn rows(snapshot: &Snapshot, transaction: u64, now: Instant) -> Edition {
+    let cache = CallerCache::under(snapshot, transaction, now);
+    let rows = cache.rows.edition();
+    CACHE.set(Some(cache));
+    rows
 }
 
 /// For the end of a transaction.
 pub(super) fn shrink() {
     if memory::in_use() > MAX_KEPT_BYTES
-        && let Some(mut kept) = KEPT.take()
+        && let Some(mut cache) = CACHE.take()
     {
-        while memory::in_use() > MAX_KEPT_BYTES && !kept.sessions.is_empty() {
-            kept.forget_older_half();
+        while memory::in_use() > MAX_KEPT_BYTES && !cache.entries.is_empty() {
+            cache.forget_older_half();
         }
-        KEPT.set(Some(kept).filter(|_| memory::in_use() <= MAX_KEPT_BYTES));
+        CACHE.set(Some(cache).filter(|_| memory::in_use() <= MAX_KEPT_BYTES));
     }
     memory::trim();
 }

@@ -16,17 +16,11 @@ use super::view;
 use crate::model::facts::error::{Code, Error};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::sys::guc::set_option;
-use crate::pg::sys::{backend, redaction};
-
-/// When an action last began on a table that binds the client.
-#[derive(Clone, Copy)]
-struct Action {
-    transaction: u64,
-    message: TimestampTz,
-}
+use crate::pg::sys::{backend, lsyscache, redaction};
 
 thread_local! {
-    static LAST: Cell<Option<Action>> = const { Cell::new(None) };
+    /// The transaction and the client's message in which an action last began on a table that binds the client.
+    static LAST_ACTION: Cell<Option<(u64, TimestampTz)>> = const { Cell::new(None) };
 }
 
 static mut CALLBACK: ErrorContextCallback =
@@ -41,43 +35,38 @@ unsafe extern "C-unwind" {
     fn ReThrowError(error: *mut ErrorData) -> !;
 }
 
-fn is_past_policies() -> bool {
-    backend::InNoForceRLSOperation()
-}
-
 /// A statement that writes is starting, and names this protected table.
 pub fn note_write(table: &Relation) {
-    if is_past_policies() && table.binds_client() {
+    if backend::InNoForceRLSOperation() && table.binds_client() {
         note_action();
     }
 }
 
 /// A statement on an unprotected table does not load the library. A trigger does, once the action is under way.
 pub fn note_load() {
-    // SAFETY: an action runs in a transaction, so the catalogue can be read.
-    if is_past_policies() && !unsafe { pg_sys::has_bypassrls_privilege(backend::GetOuterUserId()) } {
+    if backend::InNoForceRLSOperation() && !lsyscache::has_bypassrls_privilege(backend::GetOuterUserId()) {
         note_action();
     }
 }
 
 fn note_action() {
-    LAST.set(Some(Action { transaction: view::transaction(), message: backend::message_time() }));
+    LAST_ACTION.set(Some((view::transaction(), backend::message_time())));
     keep_watch();
 }
 
-fn last_in_transaction() -> Option<Action> {
-    LAST.get().filter(|action| action.transaction == view::transaction())
+fn has_run_in_transaction() -> bool {
+    LAST_ACTION.get().is_some_and(|(transaction, _)| transaction == view::transaction())
 }
 
 /// From then on, any table can have values from a hidden row.
 fn has_run_in_statement() -> bool {
-    last_in_transaction().is_some_and(|action| action.message == backend::message_time())
+    LAST_ACTION.get() == Some((view::transaction(), backend::message_time()))
 }
 
 /// Puts the callback at the bottom of the stack, where it outlasts every frame that is there. PostgreSQL drops it when
 /// it restores an empty stack.
 pub fn keep_watch() {
-    if last_in_transaction().is_none() {
+    if !has_run_in_transaction() {
         return;
     }
     // SAFETY: each entry belongs to a running frame, or is the static one, which has nothing below it. A frame leaves
@@ -93,9 +82,8 @@ pub fn keep_watch() {
 
 /// The plan of a further action or check has a hidden row's key as a constant, and any role may have plans sent to it.
 pub fn keep_plan_unprinted() {
-    // SAFETY: both only read the backend's state.
-    let is_printed = unsafe { pg_sys::Debug_print_plan && !pg_sys::IsInParallelMode() };
-    if is_printed && is_past_policies() && last_in_transaction().is_some() {
+    let is_printed = backend::Debug_print_plan() && !backend::IsInParallelMode();
+    if is_printed && backend::InNoForceRLSOperation() && has_run_in_transaction() {
         set_option(c"debug_print_plan", c"off", pg_sys::GucAction::GUC_ACTION_LOCAL);
     }
 }
@@ -103,7 +91,7 @@ pub fn keep_plan_unprinted() {
 /// Some constraints are checked after the action, at the latest at commit. From PostgreSQL 18 on that runs as the
 /// table's owner too, who may bypass row-level security.
 pub fn may_be_in_queued_check() -> bool {
-    cfg!(feature = "pg18") && last_in_transaction().is_some() && backend::GetUserId() != backend::GetOuterUserId()
+    cfg!(feature = "pg18") && has_run_in_transaction() && backend::GetUserId() != backend::GetOuterUserId()
 }
 
 unsafe extern "C-unwind" fn see_report(_: *mut c_void) {
@@ -111,7 +99,7 @@ unsafe extern "C-unwind" fn see_report(_: *mut c_void) {
     // jump, so this does the same with the changed copy. This frame has nothing to drop.
     unsafe {
         let is_violation = redaction::is_state(geterrcode(), b"23");
-        if !(is_past_policies() && has_run_in_statement() || is_violation && may_be_in_queued_check()) {
+        if !(backend::InNoForceRLSOperation() && has_run_in_statement() || is_violation && may_be_in_queued_check()) {
             return;
         }
         // The copy must outlive the memory of the report.

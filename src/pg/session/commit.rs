@@ -5,6 +5,8 @@ use std::cell::RefCell;
 use pgrx::pg_sys;
 
 use crate::model::facts::error::Result;
+use crate::pg::store::snapshot::Snapshot;
+pub use crate::pg::store::snapshot::subtransaction_id;
 use crate::pg::sys::{report, rethrow};
 
 type Task = fn() -> Result<()>;
@@ -22,24 +24,15 @@ pub fn run_before(task: Task) {
     });
 }
 
-/// The id of the innermost subtransaction. It counts as the transaction's own for as long as that work stands.
-pub fn subtransaction_id() -> u32 {
-    // SAFETY: it raises where no id can be assigned.
-    unsafe { pg_sys::GetCurrentTransactionId() }.into()
-}
-
 /// # Safety
 /// The transaction is about to commit, and no Rust frame between this and PostgreSQL has anything to drop.
 pub(in crate::pg) unsafe fn run_tasks() {
     while let Some(task) = TASKS.with_borrow_mut(|tasks| (!tasks.is_empty()).then(|| tasks.remove(0))) {
-        // SAFETY: the transaction is still in progress, and this frame has nothing to drop. The snapshot is popped here
-        // or by an abort.
+        // SAFETY: the transaction is still in progress, and this frame has nothing to drop.
         unsafe {
             rethrow::guard(|| {
                 pg_sys::CommandCounterIncrement();
-                pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
-                task().unwrap_or_else(|error| report::raise(error));
-                pg_sys::PopActiveSnapshot();
+                Snapshot::next().while_active(task).unwrap_or_else(|error| report::raise(error));
             });
         }
     }

@@ -18,26 +18,26 @@ use crate::pg::values::value::Value;
 const ROOM_TO_GROW: usize = 128;
 
 #[derive(Default)]
-pub(super) struct KeptParents {
-    answers: Answers<Kept>,
+pub(super) struct ParentCache {
+    answers: Answers<Answer>,
     pages: Vec<Page>,
     page_numbers: HashMap<PageId, u32>,
     /// The lookups that later statements have been spared, less those that have been made on the strength of that.
     savings: usize,
 }
 
-struct Kept {
+struct Answer {
     allowed: bool,
     /// The low bits of its horizon's number.
     found_under: u16,
-    parent: Ground,
+    parent: Source,
 }
 
 /// A row that an answer rests on, and those further up the chain.
-struct Ground {
+struct Source {
     page: u32,
     version: Version,
-    above: Option<Box<Ground>>,
+    above: Option<Box<Source>>,
 }
 
 struct Page {
@@ -46,8 +46,8 @@ struct Page {
     refreshed: Option<(u64, bool)>,
 }
 
-impl KeptParents {
-    fn ground(&mut self, marks: &[RowMark]) -> Option<Ground> {
+impl ParentCache {
+    fn source(&mut self, marks: &[RowMark]) -> Option<Source> {
         let (mark, above) = marks.split_first()?;
         let number = *self.page_numbers.entry(mark.page).or_insert_with(|| {
             self.pages.push(Page { rows: MarkedPage::of(mark), refreshed: None });
@@ -57,30 +57,30 @@ impl KeptParents {
         page.rows.add(mark);
         // The row may be too new for the snapshot that refreshed the page.
         page.refreshed = None;
-        Some(Ground { page: number, version: mark.version, above: self.ground(above).map(Box::new) })
+        Some(Source { page: number, version: mark.version, above: self.source(above).map(Box::new) })
     }
 }
 
 /// The kept answers, as one snapshot may use them.
 #[derive(Clone)]
 pub struct ParentAnswers {
-    kept: Rc<RefCell<KeptParents>>,
+    cache: Rc<RefCell<ParentCache>>,
     horizon: u64,
     start: u64,
 }
 
 impl ParentAnswers {
-    pub(super) fn new(kept: Rc<RefCell<KeptParents>>, horizon: &Horizon, snapshot: &Snapshot) -> Self {
-        Self { kept, horizon: horizon.number(), start: snapshot.start() }
+    pub(super) fn new(cache: Rc<RefCell<ParentCache>>, horizon: &Horizon, snapshot: &Snapshot) -> Self {
+        Self { cache, horizon: horizon.number, start: snapshot.start() }
     }
 
     /// It may call into PostgreSQL.
     #[inline]
     pub fn get<'a>(&self, key: impl ExactSizeIterator<Item = Value<'a>> + Clone) -> Option<bool> {
-        let KeptParents { answers, pages, savings, .. } = &mut *self.kept.borrow_mut();
+        let ParentCache { answers, pages, savings, .. } = &mut *self.cache.borrow_mut();
         let known = answers.find(key)?;
-        let mut grounds = std::iter::successors(Some(&known.parent), |ground| ground.above.as_deref());
-        grounds.all(|ground| self.sees(&mut pages[ground.page as usize], ground.version)).then(|| {
+        let mut sources = std::iter::successors(Some(&known.parent), |source| source.above.as_deref());
+        sources.all(|source| self.sees(&mut pages[source.page as usize], source.version)).then(|| {
             *savings += usize::from(known.found_under != self.horizon as u16);
             known.allowed
         })
@@ -96,19 +96,19 @@ impl ParentAnswers {
 
     /// Takes the marks of the parent and of the rows above it. `None` if the answer could not be kept.
     pub fn keep(&self, key: &[Value], allowed: bool, marks: &[RowMark]) -> Option<Key> {
-        let mut kept = self.kept.borrow_mut();
+        let mut cache = self.cache.borrow_mut();
         // Past the bound, the whole caller would be dropped as the transaction ends.
-        let is_full = memory::in_use() + kept.answers.weight() * ROOM_TO_GROW >= memory::MAX_KEPT_BYTES;
-        if is_full && kept.answers.find(key.iter().copied()).is_none() {
+        let is_full = memory::in_use() + cache.answers.weight() * ROOM_TO_GROW >= memory::MAX_KEPT_BYTES;
+        if is_full && cache.answers.find(key.iter().copied()).is_none() {
             return None;
         }
-        let parent = kept.ground(marks)?;
-        kept.answers.keep(key, Kept { allowed, found_under: self.horizon as u16, parent })
+        let parent = cache.source(marks)?;
+        cache.answers.keep(key, Answer { allowed, found_under: self.horizon as u16, parent })
     }
 
     /// Whether what has been saved so far pays for one more lookup.
     pub fn spend_savings(&self) -> bool {
-        let savings = &mut self.kept.borrow_mut().savings;
+        let savings = &mut self.cache.borrow_mut().savings;
         savings.checked_sub(1).map(|left| *savings = left).is_some()
     }
 }

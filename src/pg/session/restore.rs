@@ -7,7 +7,7 @@ use std::cell::Cell;
 
 use pgrx::pg_sys;
 
-use super::{commit, settings};
+use super::settings;
 use crate::pg::owned_string;
 use crate::pg::store::{snapshot, sql, tables};
 use crate::pg::sys::backend;
@@ -29,21 +29,19 @@ pub(super) fn has_dump_settings() -> bool {
 /// Whether the DDL may be a dump's. One that was made with `--use-set-session-authorization` takes each owner's role
 /// in turn, so this goes by the role that connected.
 pub fn may_replay_ddl() -> bool {
-    // SAFETY: these only read the backend's state.
-    let (checks_bodies, role) = unsafe { (pg_sys::check_function_bodies, pg_sys::GetAuthenticatedUserId()) };
-    has_empty_search_path() && !checks_bodies && tables::is_superuser(role.into())
+    has_empty_search_path()
+        && !backend::check_function_bodies()
+        && tables::is_superuser(backend::GetAuthenticatedUserId().into())
 }
 
 /// Such a dump creates Ambit's triggers as the table's owner, who may not attach their functions. So the command runs
 /// as the superuser that connected, which the session could become again at any time. An abort undoes this.
 pub fn act_as_connected_role() {
-    let (user, flags) = user_and_flags();
-    // SAFETY: `act_as_session_role` or an abort restores the user.
-    unsafe {
-        if may_replay_ddl() && (user, flags) == (backend::GetSessionUserId(), 0) {
-            pg_sys::SetUserIdAndSecContext(pg_sys::GetAuthenticatedUserId(), pg_sys::SECURITY_LOCAL_USERID_CHANGE as _);
-            BORROWED_IN.set(Some(commit::subtransaction_id()));
-        }
+    if may_replay_ddl() && sql::user_and_flags() == (backend::GetSessionUserId(), 0) {
+        let flags = pg_sys::SECURITY_LOCAL_USERID_CHANGE as i32;
+        // SAFETY: `act_as_session_role` or an abort restores the user.
+        unsafe { pg_sys::SetUserIdAndSecContext(backend::GetAuthenticatedUserId(), flags) };
+        BORROWED_IN.set(Some(snapshot::subtransaction_id()));
     }
 }
 
@@ -55,13 +53,6 @@ pub fn act_as_session_role() {
     }
 }
 
-fn user_and_flags() -> (pg_sys::Oid, i32) {
-    let (mut user, mut flags) = (pg_sys::Oid::INVALID, 0);
-    // SAFETY: it only fills in the two values.
-    unsafe { pg_sys::GetUserIdAndSecContext(&mut user, &mut flags) };
-    (user, flags)
-}
-
 pub(super) fn application_name() -> String {
     // SAFETY: the name is null or a C string.
     unsafe { owned_string(pg_sys::application_name) }
@@ -69,10 +60,6 @@ pub(super) fn application_name() -> String {
 
 pub fn is_pg_dump() -> bool {
     application_name() == "pg_dump"
-}
-
-pub(super) fn is_subscriber() -> bool {
-    backend::IsLogicalWorker()
 }
 
 /// Whether a subscription writes one of Ambit's tables, so that what follows from a replicated row arrives with it.
@@ -101,14 +88,10 @@ pub fn note_replayed_protection() {
 /// Ambit uses the sequence too. So rows in Ambit's tables with the sequence unused mean a load. A table whose schema
 /// sorts before `ambit` loads while those are still empty, and is known by `row_security = off`.
 pub(super) fn is_loading() -> bool {
-    // SAFETY: a plain read of a global of this thread.
-    let may_come_first = !HAS_REPLAYED_PROTECTION.get() && !unsafe { pg_sys::row_security };
-    let loading: Vec<bool> = sql::query(
-        "SELECT to_json(true) FROM ambit._mutations_id_seq
+    let may_come_first = !HAS_REPLAYED_PROTECTION.get() && !backend::row_security();
+    let query = "SELECT to_json(true) FROM ambit._mutations_id_seq
          WHERE NOT is_called AND ($1 OR EXISTS (SELECT FROM ambit._mutations)
                                      OR EXISTS (SELECT FROM ambit._scopes WHERE parent_id IS NOT NULL)
-                                     OR EXISTS (SELECT FROM ambit._agents WHERE name <> '*'))",
-        &[&may_come_first],
-    );
-    !loading.is_empty()
+                                     OR EXISTS (SELECT FROM ambit._agents WHERE name <> '*'))";
+    !sql::query::<bool>(query, &[&may_come_first]).is_empty()
 }

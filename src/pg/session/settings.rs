@@ -8,12 +8,10 @@ use std::ffi::{CStr, CString, c_char, c_void};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, Ordering::Relaxed};
 
 use pgrx::pg_sys::{self, GucAction, GucContext, GucSource};
-use uuid::Uuid;
 
-use crate::model::facts::names::Reference;
-use crate::model::facts::records::{Issuer, RoleId};
+use crate::model::facts::records::RoleId;
 use crate::model::identity::connection::Connection;
-use crate::model::identity::credential::{self, Entrance};
+use crate::model::identity::credential::{self, CreateAgent, LoginSettings};
 use crate::pg::owned_string;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::sql;
@@ -72,6 +70,11 @@ impl Setting {
         unsafe { owned_string(self.value.load(Relaxed)) }
     }
 
+    fn is_set(&self) -> bool {
+        // SAFETY: PostgreSQL keeps the variable null or pointing to a C string.
+        unsafe { self.value.load(Relaxed).as_ref() }.is_some_and(|first| *first != 0)
+    }
+
     pub fn set(&self, value: &str, until: Until) {
         struct Permit;
         impl Drop for Permit {
@@ -98,8 +101,7 @@ pub(in crate::pg) fn define() {
 /// Defining a setting sets it again from its placeholder. In parallel mode that fails and loses the value,
 /// so there the placeholders serve until the mode ends. False while they do.
 fn define_public() -> bool {
-    // SAFETY: it only reads the transaction's state.
-    if CONTEXT.value.load(Relaxed).is_null() && !unsafe { pg_sys::IsInParallelMode() } {
+    if CONTEXT.value.load(Relaxed).is_null() && !backend::IsInParallelMode() {
         CONTEXT.define(c"The context that an operator's calls and a login address.", 0, None);
         KEY.define(
             c"A key or token that logs the whole connection in. Only a connection option can set it.",
@@ -114,10 +116,9 @@ unsafe extern "C-unwind" fn check_is_option(_: *mut *mut c_char, _: *mut *mut c_
     if source == GucSource::PGC_S_DEFAULT || source == GucSource::PGC_S_CLIENT {
         return true;
     }
-    // SAFETY: PostgreSQL reads these right after the hook, and the text is static. Its own message would show the key.
-    unsafe {
-        pg_sys::GUC_check_errmsg_string = c"ambit.key can only be given as a connection option".as_ptr().cast_mut()
-    };
+    let message = c"ambit.key can only be given as a connection option";
+    // SAFETY: PostgreSQL reads this right after the hook, and the text is static. Its own message would show the key.
+    unsafe { pg_sys::GUC_check_errmsg_string = message.as_ptr().cast_mut() };
     false
 }
 
@@ -129,8 +130,8 @@ extern "C-unwind" fn show_nothing() -> *const c_char {
 /// one that was set before the library loaded, since any SQL can set such a placeholder.
 unsafe extern "C-unwind" fn check_writer(value: *mut *mut c_char, _: *mut *mut c_void, _: GucSource::Type) -> bool {
     // SAFETY: PostgreSQL passes the address of null or of a C string.
-    let (clears, in_new_worker) = unsafe { ((*value).is_null() || **value == 0, pg_sys::InitializingParallelWorker) };
-    clears || WRITING.load(Relaxed) || (in_new_worker && DEFINED.load(Relaxed))
+    let clears = unsafe { (*value).is_null() || **value == 0 };
+    clears || WRITING.load(Relaxed) || (backend::InitializingParallelWorker() && DEFINED.load(Relaxed))
 }
 
 extern "C-unwind" fn note_change(_: *const c_char, _: *mut c_void) {
@@ -158,23 +159,9 @@ pub fn context() -> String {
     if define_public() { CONTEXT.get() } else { guc::value_of(CONTEXT.name) }
 }
 
-/// This connection, as the place where a credential is presented.
-pub struct ThisConnection {
-    pub create_agent: fn(&Issuer, &Reference) -> Option<Uuid>,
-}
-
-impl Entrance for ThisConnection {
-    fn context(&self) -> String {
-        context()
-    }
-
-    fn context_is_role_default(&self) -> bool {
-        Variable::named(CONTEXT.name).is_some_and(|variable| variable.is_role_default())
-    }
-
-    fn create_agent(&self, issuer: &Issuer, subject: &Reference) -> Option<Uuid> {
-        (self.create_agent)(issuer, subject)
-    }
+pub fn for_login(create_agent: CreateAgent) -> LoginSettings {
+    let context_is_role_default = || Variable::named(CONTEXT.name).is_some_and(|variable| variable.is_role_default());
+    LoginSettings { context: context(), context_is_role_default, create_agent }
 }
 
 thread_local! {
@@ -192,15 +179,14 @@ fn with_connection_key<T>(read: impl FnOnce(&str, &OnceCell<String>) -> T) -> Op
 
 /// Whether the identity comes from `ambit.key`, which a `login` overrides.
 pub fn uses_connection_key() -> bool {
-    with_connection_key(|_, _| LOGIN.get().is_empty()).unwrap_or(false)
+    with_connection_key(|_, _| !LOGIN.is_set()).unwrap_or(false)
 }
 
 /// Like any login, the proof is made once and verified again under each snapshot. A read makes no agent.
 fn connection_key_proof() -> Option<String> {
     with_connection_key(|credential, proof| {
         let prove = || {
-            let entrance = ThisConnection { create_agent: |_, _| None };
-            let proof = credential::prove(&Tables::new(Snapshot::active()), &entrance, credential);
+            let proof = credential::prove(&Tables::new(Snapshot::active()), &for_login(|_, _| None), credential);
             proof.unwrap_or_else(|refusal| report::raise(refusal)).to_text()
         };
         proof.get_or_init(prove).clone()
@@ -229,15 +215,12 @@ fn roles() -> (RoleId, RoleId) {
 }
 
 /// All that `connection` depends on, without the cost of reading it.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Stamp(u64, (RoleId, RoleId));
+pub(super) type Stamp = (u64, (RoleId, RoleId));
 
 /// `None` without a login, since a gateway's settings change unnoticed.
 pub(super) fn stamp() -> Option<Stamp> {
-    // SAFETY: PostgreSQL keeps the variable null or pointing to a C string.
-    let has_login = unsafe { LOGIN.value.load(Relaxed).as_ref() }.is_some_and(|first| *first != 0);
     let has_key = || with_connection_key(|_, _| ()).is_some();
-    (define_public() && (has_login || has_key())).then(|| Stamp(epoch(), roles()))
+    (define_public() && (LOGIN.is_set() || has_key())).then(|| (epoch(), roles()))
 }
 
 pub fn connection() -> Connection {

@@ -3,9 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use pgrx::pg_sys;
-
-use super::caller_cache::{self, Moment, Session};
+use super::caller_cache::{self, Found};
 use super::parent_answers::ParentAnswers;
 use super::settings;
 use crate::model::caller::Caller;
@@ -18,9 +16,8 @@ use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::tables::{self, Tables};
-use crate::pg::sys::now;
 use crate::pg::sys::optimizations::Optimization;
-use crate::pg::sys::report;
+use crate::pg::sys::{backend, now, report};
 use crate::pg::values::answers::{self, Answers};
 use crate::pg::values::value::Value;
 
@@ -91,8 +88,7 @@ impl CaughtUp {
 /// The caller and Ambit's tables, under one snapshot.
 pub struct View {
     pub origin: RowOrigin,
-    session: Rc<Session>,
-    moment: Moment,
+    found: Found,
     pub store: Tables,
 }
 
@@ -105,28 +101,27 @@ impl View {
     /// Raises if the connection's key does not hold, since nobody would otherwise learn why its tables are empty.
     pub fn for_row(origin: RowOrigin) -> Self {
         let snapshot = origin.snapshot();
-        let (session, moment) = caller_cache::session(&snapshot, transaction(), now());
-        if let (Err(refusal), true) = (&session.caller, session.by_connection_key) {
+        let found = caller_cache::find(&snapshot, transaction(), now());
+        if let (Err(refusal), true) = (&found.entry.caller, found.entry.by_connection_key) {
             report::raise(refusal.clone());
         }
-        Self::of(origin, session, moment, snapshot)
+        Self::of(origin, found, snapshot)
     }
 
-    fn of(origin: RowOrigin, session: Rc<Session>, moment: Moment, snapshot: Snapshot) -> Self {
-        let store = Tables::with_facts(snapshot, moment.facts.clone(), Rc::clone(&session.clock));
-        Self { origin, store, session, moment }
+    fn of(origin: RowOrigin, found: Found, snapshot: Snapshot) -> Self {
+        Self { origin, store: Tables::with_cache(snapshot, found.rows.clone(), Rc::clone(&found.entry.clock)), found }
     }
 
     /// What has been listed for the caller under this very snapshot.
     pub fn parent_keys(&self) -> Rc<ParentKeys> {
-        let mut listed = self.session.parent_keys.borrow_mut();
-        listed.take_if(|(horizon, _)| !Rc::ptr_eq(horizon, &self.moment.horizon));
-        Rc::clone(&listed.get_or_insert_with(|| (Rc::clone(&self.moment.horizon), Rc::default())).1)
+        let mut listed = self.found.entry.parent_keys.borrow_mut();
+        listed.take_if(|(horizon, _)| !Rc::ptr_eq(horizon, &self.found.horizon));
+        Rc::clone(&listed.get_or_insert_with(|| (Rc::clone(&self.found.horizon), Rc::default())).1)
     }
 
     /// What a table's `scope_path` has answered the caller for values like these.
     pub fn answers(&self, table: &Relation, action: Action, values: &[Value]) -> Rc<RefCell<Answers>> {
-        self.session.path_answers.get(table, &[], action, values)
+        self.found.entry.path_answers.get(table, &[], action, values)
     }
 
     /// The same for `via`. `None` if the values cannot be keys, or the table's settings may be out of date.
@@ -142,22 +137,22 @@ impl View {
         let is_usable =
             Rc::ptr_eq(settings, &table.protected()?) && key.iter().all(|value| answers::can_key(value.type_oid()));
         let kept = (is_usable && Optimization::ParentCache.is_on())
-            .then(|| self.session.parent_answers.get(table, &parents, action, key))?;
-        Some(ParentAnswers::new(kept, &self.moment.horizon, self.store.snapshot()))
+            .then(|| self.found.entry.parent_answers.get(table, &parents, action, key))?;
+        Some(ParentAnswers::new(kept, &self.found.horizon, self.store.snapshot()))
     }
 
     /// About how many scopes there are, in all contexts.
     pub(in crate::pg) fn scopes_in_tree(&self) -> f64 {
-        *self.session.scopes_in_tree.get_or_init(|| tables::estimated_scopes().max(1.0))
+        *self.found.entry.scopes_in_tree.get_or_init(|| tables::estimated_scopes().max(1.0))
     }
 
     /// An identity or an operator.
     pub fn caller(&self) -> Result<&Caller> {
-        self.session.caller.as_ref().map_err(Clone::clone)
+        self.found.entry.caller.as_ref().map_err(Clone::clone)
     }
 
     pub fn any_caller(&self) -> Option<&Caller> {
-        self.session.caller.as_ref().ok()
+        self.found.entry.caller.as_ref().ok()
     }
 
     /// The caller, if it has an identity. Protected rows need one, also from an operator.
@@ -177,29 +172,26 @@ impl View {
 /// Ambit's tables under the running statement's snapshot, whoever is calling.
 pub fn store() -> Tables {
     let (snapshot, now) = (Snapshot::active(), now());
-    let facts = caller_cache::facts(&snapshot, transaction(), now);
-    Tables::with_facts(snapshot, facts, Rc::new(Clock::new(now)))
+    let rows = caller_cache::rows(&snapshot, transaction(), now);
+    Tables::with_cache(snapshot, rows, Rc::new(Clock::new(now)))
 }
 
-/// Holds one session for one run of a statement, so that nothing expires between two of its rows.
+/// Holds one caller for one run of a statement, so that nothing expires between two of its rows.
 #[derive(Default)]
-pub(in crate::pg) struct Pin(Option<(u64, Rc<Session>, Moment)>);
+pub(in crate::pg) struct Pin(Option<(u64, Found)>);
 
 impl Pin {
     pub fn view(&mut self, origin: RowOrigin) -> View {
         let snapshot = origin.snapshot();
         // Not the epoch, since a scan's pin must outlast the catching up of its statement's new rows.
         let now = settings::changes();
-        match &self.0 {
-            Some((then, session, moment)) if *then == now && snapshot.has_horizon(&moment.horizon) => {
-                View::of(origin, Rc::clone(session), moment.clone(), snapshot)
-            }
-            _ => {
-                let view = View::for_row(origin);
-                self.0 = Some((now, Rc::clone(&view.session), view.moment.clone()));
-                view
-            }
+        let holds = |(then, found): &&(u64, Found)| *then == now && snapshot.has_horizon(&found.horizon);
+        if let Some((_, found)) = self.0.as_ref().filter(holds) {
+            return View::of(origin, found.clone(), snapshot);
         }
+        let view = View::for_row(origin);
+        self.0 = Some((now, view.found.clone()));
+        view
     }
 }
 
@@ -223,9 +215,8 @@ pub fn transaction() -> u64 {
 
 pub(in crate::pg) fn end_transaction() {
     TRANSACTIONS_ENDED.set(transaction() + 1);
-    // A backend that is exiting aborts from wherever it was, perhaps in the middle of a change to the session.
-    // SAFETY: a plain read of a global of this thread.
-    if !unsafe { pg_sys::proc_exit_inprogress } {
+    // A backend that is exiting aborts from wherever it was, perhaps in the middle of a change to the cache.
+    if !backend::proc_exit_inprogress() {
         caller_cache::shrink();
     }
 }

@@ -7,6 +7,7 @@ use super::restore;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::exec::statement::{self, Authority};
 use crate::pg::store::sql;
+use crate::pg::sys::backend;
 
 /// The fields are plain reads of the backend's state. What may need a query is a method, and is worked out when asked.
 #[derive(Clone, Copy)]
@@ -26,7 +27,7 @@ impl WriteOrigin {
         Self {
             is_internal: sql::is_internal(),
             is_foreign_action: sql::is_foreign_action(),
-            is_subscriber: restore::is_subscriber(),
+            is_subscriber: backend::IsLogicalWorker(),
             on_behalf: statement::running(),
         }
     }

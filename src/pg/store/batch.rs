@@ -6,9 +6,8 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::rc::Rc;
 
-use pgrx::pg_sys::{self, SubTransactionId};
+use pgrx::pg_sys::SubTransactionId;
 use uuid::Uuid;
 
 use crate::model::facts::records::Grant;
@@ -17,7 +16,7 @@ use crate::pg::sys::backend;
 thread_local! {
     static CHANGES: RefCell<Vec<Change>> = const { RefCell::new(Vec::new()) };
     /// What follows from the changes that are not settled.
-    static EARLIER: Rc<RefCell<EarlierRows>> = Rc::default();
+    static EARLIER: RefCell<EarlierRows> = RefCell::default();
 }
 
 struct Change {
@@ -30,11 +29,11 @@ struct Change {
 }
 
 #[derive(Default)]
-pub(super) struct EarlierRows {
+struct EarlierRows {
     /// By agent and scope. `None` where there was no row.
-    pub by_agent: BTreeMap<(Uuid, Uuid), Option<Grant>>,
+    by_agent: BTreeMap<(Uuid, Uuid), Option<Grant>>,
     /// By scope and agent.
-    pub by_scope: BTreeMap<(Uuid, Uuid), Option<Grant>>,
+    by_scope: BTreeMap<(Uuid, Uuid), Option<Grant>>,
 }
 
 impl EarlierRows {
@@ -49,31 +48,37 @@ impl EarlierRows {
     }
 }
 
-pub(super) fn earlier_rows() -> Rc<RefCell<EarlierRows>> {
-    EARLIER.with(Rc::clone)
+/// `None` for a row that is not in the batch.
+pub(super) fn earlier_row(agent: Uuid, scope: Uuid) -> Option<Option<Grant>> {
+    EARLIER.with_borrow(|rows| rows.by_agent.get(&(agent, scope)).copied())
 }
 
-fn subtransaction() -> SubTransactionId {
-    backend::GetCurrentSubTransactionId()
+/// Those of one agent, or on one scope.
+pub(super) fn earlier_rows(of: Uuid, by_scope: bool) -> Vec<Grant> {
+    EARLIER.with_borrow(|rows| {
+        let range = if by_scope { &rows.by_scope } else { &rows.by_agent }.range((of, Uuid::nil())..=(of, Uuid::max()));
+        range.filter_map(|(_, grant)| *grant).collect()
+    })
 }
 
 /// Notes that an agent's row on a scope is about to change.
 pub fn add(agent: Uuid, scope: Uuid, earlier: Option<Grant>) {
-    if earlier_rows().borrow_mut().add((agent, scope), earlier) {
-        let change = Change { row: (agent, scope), earlier, made_in: subtransaction(), settled_in: None };
+    if EARLIER.with_borrow_mut(|rows| rows.add((agent, scope), earlier)) {
+        let made_in = backend::GetCurrentSubTransactionId();
+        let change = Change { row: (agent, scope), earlier, made_in, settled_in: None };
         CHANGES.with_borrow_mut(|changes| changes.push(change));
     }
 }
 
 /// The agent and the scope of each row.
 pub fn rows() -> Vec<(Uuid, Uuid)> {
-    earlier_rows().borrow().by_agent.keys().copied().collect()
+    EARLIER.with_borrow(|rows| rows.by_agent.keys().copied().collect())
 }
 
 /// Ends the batch, which has passed the guard.
 pub fn close() {
-    let current = subtransaction();
-    earlier_rows().take();
+    let current = backend::GetCurrentSubTransactionId();
+    EARLIER.take();
     CHANGES.with_borrow_mut(|changes| {
         changes.retain(|change| change.made_in < current);
         changes.iter_mut().for_each(|change| _ = change.settled_in.get_or_insert(current));
@@ -83,8 +88,7 @@ pub fn close() {
 /// Undoes what happened in a subtransaction and in those that it started, which have higher ids.
 pub(in crate::pg) fn roll_back(aborted: SubTransactionId) {
     // A backend that is exiting aborts from wherever it was, perhaps with these borrowed.
-    // SAFETY: a plain read of a global of this thread.
-    if unsafe { pg_sys::proc_exit_inprogress } {
+    if backend::proc_exit_inprogress() {
         return;
     }
     let mut reopened = EarlierRows::default();
@@ -96,5 +100,5 @@ pub(in crate::pg) fn roll_back(aborted: SubTransactionId) {
         }
         changes.shrink_to_fit();
     });
-    earlier_rows().replace(reopened);
+    EARLIER.set(reopened);
 }

@@ -3,6 +3,7 @@
 use pgrx::pg_sys;
 
 use crate::model::facts::records::ContextId;
+use crate::pg::sys::backend;
 
 /// How a house is locked. Creating scopes waits only for a move.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,16 +44,16 @@ impl ContextLock {
 
     fn acquire(self, context: ContextId, mode: u32, waits: bool) -> bool {
         let (_, bits) = context.as_u64_pair();
+        let tag = pg_sys::LOCKTAG {
+            locktag_field1: backend::MyDatabaseId().into(),
+            locktag_field2: (bits >> 32) as u32,
+            locktag_field3: bits as u32,
+            locktag_field4: self as u16,
+            locktag_type: pg_sys::LockTagType::LOCKTAG_ADVISORY as u8,
+            locktag_lockmethodid: pg_sys::USER_LOCKMETHOD as u8,
+        };
         // SAFETY: the tag is complete, and is only read during the call.
         unsafe {
-            let tag = pg_sys::LOCKTAG {
-                locktag_field1: pg_sys::MyDatabaseId.into(),
-                locktag_field2: (bits >> 32) as u32,
-                locktag_field3: bits as u32,
-                locktag_field4: self as u16,
-                locktag_type: pg_sys::LockTagType::LOCKTAG_ADVISORY as u8,
-                locktag_lockmethodid: pg_sys::USER_LOCKMETHOD as u8,
-            };
             pg_sys::LockAcquire(&tag, mode as _, false, !waits) != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
         }
     }

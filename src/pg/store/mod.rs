@@ -1,7 +1,6 @@
-//! Reading and writing Ambit's own tables, and the rows of users' tables that it keeps in step.
+//! Reading and writing Ambit's own tables, and the snapshots and SQL by which that is done.
 
 pub mod batch;
-pub(super) mod changed;
 pub mod changes;
 pub mod locks;
 pub mod pages;

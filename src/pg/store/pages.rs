@@ -94,6 +94,13 @@ fn sole_writer(header: &HeapTupleHeaderData) -> u32 {
     if is_untouched { unsafe { header.t_choice.t_heap.t_xmin }.into() } else { NOBODY }
 }
 
+fn holds_row(item: pg_sys::ItemIdData) -> bool {
+    let fits = item.lp_off() as usize + size_of::<HeapTupleHeaderData>() <= pg_sys::BLCKSZ as usize;
+    item.lp_flags() == pg_sys::LP_NORMAL
+        && fits
+        && item.lp_off().is_multiple_of(align_of::<HeapTupleHeaderData>() as u32)
+}
+
 /// The marked rows of one page.
 pub(in crate::pg) struct MarkedPage {
     location: Location,
@@ -121,8 +128,8 @@ impl MarkedPage {
     /// A page that has left its buffer is not fetched, so this never reads from a file that vacuum has shortened.
     pub fn refresh(&mut self, start: u64) -> bool {
         let Location { file, block, buffer, is_logged } = self.location;
-        // SAFETY: the buffer is a shared one, and is pinned only if it still has that page of a heap. It is read under
-        // its lock, and only at places that hold a row.
+        // SAFETY: the buffer is a shared one, and is pinned only if it still has that page of that file. It is read under
+        // its lock, and only inside the page, even if the file's number has since gone to another relation.
         unsafe {
             if start < self.written_before || !pg_sys::ReadRecentBuffer(file, ForkNumber::MAIN_FORKNUM, block, buffer) {
                 return false;
@@ -134,7 +141,7 @@ impl MarkedPage {
                 let last = pg_sys::PageGetMaxOffsetNumber(page);
                 for (place, writer) in (0..).zip(&mut self.writers).filter(|(_, writer)| **writer != NOBODY) {
                     let item = (place <= last).then(|| pg_sys::PageGetItemId(page, place));
-                    let row = item.filter(|item| (**item).lp_flags() == pg_sys::LP_NORMAL);
+                    let row = item.filter(|item| holds_row(**item));
                     if row.is_none_or(|item| sole_writer(&*pg_sys::PageGetItem(page, item).cast()) != *writer) {
                         *writer = NOBODY;
                     }

@@ -2,7 +2,6 @@
 //!
 //! A change to one table ends only what was read from that table, and a change of one agent's grants only those.
 
-use std::borrow::Borrow;
 use std::cell::{Cell, RefCell};
 use std::hash::Hash;
 use std::rc::Rc;
@@ -10,7 +9,7 @@ use std::rc::Rc;
 use foldhash::HashMap;
 use uuid::Uuid;
 
-use super::changed::Difference;
+use super::changes::Difference;
 use crate::model::facts::records::{Agent, ContextId, Grant, Key, RoleId, Scope, Trust};
 use crate::model::facts::store::Rows;
 use crate::pg::sys::memory;
@@ -25,6 +24,7 @@ const MAX_SCOPES_FOR_LEAVES: usize = 16_384;
 /// Only rows that exist are kept, since anybody can ask for those that do not.
 pub(super) struct Memo<K, V>(RefCell<HashMap<K, V>>);
 
+pub(super) type ById<T> = Memo<Uuid, Box<T>>;
 /// `None` for a list that is too long to keep.
 type Lists<K, T> = Memo<K, Option<Box<[T]>>>;
 
@@ -35,25 +35,32 @@ impl<K, V> Default for Memo<K, V> {
 }
 
 impl<K: Eq + Hash, V: Clone> Memo<K, V> {
-    pub fn get<Q: Eq + Hash + ?Sized>(&self, key: &Q) -> Option<V>
-    where
-        K: Borrow<Q>,
-    {
+    fn get(&self, key: &K) -> Option<V> {
         self.0.borrow().get(key).cloned()
     }
 
-    pub fn keep(&self, key: K, value: V) {
+    fn keep(&self, key: K, value: V) {
         if memory::in_use() < MAX_BYTES && Optimization::RowCache.is_on() {
             self.0.borrow_mut().insert(key, value);
         }
     }
 
-    fn clear(&self) {
-        self.0.take();
+    fn clear_if(&self, has_changed: bool) {
+        if has_changed {
+            self.0.take();
+        }
     }
 
     pub fn get_or_read(&self, key: K, read: impl FnOnce() -> Option<V>) -> Option<V> {
         self.get(&key).or_else(|| read().inspect(|value| self.keep(key, value.clone())))
+    }
+}
+
+impl<T: Clone> ById<T> {
+    /// For a row that was found by another key. Returns the id.
+    pub fn add(&self, id: Uuid, row: T) -> Uuid {
+        self.keep(id, Box::new(row));
+        id
     }
 }
 
@@ -93,10 +100,10 @@ impl Child {
 }
 
 #[derive(Default)]
-pub(in crate::pg) struct Facts {
-    pub(super) keys: Memo<Uuid, Box<Key>>,
+pub(in crate::pg) struct RowCache {
+    pub(super) keys: ById<Key>,
     pub(super) keys_by_hash: Memo<[u8; 32], Uuid>,
-    pub(super) agents: Memo<Uuid, Box<Agent>>,
+    pub(super) agents: ById<Agent>,
     pub(super) agents_by_name: Memo<(ContextId, Box<str>), Uuid>,
     pub(super) groups: Lists<Uuid, Uuid>,
     pub(super) grants: Lists<Uuid, Grant>,
@@ -107,17 +114,17 @@ pub(in crate::pg) struct Facts {
     edition: Cell<u64>,
 }
 
-/// The facts, for a reader whose snapshot they hold for now. A cursor's may stay behind when they move on.
+/// The cache, for a reader whose snapshot it holds for now. A cursor's may stay behind when it moves on.
 #[derive(Clone)]
-pub(in crate::pg) struct Edition(Rc<Facts>, u64);
+pub(in crate::pg) struct Edition(Rc<RowCache>, u64);
 
 impl Edition {
-    pub(in crate::pg) fn facts(&self) -> Option<&Facts> {
+    pub(in crate::pg) fn cache(&self) -> Option<&RowCache> {
         (self.0.edition.get() == self.1).then_some(&self.0)
     }
 }
 
-impl Facts {
+impl RowCache {
     pub(in crate::pg) fn edition(self: &Rc<Self>) -> Edition {
         Edition(Rc::clone(self), self.edition.get())
     }
@@ -134,27 +141,15 @@ impl Facts {
 
     pub(in crate::pg) fn forget(&self, Difference { tables, grantees }: &Difference) {
         self.edition.set(self.edition.get() + 1);
-        if tables.includes(c"_keys") {
-            self.keys.clear();
-            self.keys_by_hash.clear();
-        }
-        if tables.includes(c"_agents") {
-            self.agents.clear();
-            self.agents_by_name.clear();
-        }
-        if tables.includes(c"_members") {
-            self.groups.clear();
-        }
-        if tables.includes(c"permissions") {
-            self.grants.clear();
-        }
-        if tables.includes(c"_scopes") {
-            self.scopes.clear();
-            self.children.clear();
-        }
-        if tables.includes(c"_trusted_roles") {
-            self.trusts.clear();
-        }
+        self.keys.clear_if(tables.includes(c"_keys"));
+        self.keys_by_hash.clear_if(tables.includes(c"_keys"));
+        self.agents.clear_if(tables.includes(c"_agents"));
+        self.agents_by_name.clear_if(tables.includes(c"_agents"));
+        self.groups.clear_if(tables.includes(c"_members"));
+        self.grants.clear_if(tables.includes(c"permissions"));
+        self.scopes.clear_if(tables.includes(c"_scopes"));
+        self.children.clear_if(tables.includes(c"_scopes"));
+        self.trusts.clear_if(tables.includes(c"_trusted_roles"));
         grantees.iter().for_each(|agent| _ = self.grants.0.borrow_mut().remove(agent));
     }
 }

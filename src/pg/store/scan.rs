@@ -5,7 +5,7 @@ use std::ffi::CStr;
 use std::slice::from_raw_parts;
 
 use pgrx::PgTupleDesc;
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, BTEqualStrategyNumber, BTGreaterEqualStrategyNumber, Datum, Oid, ScanDirection};
 use uuid::Uuid;
 
 use super::snapshot::{Snapshot, is_serializable};
@@ -18,16 +18,23 @@ const MAX_KEYS: usize = 3;
 const NO_BUFFER: pg_sys::Buffer = pg_sys::InvalidBuffer as _;
 const READ_LOCK: pg_sys::LOCKMODE = pg_sys::AccessShareLock as _;
 
-pub struct Index {
+pub(super) struct Index {
     pub table: &'static CStr,
     pub name: &'static CStr,
     /// Whether rows have the index's columns, which spares a visit to the table, and not the table's.
     pub index_only: bool,
+    pub direction: ScanDirection::Type,
+}
+
+impl Index {
+    pub const fn on(table: &'static CStr, name: &'static CStr) -> Self {
+        Self { table, name, index_only: false, direction: ScanDirection::ForwardScanDirection }
+    }
 }
 
 /// A value that the next column of an index equals.
 #[derive(Clone, Copy)]
-pub enum Equals<'a> {
+pub(super) enum ScanKey<'a> {
     Id(Uuid),
     Text(&'a str),
     Bytes(&'a [u8]),
@@ -35,28 +42,6 @@ pub enum Equals<'a> {
     Number(i64),
     /// Or exceeds.
     AtLeast(i64),
-}
-
-/// An index scan that can be started again with other values.
-struct OpenScan {
-    frame: Frame,
-    index_name: &'static CStr,
-    table: pg_sys::Relation,
-    index: pg_sys::Relation,
-    scan: pg_sys::IndexScanDesc,
-    slot: *mut pg_sys::TupleTableSlot,
-    column_types: Vec<Oid>,
-    key_count: usize,
-    /// What the scan's uuid keys point to.
-    ids: [Uuid; MAX_KEYS],
-    entry: Option<IndexEntry>,
-}
-
-/// The current row of an index-only scan.
-struct IndexEntry {
-    datums: Vec<Datum>,
-    nulls: Vec<bool>,
-    visibility_map_page: pg_sys::Buffer,
 }
 
 /// A scan that is still to be given its keys, and a slot for the table's rows.
@@ -79,143 +64,138 @@ pub(in crate::pg) unsafe fn begin(
     }
 }
 
+/// An index scan that can be started again with other values. Its pointers are valid in its frame.
+struct OpenScan {
+    frame: Frame,
+    /// The index's name, and the number of keys.
+    shape: (&'static CStr, usize),
+    scan: pg_sys::IndexScanDesc,
+    slot: *mut pg_sys::TupleTableSlot,
+    column_types: Vec<Oid>,
+    /// What the scan's uuid keys point to.
+    ids: [Uuid; MAX_KEYS],
+    /// The current row of an index-only scan.
+    entry: (Vec<Datum>, Vec<bool>),
+    visibility_map_page: pg_sys::Buffer,
+}
+
 impl OpenScan {
     fn new(index: &Index, key_count: usize, snapshot: &Snapshot) -> Box<Self> {
         // SAFETY: both relations are opened under a lock, the table first, so that the index cannot be
         // replaced in between. `Scans` drops its scans before the snapshot.
-        unsafe {
+        let (scan, slot, columns) = unsafe {
             let table = pg_sys::table_open(relation_oid(index.table), READ_LOCK);
             let opened = pg_sys::index_open(relation_oid(index.name), READ_LOCK);
-            assert_eq!((*(*opened).rd_index).indrelid, (*table).rd_id);
+            let form = &*(*opened).rd_index;
+            assert!(form.indrelid == (*table).rd_id && key_count <= MAX_KEYS.min(form.indnkeyatts as usize));
             let (scan, slot) = begin(table, opened, snapshot, key_count as i32);
             (*scan).xs_want_itup = index.index_only;
-            let columns = PgTupleDesc::from_pg_unchecked((*if index.index_only { opened } else { table }).rd_att);
-            let entry = index.index_only.then(|| IndexEntry {
-                datums: vec![Datum::null(); columns.len()],
-                nulls: vec![true; columns.len()],
-                visibility_map_page: NO_BUFFER,
-            });
-            Box::new(Self {
-                frame: Frame::current(),
-                index_name: index.name,
-                table,
-                index: opened,
-                scan,
-                slot,
-                column_types: columns.iter().map(|column| column.atttypid).collect(),
-                key_count,
-                ids: Default::default(),
-                entry,
-            })
-        }
+            (scan, slot, PgTupleDesc::from_pg_unchecked((*if index.index_only { opened } else { table }).rd_att))
+        };
+        let width = if index.index_only { columns.len() } else { 0 };
+        Box::new(Self {
+            frame: Frame::current(),
+            shape: (index.name, key_count),
+            scan,
+            slot,
+            column_types: columns.iter().map(|column| column.atttypid).collect(),
+            ids: Default::default(),
+            entry: (vec![Datum::null(); width], vec![true; width]),
+            visibility_map_page: NO_BUFFER,
+        })
     }
 
-    fn restart(&mut self, values: &[Equals]) {
+    fn restart(&mut self, values: &[ScanKey]) {
         self.frame.assert_is_current();
         let mut keys = [pg_sys::ScanKeyData::default(); MAX_KEYS];
-        for (column, ((value, key), id)) in (1..).zip(values.iter().zip(&mut keys).zip(&mut self.ids)) {
-            let (operator, datum) = match *value {
-                Equals::Id(value) => {
+        for (column, ((value, key), id)) in values.iter().zip(&mut keys).zip(&mut self.ids).enumerate() {
+            let (type_oid, operator, datum) = match *value {
+                ScanKey::Id(value) => {
                     *id = value;
-                    (pg_sys::F_UUID_EQ, Some(Datum::from(id.as_bytes().as_ptr())))
+                    (pg_sys::UUIDOID, pg_sys::F_UUID_EQ, Some(Datum::from(id.as_bytes().as_ptr())))
                 }
-                Equals::Text(text) => (pg_sys::F_TEXTEQ, text.to_datum()),
-                Equals::Bytes(bytes) => (pg_sys::F_BYTEAEQ, Bytes(bytes.to_vec()).to_datum()),
-                Equals::Number(number) => (pg_sys::F_INT8EQ, Some(number.into())),
-                Equals::AtLeast(number) => (pg_sys::F_INT8GE, Some(number.into())),
-                Equals::Oid(oid) => (pg_sys::F_OIDEQ, Some(oid.into())),
+                ScanKey::Text(text) => (pg_sys::TEXTOID, pg_sys::F_TEXTEQ, text.to_datum()),
+                ScanKey::Bytes(bytes) => (pg_sys::BYTEAOID, pg_sys::F_BYTEAEQ, Bytes(bytes.to_vec()).to_datum()),
+                ScanKey::Oid(oid) => (pg_sys::OIDOID, pg_sys::F_OIDEQ, Some(oid.into())),
+                ScanKey::Number(number) => (pg_sys::INT8OID, pg_sys::F_INT8EQ, Some(number.into())),
+                ScanKey::AtLeast(number) => (pg_sys::INT8OID, pg_sys::F_INT8GE, Some(number.into())),
             };
-            let strategy = match value {
-                Equals::AtLeast(_) => pg_sys::BTGreaterEqualStrategyNumber,
-                _ => pg_sys::BTEqualStrategyNumber,
-            };
-            let datum = datum.expect("a key is not NULL");
-            // SAFETY: the datum is of the operator's type, and lasts as long as the scan. The key's
-            // collation is "C", as is that of every text column in these indexes.
-            unsafe { pg_sys::ScanKeyInit(key, column, strategy as _, operator.into(), datum) };
+            let strategy =
+                if operator == pg_sys::F_INT8GE { BTGreaterEqualStrategyNumber } else { BTEqualStrategyNumber };
+            // SAFETY: `new` has checked that the index has this column. The datum is of its type, and lasts as long as
+            // the scan. The key's collation is "C", as is that of every text column in these indexes.
+            unsafe {
+                assert_eq!(*(*(*self.scan).indexRelation).rd_opcintype.add(column), type_oid);
+                pg_sys::ScanKeyInit(
+                    key,
+                    column as i16 + 1,
+                    strategy as _,
+                    operator.into(),
+                    datum.expect("it is not NULL"),
+                );
+            }
         }
         // SAFETY: the scan was begun for this many keys, and copies them.
-        unsafe { pg_sys::index_rescan(self.scan, keys.as_mut_ptr(), self.key_count as i32, std::ptr::null_mut(), 0) };
+        unsafe { pg_sys::index_rescan(self.scan, keys.as_mut_ptr(), self.shape.1 as i32, std::ptr::null_mut(), 0) };
     }
 
-    fn next(&mut self, direction: pg_sys::ScanDirection::Type) -> Option<Row<'_>> {
+    fn next(&mut self, direction: ScanDirection::Type) -> Option<Row<'_>> {
         self.frame.assert_is_current();
-        let types = &self.column_types;
-        // SAFETY: the scan has been started, and the slot is its table's. Both lists have a place for each column.
+        memory::require_room(0);
+        let (scan, types, (datums, nulls)) = (self.scan, &self.column_types, &mut self.entry);
+        // SAFETY: the scan has been started, the slot is its table's, and each list has a place for each column. An
+        // index-only scan keeps its index page pinned, so vacuum cannot mark a table page all-visible while the entry of a
+        // dead row on it is still to be read.
         unsafe {
-            memory::require_room(0);
-            if let Some(entry) = &mut self.entry {
-                let found = next_entry(self.scan, direction, self.slot, entry);
-                return found.then_some(Row { types, datums: &entry.datums, nulls: &entry.nulls });
-            }
             pg_sys::check_for_interrupts!();
-            if !pg_sys::index_getnext_slot(self.scan, direction, self.slot) {
-                return None;
+            if !(*scan).xs_want_itup {
+                pg_sys::index_getnext_slot(scan, direction, self.slot).then_some(())?;
+                pg_sys::slot_getsomeattrs_int(self.slot, types.len() as i32);
+                let datums = from_raw_parts((*self.slot).tts_values, types.len());
+                return Some(Row { types, datums, nulls: from_raw_parts((*self.slot).tts_isnull, types.len()) });
             }
-            pg_sys::slot_getsomeattrs_int(self.slot, types.len() as i32);
-            let slot = &*self.slot;
-            Some(Row {
-                types,
-                datums: from_raw_parts(slot.tts_values, types.len()),
-                nulls: from_raw_parts(slot.tts_isnull, types.len()),
-            })
-        }
-    }
-}
-
-/// Finds the next visible entry as PostgreSQL's index-only scan does: by the visibility map, or else in the table.
-///
-/// # Safety
-/// The scan has been started and wants index tuples, the slot is its table's, and `entry` fits its index.
-unsafe fn next_entry(
-    scan: pg_sys::IndexScanDesc,
-    direction: pg_sys::ScanDirection::Type,
-    slot: *mut pg_sys::TupleTableSlot,
-    entry: &mut IndexEntry,
-) -> bool {
-    // SAFETY: the scan is under way, and the slot and the entry fit its table and its index. It keeps its index page
-    // pinned, so vacuum cannot mark a table page all-visible while the entry of a dead row on it is still to be read.
-    unsafe {
-        let table = (*scan).heapRelation;
-        while let Some(tid) = pg_sys::index_getnext_tid(scan, direction).as_ref() {
-            pg_sys::check_for_interrupts!();
-            let page = pgrx::itemptr::item_pointer_get_block_number_no_check(*tid);
-            let status = pg_sys::visibilitymap_get_status(table, page, &mut entry.visibility_map_page);
-            // A serializable transaction takes its predicate lock by visiting the table.
-            let needs_visit = u32::from(status) & pg_sys::VISIBILITYMAP_ALL_VISIBLE == 0 || is_serializable();
-            if needs_visit && !pg_sys::index_fetch_heap(scan, slot) {
-                continue;
+            // As in PostgreSQL's index-only scan, an entry is visible by the visibility map, or else by its row.
+            loop {
+                let tid = *pg_sys::index_getnext_tid(scan, direction).as_ref()?;
+                let page = pgrx::itemptr::item_pointer_get_block_number_no_check(tid);
+                let status =
+                    pg_sys::visibilitymap_get_status((*scan).heapRelation, page, &mut self.visibility_map_page);
+                // A serializable transaction takes its predicate lock by visiting the table.
+                let needs_visit = u32::from(status) & pg_sys::VISIBILITYMAP_ALL_VISIBLE == 0 || is_serializable();
+                if !needs_visit || pg_sys::index_fetch_heap(scan, self.slot) {
+                    pg_sys::index_deform_tuple(
+                        (*scan).xs_itup,
+                        (*scan).xs_itupdesc,
+                        datums.as_mut_ptr(),
+                        nulls.as_mut_ptr(),
+                    );
+                    return Some(Row { types, datums, nulls });
+                }
+                pg_sys::check_for_interrupts!();
             }
-            pg_sys::index_deform_tuple(
-                (*scan).xs_itup,
-                (*scan).xs_itupdesc,
-                entry.datums.as_mut_ptr(),
-                entry.nulls.as_mut_ptr(),
-            );
-            return true;
         }
-        false
     }
 }
 
 impl Drop for OpenScan {
     fn drop(&mut self) {
         if self.frame.may_release() {
-            // SAFETY: each was opened in `new`, and is closed once. The locks last until the transaction ends.
+            // SAFETY: each was opened in this frame, and is closed once. The locks last until the transaction ends.
             unsafe {
-                if let Some(entry) = self.entry.as_ref().filter(|entry| entry.visibility_map_page != NO_BUFFER) {
-                    pg_sys::ReleaseBuffer(entry.visibility_map_page);
+                let (table, index) = ((*self.scan).heapRelation, (*self.scan).indexRelation);
+                if self.visibility_map_page != NO_BUFFER {
+                    pg_sys::ReleaseBuffer(self.visibility_map_page);
                 }
                 pg_sys::ExecDropSingleTupleTableSlot(self.slot);
                 pg_sys::index_endscan(self.scan);
-                pg_sys::index_close(self.index, pg_sys::NoLock as _);
-                pg_sys::table_close(self.table, pg_sys::NoLock as _);
+                pg_sys::index_close(index, pg_sys::NoLock as _);
+                pg_sys::table_close(table, pg_sys::NoLock as _);
             }
         }
     }
 }
 
-pub struct Row<'a> {
+pub(super) struct Row<'a> {
     types: &'a [Oid],
     datums: &'a [Datum],
     nulls: &'a [bool],
@@ -237,7 +217,7 @@ impl Row<'_> {
 }
 
 /// Scans under one snapshot. Opening one costs more than a probe, so each is kept for the next.
-pub struct Scans {
+pub(super) struct Scans {
     #[expect(clippy::vec_box, reason = "a running scan points into its own struct")]
     idle: RefCell<Vec<Box<OpenScan>>>,
     snapshot: Snapshot,
@@ -252,31 +232,25 @@ impl Scans {
         &self.snapshot
     }
 
-    pub fn matching<T, Read: Fn(&Row) -> T>(&self, index: &Index, values: &[Equals], read: Read) -> Matches<'_, Read> {
+    pub fn matching<T, Read: Fn(&Row) -> T>(&self, index: &Index, keys: &[ScanKey], read: Read) -> Matches<'_, Read> {
         let mut idle = self.idle.borrow_mut();
-        let kept = idle.iter().position(|scan| scan.index_name == index.name && scan.key_count == values.len());
-        let mut scan = match kept {
+        let mut scan = match idle.iter().position(|scan| scan.shape == (index.name, keys.len())) {
             Some(position) => idle.swap_remove(position),
-            None => OpenScan::new(index, values.len(), &self.snapshot),
+            None => OpenScan::new(index, keys.len(), &self.snapshot),
         };
-        scan.restart(values);
-        Matches { scans: self, scan: Some(scan), direction: pg_sys::ScanDirection::ForwardScanDirection, read }
+        scan.restart(keys);
+        Matches { scans: self, scan: Some(scan), direction: index.direction, read }
     }
 }
 
-pub struct Matches<'a, Read> {
+pub(super) struct Matches<'a, Read> {
     scans: &'a Scans,
     scan: Option<Box<OpenScan>>,
-    direction: pg_sys::ScanDirection::Type,
+    direction: ScanDirection::Type,
     read: Read,
 }
 
 impl<Read> Matches<'_, Read> {
-    pub fn backwards(mut self) -> Self {
-        self.direction = pg_sys::ScanDirection::BackwardScanDirection;
-        self
-    }
-
     fn finish(&mut self) {
         if !std::thread::panicking() {
             self.scans.idle.borrow_mut().extend(self.scan.take());
@@ -300,19 +274,5 @@ impl<T, Read: Fn(&Row) -> T> Iterator for Matches<'_, Read> {
 impl<Read> Drop for Matches<'_, Read> {
     fn drop(&mut self) {
         self.finish();
-    }
-}
-
-/// About how many rows a table has, from its size and its last statistics.
-pub fn estimated_rows(table: &'static CStr) -> f64 {
-    const ROWS_PER_UNANALYSED_PAGE: f64 = 80.0;
-    // SAFETY: the relation is read while it is open and locked.
-    unsafe {
-        let table = pg_sys::table_open(relation_oid(table), READ_LOCK);
-        let pages = pg_sys::RelationGetNumberOfBlocksInFork(table, pg_sys::ForkNumber::MAIN_FORKNUM);
-        let (rows_then, pages_then) = (f64::from((*(*table).rd_rel).reltuples), f64::from((*(*table).rd_rel).relpages));
-        pg_sys::table_close(table, pg_sys::NoLock as _);
-        f64::from(pages)
-            * if pages_then > 1.0 && rows_then > 0.0 { rows_then / pages_then } else { ROWS_PER_UNANALYSED_PAGE }
     }
 }

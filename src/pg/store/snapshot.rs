@@ -21,23 +21,25 @@ pub struct Snapshot {
 impl Snapshot {
     /// The running statement's.
     pub fn active() -> Self {
-        // SAFETY: it is checked that there is one. It outlives any function that the statement calls.
-        let raw = unsafe {
-            assert!(backend::ActiveSnapshotSet(), "Ambit was called with no snapshot");
-            backend::GetActiveSnapshot()
-        };
-        Self { raw, registered: false, frame: Frame::current() }
+        assert!(backend::ActiveSnapshotSet(), "Ambit was called with no snapshot");
+        // SAFETY: there is one, and it stays active until this frame ends.
+        Self { raw: unsafe { backend::GetActiveSnapshot() }, registered: false, frame: Frame::current() }
     }
 
     /// Everything committed by now, at any isolation level, and all of this transaction's writes.
     pub fn latest() -> Self {
-        // SAFETY: registering copies the snapshot, and keeps it until `drop`.
-        let raw = unsafe {
+        // SAFETY: the name is a C string, and the snapshot is registered before another is taken.
+        unsafe {
             pg_sys::PreventCommandIfParallelMode(c"this function of Ambit's".as_ptr());
             pg_sys::CommandCounterIncrement();
-            pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot())
-        };
-        Self { raw, registered: true, frame: Frame::current() }
+            Self::register(pg_sys::GetLatestSnapshot())
+        }
+    }
+
+    /// The one that a statement would get now.
+    pub(in crate::pg) fn next() -> Self {
+        // SAFETY: the snapshot is registered before another is taken.
+        unsafe { Self::register(pg_sys::GetTransactionSnapshot()) }
     }
 
     /// The running statement's, but seeing what this transaction wrote before a later command.
@@ -52,19 +54,25 @@ impl Snapshot {
 
     /// The one that a statement would get now, but seeing only what this transaction wrote before a command.
     pub fn next_until(command: u32) -> Self {
-        // SAFETY: the snapshot stands until another is taken, and `until` copies it first.
-        Self { raw: unsafe { pg_sys::GetTransactionSnapshot() }, registered: false, frame: Frame::current() }
-            .until(command)
+        Self::next().until(command)
     }
 
+    /// # Safety
+    /// `raw` is a snapshot that has not been freed or taken again.
+    unsafe fn register(raw: pg_sys::Snapshot) -> Self {
+        // SAFETY: this copies a snapshot that PostgreSQL would overwrite, and keeps the result until `drop`.
+        Self { raw: unsafe { pg_sys::RegisterSnapshot(raw) }, registered: true, frame: Frame::current() }
+    }
+
+    /// A copy that sees what this transaction wrote before a command, and nothing that it wrote later.
     fn until(&self, command: u32) -> Self {
-        // SAFETY: the pushed copy is private, and registering keeps it until `drop`.
+        // SAFETY: nothing else uses the pushed copy, and it is registered before it is popped.
         unsafe {
             pg_sys::PushCopiedSnapshot(self.raw());
-            let raw = pg_sys::RegisterSnapshot(backend::GetActiveSnapshot());
+            let copy = Self::register(backend::GetActiveSnapshot());
             pg_sys::PopActiveSnapshot();
-            (*raw).curcid = command;
-            Self { raw, registered: true, frame: Frame::current() }
+            (*copy.raw).curcid = command;
+            copy
         }
     }
 
@@ -72,6 +80,11 @@ impl Snapshot {
     pub(in crate::pg) fn raw(&self) -> pg_sys::Snapshot {
         self.frame.assert_is_current();
         self.raw
+    }
+
+    fn fields(&self) -> pg_sys::SnapshotData {
+        // SAFETY: `raw` gives a valid snapshot.
+        unsafe { *self.raw() }
     }
 
     /// Runs `body` with a copy of it as the active snapshot.
@@ -87,8 +100,7 @@ impl Snapshot {
 
     /// The command up to which it sees this transaction's writes.
     pub fn own_command(&self) -> u32 {
-        // SAFETY: the snapshot is valid.
-        unsafe { (*self.raw()).curcid }
+        self.fields().curcid
     }
 
     /// Identifies the running statement within its transaction.
@@ -103,28 +115,23 @@ impl Snapshot {
     }
 
     fn running(&self) -> &[TransactionId] {
-        // SAFETY: each list has its count of entries. On a standby all of them are in the second.
-        unsafe {
-            let snapshot = &*self.raw();
-            let (ids, count) = match snapshot.takenDuringRecovery {
-                true => (snapshot.subxip, snapshot.subxcnt as usize),
-                false => (snapshot.xip, snapshot.xcnt as usize),
-            };
-            if count == 0 { &[] } else { std::slice::from_raw_parts(ids, count) }
-        }
+        let all = self.fields();
+        // On a standby all of them are in the second list.
+        let (ids, count) = if all.takenDuringRecovery { (all.subxip, all.subxcnt as u32) } else { (all.xip, all.xcnt) };
+        // SAFETY: each list has its count of entries, and lasts as long as the snapshot.
+        if count == 0 { &[] } else { unsafe { std::slice::from_raw_parts(ids, count as usize) } }
     }
 
     fn bounds(&self) -> Bounds {
-        // SAFETY: plain reads of a valid snapshot and of the transaction's state.
-        unsafe {
-            let snapshot = &*self.raw();
-            let writer = backend::GetTopTransactionIdIfAny();
-            let has_written = writer != pg_sys::InvalidTransactionId;
-            Bounds {
-                kind: (snapshot.snapshot_type, snapshot.takenDuringRecovery, snapshot.suboverflowed),
-                range: (snapshot.xmin, snapshot.xmax),
-                own_writes: has_written.then(|| (writer, backend::GetCurrentSubTransactionId(), snapshot.curcid)),
-            }
+        let (snapshot, writer) = (self.fields(), backend::GetTopTransactionIdIfAny());
+        let has_written = writer != pg_sys::InvalidTransactionId;
+        Bounds {
+            kind: snapshot.snapshot_type,
+            in_recovery: snapshot.takenDuringRecovery,
+            has_overflowed: snapshot.suboverflowed,
+            xmin: snapshot.xmin,
+            xmax: snapshot.xmax,
+            own_writes: has_written.then(|| (writer, backend::GetCurrentSubTransactionId(), snapshot.curcid)),
         }
     }
 
@@ -139,18 +146,17 @@ impl Snapshot {
 
     /// Every transaction before this id had ended when it was taken.
     pub(in crate::pg) fn start(&self) -> u64 {
-        // SAFETY: the snapshot is valid.
-        widened(unsafe { (*self.raw()).xmin }, next_id())
+        widened(self.fields().xmin, next_id())
     }
 
     /// It sees no transaction from this id on, and the one before has ended.
     pub(in crate::pg) fn end(&self) -> u64 {
-        widened(self.bounds().range.1, next_id())
+        widened(self.fields().xmax, next_id())
     }
 
     /// Whether it sees every other transaction that the first horizon does, and none that the last does not.
     pub(in crate::pg) fn lies_between(&self, first: &Horizon, last: &Horizon) -> bool {
-        let (own, last_end) = (self.end(), widened(last.bounds.range.1, next_id()));
+        let (own, last_end) = (self.end(), widened(last.bounds.xmax, next_id()));
         let is_no_later =
             own < last_end || (own == last_end && last.running.iter().all(|id| self.running().contains(id)));
         is_no_later && self.ended_since(first).is_some()
@@ -159,11 +165,11 @@ impl Snapshot {
     /// The other transactions that have ended since an earlier snapshot. `None` if that one may be the later.
     pub(super) fn ended_since<'a>(&self, then: &'a Horizon) -> Option<Ended<'a>> {
         let (now, running) = (self.bounds(), self.running());
-        if (now.kind.0, now.kind.1) != (pg_sys::SnapshotType::SNAPSHOT_MVCC, then.bounds.kind.1) {
+        if (now.kind, now.in_recovery) != (pg_sys::SnapshotType::SNAPSHOT_MVCC, then.bounds.in_recovery) {
             return None;
         }
         let next = next_id();
-        let [end_then, end_now] = [then.bounds.range.1, now.range.1].map(|id| widened(id, next));
+        let [end_then, end_now] = [then.bounds.xmax, now.xmax].map(|id| widened(id, next));
         let is_later =
             end_now > end_then || (end_now == end_then && running.iter().all(|id| then.running.contains(id)));
         let were_running = then.running.iter().filter(|id| !running.contains(id)).map(|id| widened(*id, next));
@@ -174,8 +180,8 @@ impl Snapshot {
 
 impl Clone for Snapshot {
     fn clone(&self) -> Self {
-        // SAFETY: the snapshot is valid, and each registration is ended by its own `drop`.
-        Self { raw: if self.registered { unsafe { pg_sys::RegisterSnapshot(self.raw()) } } else { self.raw }, ..*self }
+        // SAFETY: `raw` gives a valid snapshot.
+        if self.registered { unsafe { Self::register(self.raw()) } } else { Self { ..*self } }
     }
 }
 
@@ -196,28 +202,18 @@ impl Drop for Snapshot {
 pub(in crate::pg) struct Horizon {
     bounds: Bounds,
     running: Vec<TransactionId>,
-    number: u64,
-}
-
-impl Horizon {
     /// No other of this backend's has it.
-    pub fn number(&self) -> u64 {
-        self.number
-    }
+    pub number: u64,
 }
 
 /// The transactions that one snapshot sees as ended, and an earlier one did not. Ids here have their epoch.
 pub(super) struct Ended<'a> {
-    first: Option<u64>,
+    pub first: Option<u64>,
     begun_later: u64,
     were_running: &'a [TransactionId],
 }
 
 impl Ended<'_> {
-    pub fn first(&self) -> Option<u64> {
-        self.first
-    }
-
     pub fn may_include(&self, id: u64) -> bool {
         id >= self.begun_later || self.were_running.contains(&(id as u32).into())
     }
@@ -234,8 +230,11 @@ fn widened(id: TransactionId, next: u64) -> u64 {
 
 #[derive(PartialEq, Eq)]
 struct Bounds {
-    kind: (pg_sys::SnapshotType::Type, bool, bool),
-    range: (TransactionId, TransactionId),
+    kind: pg_sys::SnapshotType::Type,
+    in_recovery: bool,
+    has_overflowed: bool,
+    xmin: TransactionId,
+    xmax: TransactionId,
     own_writes: Option<(TransactionId, pg_sys::SubTransactionId, pg_sys::CommandId)>,
 }
 
@@ -248,26 +247,25 @@ pub fn with_own_writes<T>(read: impl FnOnce() -> T) -> T {
     })
 }
 
+/// The id of the innermost subtransaction. It counts as the transaction's own for as long as that work stands.
+pub fn subtransaction_id() -> u32 {
+    // SAFETY: it raises where no id can be assigned.
+    unsafe { pg_sys::GetCurrentTransactionId() }.into()
+}
+
 /// Whether this transaction, or a subtransaction of it that still stands, has that id.
 pub fn is_own_transaction(id: u32) -> bool {
-    // SAFETY: it only reads the transaction's state.
+    // SAFETY: it takes any id, and only reads the transaction's state.
     unsafe { pg_sys::TransactionIdIsCurrentTransactionId(id.into()) }
 }
 
-fn isolation() -> u32 {
-    // SAFETY: a plain read of a global of this thread.
-    unsafe { pg_sys::XactIsoLevel as u32 }
-}
-
 pub(in crate::pg) fn is_serializable() -> bool {
-    isolation() == pg_sys::XACT_SERIALIZABLE
+    backend::XactIsoLevel() as u32 == pg_sys::XACT_SERIALIZABLE
 }
 
 /// The transaction's own snapshot if it keeps one throughout, and otherwise null.
 pub(in crate::pg) fn crosscheck() -> pg_sys::Snapshot {
-    if isolation() < pg_sys::XACT_REPEATABLE_READ {
-        return std::ptr::null_mut();
-    }
+    let keeps_one = backend::XactIsoLevel() as u32 >= pg_sys::XACT_REPEATABLE_READ;
     // SAFETY: in such a transaction this returns the same snapshot each time.
-    unsafe { pg_sys::GetTransactionSnapshot() }
+    if keeps_one { unsafe { pg_sys::GetTransactionSnapshot() } } else { std::ptr::null_mut() }
 }

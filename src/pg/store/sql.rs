@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::ffi::{CStr, c_char};
+use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, GucAction, Oid};
 use serde::de::DeserializeOwned;
@@ -99,42 +100,40 @@ pub(super) fn parse<T: DeserializeOwned>(rows: Vec<Option<String>>) -> Vec<T> {
     rows.into_iter().flatten().map(parse).collect()
 }
 
+/// All but the first only read, and SPI refuses a statement that would change or lock a row.
 pub(super) enum Sees<'a> {
     /// As foreign-key checks do: changing a row that the transaction's own snapshot misses is a serialization failure.
+    Write,
     Latest,
-    /// It only reads, and stops at the first row.
+    /// It stops at the first row.
     Statement,
-    /// It only reads.
     Given(&'a Snapshot),
 }
 
 /// One entry for each row processed, with the text of its first column if rows are returned.
 pub(super) fn execute(statement: &str, parameters: Parameters, sees: Sees) -> Vec<Option<String>> {
-    execute_with(statement, parameters, sees, |row| {
-        row.first().filter(|value| !value.is_null()).map(|value| value.printed())
-    })
+    let first = |row: &[Value]| row.first().filter(|value| !value.is_null()).map(|value| value.printed());
+    execute_with(statement, parameters, sees, first)
 }
 
 fn execute_with<T>(statement: &str, parameters: Parameters, sees: Sees, mut read: impl FnMut(&[Value]) -> T) -> Vec<T> {
     let (mut datums, nulls) = split_nulls(parameters);
     let nulls: Vec<c_char> = nulls.into_iter().map(|null| if null { b'n' } else { b' ' } as c_char).collect();
-    let _spi = Spi::connect();
-    let plan = plan(statement, parameters.iter().map(|value| value.type_oid()).collect());
+    let spi = Spi::connect();
+    let plan = spi.plan(statement, parameters.iter().map(|value| value.type_oid()).collect());
+    let (snapshot, crosscheck, limit) = match sees {
+        Sees::Write => (&Snapshot::latest(), snapshot::crosscheck(), 0),
+        Sees::Latest => (&Snapshot::latest(), null_mut(), 0),
+        Sees::Statement => (&Snapshot::active(), null_mut(), 1),
+        Sees::Given(snapshot) => (snapshot, null_mut(), 0),
+    };
+    let (datums, nulls, raw, only_reads) =
+        (datums.as_mut_ptr(), nulls.as_ptr(), snapshot.raw(), !matches!(sees, Sees::Write));
     // SAFETY: SPI is connected, the plan was made for these parameters' types, and the result table,
     // where there is one, has `SPI_processed` rows of its descriptor.
     unsafe {
-        let (datums, nulls) = (datums.as_mut_ptr(), nulls.as_ptr());
-        let run = |snapshot: &Snapshot, crosscheck, only_reads, limit| {
-            let raw = snapshot.raw();
-            rethrow::faithfully(|| {
-                rethrow::SPI_execute_snapshot(plan, datums, nulls, raw, crosscheck, only_reads, true, limit)
-            })
-        };
-        let status = match sees {
-            Sees::Latest => run(&Snapshot::latest(), snapshot::crosscheck(), false, 0),
-            Sees::Statement => run(&Snapshot::active(), std::ptr::null_mut(), true, 1),
-            Sees::Given(snapshot) => run(snapshot, std::ptr::null_mut(), true, 0),
-        };
+        let run = || rethrow::SPI_execute_snapshot(plan, datums, nulls, raw, crosscheck, only_reads, true, limit);
+        let status = rethrow::faithfully(run);
         assert!(status > 0, "SPI failed with status {status}");
         let count = pg_sys::SPI_processed as usize;
         let Some(result) = pg_sys::SPI_tuptable.as_ref() else { return (0..count).map(|_| read(&[])).collect() };
@@ -154,24 +153,6 @@ fn execute_with<T>(statement: &str, parameters: Parameters, sees: Sees, mut read
     }
 }
 
-/// Plans are generic, so that no parameter, which may be a secret, shows in a plan that a caller has printed.
-fn plan(statement: &str, types: Vec<Oid>) -> pg_sys::SPIPlanPtr {
-    let mut key = (statement.to_owned(), types);
-    if let Some(plan) = PLANS.with_borrow(|plans| plans.get(&key).copied()) {
-        return plan;
-    }
-    let (count, options) = (key.1.len() as i32, pg_sys::CURSOR_OPT_GENERIC_PLAN as i32);
-    // SAFETY: SPI is connected. A plan that is not kept lasts until it disconnects.
-    unsafe {
-        let plan = pg_sys::SPI_prepare_cursor(c_string(statement).as_ptr(), count, key.1.as_mut_ptr(), options);
-        assert!(!plan.is_null(), "SPI could not prepare a statement");
-        if PLANS.with_borrow(HashMap::len) < MAX_KEPT_PLANS && pg_sys::SPI_keepplan(plan) == 0 {
-            PLANS.with_borrow_mut(|plans| plans.insert(key, plan));
-        }
-        plan
-    }
-}
-
 struct Spi;
 
 impl Spi {
@@ -179,6 +160,24 @@ impl Spi {
         // SAFETY: `drop` or an abort disconnects.
         unsafe { pg_sys::SPI_connect() };
         Self
+    }
+
+    /// Plans are generic, so that no parameter, which may be a secret, shows in a plan that a caller has printed.
+    fn plan(&self, statement: &str, types: Vec<Oid>) -> pg_sys::SPIPlanPtr {
+        let mut key = (statement.to_owned(), types);
+        if let Some(plan) = PLANS.with_borrow(|plans| plans.get(&key).copied()) {
+            return plan;
+        }
+        let (count, options) = (key.1.len() as i32, pg_sys::CURSOR_OPT_GENERIC_PLAN as i32);
+        // SAFETY: SPI is connected while `self` lives. A plan that is not kept lasts until it disconnects.
+        unsafe {
+            let plan = pg_sys::SPI_prepare_cursor(c_string(statement).as_ptr(), count, key.1.as_mut_ptr(), options);
+            assert!(!plan.is_null(), "SPI could not prepare a statement");
+            if PLANS.with_borrow(HashMap::len) < MAX_KEPT_PLANS && pg_sys::SPI_keepplan(plan) == 0 {
+                PLANS.with_borrow_mut(|plans| plans.insert(key, plan));
+            }
+            plan
+        }
     }
 }
 
@@ -189,6 +188,13 @@ impl Drop for Spi {
             unsafe { pg_sys::SPI_finish() };
         }
     }
+}
+
+pub(in crate::pg) fn user_and_flags() -> (Oid, i32) {
+    let (mut user, mut flags) = (Oid::INVALID, 0);
+    // SAFETY: it only fills in the two values.
+    unsafe { pg_sys::GetUserIdAndSecContext(&mut user, &mut flags) };
+    (user, flags)
 }
 
 /// What `SECURITY DEFINER` with a pinned `search_path` does, for as long as it lives.
@@ -206,19 +212,15 @@ impl UserContext {
     }
 
     pub(in crate::pg) fn owner(table: &Relation, search_path: &CStr, changes: bool) -> Self {
-        let runs_as = if is_foreign_action() {
-            RunsAs::Caller
-        } else {
-            RunsAs::OwnerForCaller { changes: changes || runs_owners_code() }
-        };
+        let for_caller = RunsAs::OwnerForCaller { changes: changes || runs_owners_code() };
+        let runs_as = if is_foreign_action() { RunsAs::Caller } else { for_caller };
         Self::switch(table.owner(), pg_sys::SECURITY_NOFORCE_RLS, search_path, runs_as)
     }
 
     fn switch(role: Oid, extra_flags: u32, search_path: &CStr, runs_as: RunsAs) -> Self {
-        let (mut user, mut flags) = (Oid::INVALID, 0);
+        let (user, flags) = user_and_flags();
         // SAFETY: `drop` or an abort restores the user and the settings.
         let settings_level = unsafe {
-            pg_sys::GetUserIdAndSecContext(&mut user, &mut flags);
             pg_sys::SetUserIdAndSecContext(role, flags | (pg_sys::SECURITY_LOCAL_USERID_CHANGE | extra_flags) as i32);
             pg_sys::NewGUCNestLevel()
         };

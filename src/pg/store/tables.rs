@@ -1,17 +1,16 @@
 //! The model's [`Store`], read from the tables of `sql/tables.sql`. Column numbers here follow that file.
 
-use std::cell::RefCell;
-use std::ffi::CStr;
 use std::rc::Rc;
 
+use pgrx::pg_sys;
 use uuid::Uuid;
 
-use super::batch::{self, EarlierRows};
-use super::row_cache::{Child, Edition, Facts};
-use super::scan::Equals::{self, Bytes, Id, Number, Oid, Text};
-use super::scan::{self, Index, Row, Scans};
+use super::batch;
+use super::row_cache::{ById, Child, Edition, RowCache};
+use super::scan::ScanKey::{self, Bytes, Id, Number, Oid, Text};
+use super::scan::{Index, Row, Scans};
 use super::snapshot::Snapshot;
-use super::version::V0_2;
+use super::version::{self, V0_2};
 use crate::model::facts::definitions::Section;
 use crate::model::facts::records::{
     Agent, ClaimNames, ContextId, Grant, Invite, Issuer, Key, Logged, RoleId, Scope, SigningKey, Trust,
@@ -20,41 +19,38 @@ use crate::model::facts::store::{Rows, Store};
 use crate::model::facts::time::{Clock, Instant};
 use crate::model::facts::verbs::{Mode, Verbs};
 use crate::pg::catalog::own_relations::{find_relation, relation_oid};
-use crate::pg::sys::now;
+use crate::pg::catalog::relation::Relation;
+use crate::pg::sys::{lsyscache, now};
 use crate::pg::values::value::{Json, ObjectId};
 
-const fn index(table: &'static CStr, name: &'static CStr) -> Index {
-    Index { table, name, index_only: false }
-}
-
-const CONTEXTS: Index = index(c"_contexts", c"_contexts_pkey");
-const CONTEXTS_BY_NAME: Index = index(c"_contexts", c"_contexts_by_name");
-const SCOPES: Index = index(c"_scopes", c"_scopes_pkey");
-const SCOPES_BY_PARENT: Index = Index { index_only: true, ..index(c"_scopes", c"_scopes_by_parent") };
-const GRANTS: Index = index(c"permissions", c"permissions_pkey");
-const GRANTS_BY_SCOPE: Index = index(c"permissions", c"_permissions_by_scope");
-const RESTRICTING_GRANTS: Index = index(c"permissions", c"_permissions_restricting");
-const ADMIN_GRANTS: Index = index(c"permissions", c"_permissions_of_admins");
-const AGENTS: Index = index(c"_agents", c"_agents_pkey");
-const AGENTS_BY_NAME: Index = index(c"_agents", c"_agents_by_name");
-const MEMBERS: Index = index(c"_members", c"_members_pkey");
-const MEMBERS_BY_GROUP: Index = index(c"_members", c"_members_by_group");
-const KEYS: Index = index(c"_keys", c"_keys_pkey");
-const KEYS_BY_HASH: Index = index(c"_keys", c"_keys_by_hash");
-const ISSUERS: Index = index(c"_issuers", c"_issuers_pkey");
-const ISSUERS_BY_NAME: Index = index(c"_issuers", c"_issuers_by_name");
-const SIGNING_KEYS: Index = index(c"_signing_keys", c"_signing_keys_pkey");
-const TRUSTS: Index = index(c"_trusted_roles", c"_trusted_roles_by_role");
-const INVITES: Index = index(c"_invites", c"_invites_pkey");
-const INVITES_BY_HASH: Index = index(c"_invites", c"_invites_by_hash");
-const DEFINITIONS: Index = index(c"_definitions", c"_definitions_pkey");
-const ASSIGNMENTS: Index = index(c"_role_assignments", c"_role_assignments_pkey");
-const ELEVATIONS: Index = index(c"_elevations", c"_elevations_pkey");
-const ALLOWANCES: Index = index(c"_allowances", c"_allowances_by_role");
-const SCOPES_BY_MAKER: Index = index(c"_scopes", c"_scopes_by_maker");
-const SCOPES_BY_CONTEXT: Index = index(c"_scopes", c"_scopes_by_context");
-const SYNCED_GRANTS: Index = index(c"_synced_grants", c"_synced_grants_by_grant");
-const LOG: Index = index(c"_mutations", c"_mutations_pkey");
+const CONTEXTS: Index = Index::on(c"_contexts", c"_contexts_pkey");
+const CONTEXTS_BY_NAME: Index = Index::on(c"_contexts", c"_contexts_by_name");
+const SCOPES: Index = Index::on(c"_scopes", c"_scopes_pkey");
+const SCOPES_BY_PARENT: Index = Index { index_only: true, ..Index::on(c"_scopes", c"_scopes_by_parent") };
+const GRANTS: Index = Index::on(c"permissions", c"permissions_pkey");
+const GRANTS_BY_SCOPE: Index = Index::on(c"permissions", c"_permissions_by_scope");
+const RESTRICTING_GRANTS: Index = Index::on(c"permissions", c"_permissions_restricting");
+const ADMIN_GRANTS: Index = Index::on(c"permissions", c"_permissions_of_admins");
+const AGENTS: Index = Index::on(c"_agents", c"_agents_pkey");
+const AGENTS_BY_NAME: Index = Index::on(c"_agents", c"_agents_by_name");
+const MEMBERS: Index = Index::on(c"_members", c"_members_pkey");
+const MEMBERS_BY_GROUP: Index = Index::on(c"_members", c"_members_by_group");
+const KEYS: Index = Index::on(c"_keys", c"_keys_pkey");
+const KEYS_BY_HASH: Index = Index::on(c"_keys", c"_keys_by_hash");
+const ISSUERS: Index = Index::on(c"_issuers", c"_issuers_pkey");
+const ISSUERS_BY_NAME: Index = Index::on(c"_issuers", c"_issuers_by_name");
+const SIGNING_KEYS: Index = Index::on(c"_signing_keys", c"_signing_keys_pkey");
+const TRUSTS: Index = Index::on(c"_trusted_roles", c"_trusted_roles_by_role");
+const INVITES: Index = Index::on(c"_invites", c"_invites_pkey");
+const INVITES_BY_HASH: Index = Index::on(c"_invites", c"_invites_by_hash");
+const DEFINITIONS: Index = Index::on(c"_definitions", c"_definitions_pkey");
+const ASSIGNMENTS: Index = Index::on(c"_role_assignments", c"_role_assignments_pkey");
+const ELEVATIONS: Index = Index::on(c"_elevations", c"_elevations_pkey");
+const ALLOWANCES: Index = Index::on(c"_allowances", c"_allowances_by_role");
+const SCOPES_BY_MAKER: Index = Index::on(c"_scopes", c"_scopes_by_maker");
+const SCOPES_BY_CONTEXT: Index = Index::on(c"_scopes", c"_scopes_by_context");
+const SYNCED_GRANTS: Index = Index::on(c"_synced_grants", c"_synced_grants_by_grant");
+const LOG: Index = Index::on(c"_mutations", c"_mutations_pkey");
 
 fn scope(row: &Row) -> Scope {
     Scope {
@@ -171,49 +167,53 @@ fn expiry(row: &Row, column: usize) -> Instant {
 pub struct Tables {
     scans: Scans,
     clock: Rc<Clock>,
-    facts: Option<Edition>,
-    /// Stands in for the rows of `ambit.permissions` that it has.
-    earlier: Option<Rc<RefCell<EarlierRows>>>,
+    cache: Option<Edition>,
+    /// Whether the rows of the open batch are read as they were before it.
+    undoes_batch: bool,
 }
 
 impl Tables {
     pub fn new(snapshot: Snapshot) -> Self {
-        Self { scans: Scans::new(snapshot), clock: Rc::new(Clock::new(now())), facts: None, earlier: None }
+        Self { scans: Scans::new(snapshot), clock: Rc::new(Clock::new(now())), cache: None, undoes_batch: false }
     }
 
-    pub(in crate::pg) fn with_facts(snapshot: Snapshot, facts: Edition, clock: Rc<Clock>) -> Self {
-        Self { scans: Scans::new(snapshot), clock, facts: Some(facts), earlier: None }
+    pub(in crate::pg) fn with_cache(snapshot: Snapshot, cache: Edition, clock: Rc<Clock>) -> Self {
+        Self { scans: Scans::new(snapshot), clock, cache: Some(cache), undoes_batch: false }
     }
 
-    fn facts(&self) -> Option<&Facts> {
-        self.facts.as_ref()?.facts()
+    fn cache(&self) -> Option<&RowCache> {
+        self.cache.as_ref()?.cache()
+    }
+
+    fn cached<T: Clone>(&self, of: fn(&RowCache) -> &ById<T>, id: Uuid, read: impl Fn() -> Option<T>) -> Option<T> {
+        let Some(cache) = self.cache() else { return read() };
+        of(cache).get_or_read(id, || read().map(Box::new)).map(|row| *row)
     }
 
     /// The latest state, but with the rows of the open [`batch`] as they were before it.
     pub fn before_batch() -> Self {
-        Self { earlier: Some(batch::earlier_rows()), ..Self::new(Snapshot::latest()) }
+        Self { undoes_batch: true, ..Self::new(Snapshot::latest()) }
     }
 
     /// The grants of one agent or on one scope. `is_indexed` repeats the condition of a partial index.
     fn grants(&self, index: &Index, of: Uuid, by_scope: bool, is_indexed: fn(&Grant) -> bool) -> Rows<'_, Grant> {
         let stored = self.all(index, &[Id(of)], grant);
-        let Some(earlier) = &self.earlier else { return stored };
-        let rows = earlier.borrow();
-        let range = if by_scope { &rows.by_scope } else { &rows.by_agent }.range((of, Uuid::nil())..=(of, Uuid::max()));
-        let replaced: Vec<Grant> = range.filter_map(|(_, grant)| *grant).filter(is_indexed).collect();
-        let unchanged = stored.filter(|grant| !earlier.borrow().by_agent.contains_key(&(grant.agent, grant.scope)));
-        Box::new(unchanged.chain(replaced))
+        if !self.undoes_batch {
+            return stored;
+        }
+        let unchanged = stored.filter(|grant| batch::earlier_row(grant.agent, grant.scope).is_none());
+        Box::new(unchanged.chain(batch::earlier_rows(of, by_scope).into_iter().filter(is_indexed)))
     }
 
     pub(in crate::pg) fn snapshot(&self) -> &Snapshot {
         self.scans.snapshot()
     }
 
-    fn first<T>(&self, index: &Index, values: &[Equals], read: impl Fn(&Row) -> T) -> Option<T> {
+    fn first<T>(&self, index: &Index, values: &[ScanKey], read: impl Fn(&Row) -> T) -> Option<T> {
         self.scans.matching(index, values, read).next()
     }
 
-    fn all<T>(&self, index: &Index, values: &[Equals], read: impl Fn(&Row) -> T + 'static) -> Rows<'_, T> {
+    fn all<T>(&self, index: &Index, values: &[ScanKey], read: impl Fn(&Row) -> T + 'static) -> Rows<'_, T> {
         Box::new(self.scans.matching(index, values, read))
     }
 
@@ -224,11 +224,8 @@ impl Tables {
 
     /// The membership tables that give an agent a grant on a scope, each with a mode that it gives.
     pub fn synced_modes(&self, agent: Uuid, scope: Uuid) -> Vec<(Uuid, Mode)> {
-        if V0_2.is_installed() {
-            self.all(&SYNCED_GRANTS, &[Id(agent), Id(scope)], |row| (row.get(0), row.get(3))).collect()
-        } else {
-            Vec::new()
-        }
+        let read = || self.all(&SYNCED_GRANTS, &[Id(agent), Id(scope)], |row| (row.get(0), row.get(3))).collect();
+        if V0_2.is_installed() { read() } else { Vec::new() }
     }
 
     /// Every scope of a context, deleted or not.
@@ -259,35 +256,35 @@ pub struct Allowance {
 }
 
 pub(in crate::pg) fn allowances(role: RoleId) -> Vec<Allowance> {
-    if !V0_2.is_installed() {
-        return Vec::new();
-    }
-    let read =
-        |row: &Row| Allowance { relation: row.get::<Option<ObjectId>>(1).map(|table| table.0), function: row.get(2) };
-    Tables::new(Snapshot::latest()).all(&ALLOWANCES, &[Oid(role)], read).collect()
+    let read = |row: &Row| Allowance { relation: row.get::<Option<ObjectId>>(1).map(|id| id.0), function: row.get(2) };
+    let all = || Tables::new(Snapshot::latest()).all(&ALLOWANCES, &[Oid(role)], read).collect();
+    if V0_2.is_installed() { all() } else { Vec::new() }
 }
 
 /// The table whose cache entry is invalidated by [`announce_role_change`]. `None` where Ambit is not installed.
-pub(in crate::pg) fn announcer() -> Option<pgrx::pg_sys::Oid> {
-    // SAFETY: the name is a C string.
-    let is_installed =
-        unsafe { pgrx::pg_sys::get_extension_oid(c"ambit".as_ptr(), true) } != pgrx::pg_sys::Oid::INVALID;
-    find_relation(TRUSTS.table).filter(|_| is_installed)
+pub(in crate::pg) fn announcer() -> Option<pg_sys::Oid> {
+    version::extension().and(find_relation(TRUSTS.table))
 }
 
 /// At commit, makes confined connections check their prepared statements again, on standbys too.
 pub fn announce_role_change() {
     // SAFETY: the table exists.
-    unsafe { pgrx::pg_sys::CacheInvalidateRelcacheByRelid(relation_oid(TRUSTS.table)) }
+    unsafe { pg_sys::CacheInvalidateRelcacheByRelid(relation_oid(TRUSTS.table)) }
 }
 
+/// About how many scopes there are in all contexts, from the table's size and its last statistics.
 pub(in crate::pg) fn estimated_scopes() -> f64 {
-    scan::estimated_rows(SCOPES.table)
+    const ROWS_PER_UNANALYSED_PAGE: f64 = 80.0;
+    let table = Relation::open(relation_oid(SCOPES.table).into()).expect("the table was just found");
+    // SAFETY: the table is open.
+    let pages = unsafe { pg_sys::RelationGetNumberOfBlocksInFork(table.as_ptr(), pg_sys::ForkNumber::MAIN_FORKNUM) };
+    let (rows_then, pages_then) = (f64::from(table.class().reltuples), f64::from(table.class().relpages));
+    f64::from(pages)
+        * if pages_then > 1.0 && rows_then > 0.0 { rows_then / pages_then } else { ROWS_PER_UNANALYSED_PAGE }
 }
 
 pub(in crate::pg) fn is_superuser(role: RoleId) -> bool {
-    // SAFETY: an unknown role gives false.
-    unsafe { pgrx::pg_sys::superuser_arg(role.into()) }
+    lsyscache::superuser_arg(role.into())
 }
 
 impl Store for Tables {
@@ -305,8 +302,8 @@ impl Store for Tables {
 
     fn scope(&self, id: Uuid) -> Option<Scope> {
         let read = || self.first(&SCOPES, &[Id(id)], scope);
-        let Some(facts) = self.facts() else { return read() };
-        facts.scope(id, read)
+        let Some(cache) = self.cache() else { return read() };
+        cache.scope(id, read)
     }
 
     fn scope_name(&self, id: Uuid) -> Option<String> {
@@ -323,10 +320,9 @@ impl Store for Tables {
 
     fn children(&self, parent: &Scope) -> Rows<'_, Scope> {
         let (parent, read) = (*parent, || self.all(&SCOPES_BY_PARENT, &[Id(parent.id)], child(parent.context)));
-        let Some(facts) = self.facts() else { return read() };
-        Box::new(
-            facts.children.list(parent.id, || Box::new(read().map(Child::of))).map(move |child| child.under(&parent)),
-        )
+        let Some(cache) = self.cache() else { return read() };
+        let children = cache.children.list(parent.id, || Box::new(read().map(Child::of)));
+        Box::new(children.map(move |child| child.under(&parent)))
     }
 
     fn named_children(&self, parent: &Scope) -> Rows<'_, (String, Scope)> {
@@ -335,17 +331,18 @@ impl Store for Tables {
     }
 
     fn child_named(&self, parent: &Scope, name: &str) -> Option<Scope> {
-        self.scans.matching(&SCOPES_BY_PARENT, &[Id(parent.id), Text(name)], child(parent.context)).backwards().next()
+        let backwards = Index { direction: pg_sys::ScanDirection::BackwardScanDirection, ..SCOPES_BY_PARENT };
+        self.first(&backwards, &[Id(parent.id), Text(name)], child(parent.context))
     }
 
     fn grant(&self, agent: Uuid, scope: Uuid) -> Option<Grant> {
-        let earlier = self.earlier.as_ref().and_then(|rows| rows.borrow().by_agent.get(&(agent, scope)).copied());
+        let earlier = self.undoes_batch.then(|| batch::earlier_row(agent, scope)).flatten();
         earlier.unwrap_or_else(|| self.first(&GRANTS, &[Id(agent), Id(scope)], grant))
     }
 
     fn grants_of(&self, agent: Uuid) -> Rows<'_, Grant> {
         let read = || self.grants(&GRANTS, agent, false, |_| true);
-        self.facts().map_or_else(read, |facts| facts.grants.list(agent, read))
+        self.cache().map_or_else(read, |cache| cache.grants.list(agent, read))
     }
 
     fn restrictions_of(&self, agent: Uuid) -> Rows<'_, Grant> {
@@ -361,17 +358,14 @@ impl Store for Tables {
     }
 
     fn agent(&self, id: Uuid) -> Option<Agent> {
-        let read = || self.first(&AGENTS, &[Id(id)], agent);
-        let Some(facts) = self.facts() else { return read() };
-        facts.agents.get_or_read(id, || read().map(Box::new)).map(|agent| *agent)
+        self.cached(|cache| &cache.agents, id, || self.first(&AGENTS, &[Id(id)], agent))
     }
 
     fn agent_named(&self, context: ContextId, name: &str) -> Option<Agent> {
         let read = || self.first(&AGENTS_BY_NAME, &[Id(context), Text(name)], agent);
-        let Some(facts) = self.facts() else { return read() };
-        let read_id =
-            || read().inspect(|agent| facts.agents.keep(agent.id, Box::new(agent.clone()))).map(|agent| agent.id);
-        self.agent(facts.agents_by_name.get_or_read((context, name.into()), read_id)?)
+        let Some(cache) = self.cache() else { return read() };
+        let read_id = || read().map(|agent| cache.agents.add(agent.id, agent));
+        self.agent(cache.agents_by_name.get_or_read((context, name.into()), read_id)?)
     }
 
     fn agents_of(&self, context: ContextId) -> Rows<'_, Agent> {
@@ -380,7 +374,7 @@ impl Store for Tables {
 
     fn groups_of(&self, member: Uuid) -> Rows<'_, Uuid> {
         let read = || self.all(&MEMBERS, &[Id(member)], |row| row.get(1));
-        self.facts().map_or_else(read, |facts| facts.groups.list(member, read))
+        self.cache().map_or_else(read, |cache| cache.groups.list(member, read))
     }
 
     fn members_of(&self, group: Uuid) -> Rows<'_, Uuid> {
@@ -388,16 +382,13 @@ impl Store for Tables {
     }
 
     fn key(&self, id: Uuid) -> Option<Key> {
-        let read = || self.first(&KEYS, &[Id(id)], key);
-        let Some(facts) = self.facts() else { return read() };
-        facts.keys.get_or_read(id, || read().map(Box::new)).map(|key| *key)
+        self.cached(|cache| &cache.keys, id, || self.first(&KEYS, &[Id(id)], key))
     }
 
     fn key_by_hash(&self, hash: &[u8]) -> Option<Key> {
         let read = || self.first(&KEYS_BY_HASH, &[Bytes(hash)], key);
-        let (Some(facts), Ok(hash)) = (self.facts(), hash.try_into()) else { return read() };
-        let read_id = || read().inspect(|key| facts.keys.keep(key.id, Box::new(key.clone()))).map(|key| key.id);
-        self.key(facts.keys_by_hash.get_or_read(hash, read_id)?)
+        let (Some(cache), Ok(hash)) = (self.cache(), hash.try_into()) else { return read() };
+        self.key(cache.keys_by_hash.get_or_read(hash, || read().map(|key| cache.keys.add(key.id, key)))?)
     }
 
     fn issuer(&self, id: Uuid) -> Option<Issuer> {
@@ -414,7 +405,7 @@ impl Store for Tables {
 
     fn trusts_of(&self, role: RoleId) -> Rows<'_, Trust> {
         let read = || self.all(&TRUSTS, &[Oid(role)], trust);
-        self.facts().map_or_else(read, |facts| facts.trusts.list(role, read))
+        self.cache().map_or_else(read, |cache| cache.trusts.list(role, read))
     }
 
     fn is_superuser(&self, role: RoleId) -> bool {

@@ -30,8 +30,7 @@ impl Version {
     }
 
     fn read() -> Option<Self> {
-        // SAFETY: the name is a C string.
-        let ambit = ObjectId(unsafe { pg_sys::get_extension_oid(c"ambit".as_ptr(), true) }.into());
+        let ambit = ObjectId(extension()?.into());
         let text: Option<String> = syscache::scan(pg_sys::ExtensionRelationId, None, |row| {
             (row.column(1).get().ok() == Some(ambit))
                 .then(|| row.column(pg_sys::Anum_pg_extension_extversion as _).get().ok())?
@@ -40,4 +39,10 @@ impl Version {
         let mut numbers = text.as_deref()?.split('.').map(|number| number.parse().ok());
         Some(Self(numbers.next()??, numbers.next()??))
     }
+}
+
+/// `None` where Ambit is not installed.
+pub(super) fn extension() -> Option<pg_sys::Oid> {
+    // SAFETY: the name is a C string.
+    Some(unsafe { pg_sys::get_extension_oid(c"ambit".as_ptr(), true) }).filter(|oid| *oid != pg_sys::Oid::INVALID)
 }

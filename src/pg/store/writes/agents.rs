@@ -48,12 +48,12 @@ pub fn remove_member(group: Uuid, member: Uuid) -> bool {
     run("DELETE FROM ambit._members WHERE member_id = $1 AND group_id = $2", &[&member, &group]) > 0
 }
 
-pub fn assign_role(agent: Uuid, role: &str) -> bool {
-    run("INSERT INTO ambit._role_assignments VALUES ($1, $2) ON CONFLICT DO NOTHING", &[&agent, &role]) > 0
-}
-
-pub fn unassign_role(agent: Uuid, role: &str) -> bool {
-    run("DELETE FROM ambit._role_assignments WHERE agent_id = $1 AND role = $2", &[&agent, &role]) > 0
+pub fn set_assigned(agent: Uuid, role: &str, assigned: bool) -> bool {
+    let statement = match assigned {
+        true => "INSERT INTO ambit._role_assignments VALUES ($1, $2) ON CONFLICT DO NOTHING",
+        false => "DELETE FROM ambit._role_assignments WHERE agent_id = $1 AND role = $2",
+    };
+    run(statement, &[&agent, &role]) > 0
 }
 
 /// It also clears away the agent's elevations that have run out.

@@ -1,6 +1,6 @@
 //! What database roles are trusted with, and what is opened to confined ones.
 
-use super::run;
+use super::{claim_columns, run};
 use crate::model::facts::records::{ClaimNames, ContextId, Trust};
 use crate::pg::values::value::ObjectId;
 
@@ -17,15 +17,7 @@ pub fn set_claim_names(role: ObjectId, context: ContextId, names: &ClaimNames) {
         "UPDATE ambit._trusted_roles
          SET subject_claim = $3, agent_prefix = $4, capabilities_claim = $5, groups_claim = $6, group_prefix = $7
          WHERE role = $1 AND context_id = $2",
-        &[
-            &role,
-            &context,
-            &names.subject_claim,
-            &names.agent_prefix,
-            &names.capabilities_claim,
-            &names.groups_claim,
-            &names.group_prefix,
-        ],
+        &[&[&role as _, &context as _], &claim_columns(names)[..]].concat(),
     );
 }
 

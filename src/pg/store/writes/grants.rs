@@ -19,8 +19,8 @@ pub fn delete(agent: Uuid, scope: Uuid) {
 }
 
 pub fn grantor(agent: Uuid, scope: Uuid) -> Option<Uuid> {
-    change("SELECT to_json(grantor_id) FROM ambit.permissions WHERE (agent_id, scope_id) = ($1, $2)", &[&agent, &scope])
-        .pop()
+    let query = "SELECT to_json(grantor_id) FROM ambit.permissions WHERE (agent_id, scope_id) = ($1, $2)";
+    change(query, &[&agent, &scope]).pop()
 }
 
 /// The rows of one membership table that give an agent one mode at one path.
@@ -35,13 +35,13 @@ pub struct Counted {
 /// Counts one more row. Returns the scope that the earlier ones were counted for.
 pub fn count_in(Counted { source, agent, place, mode }: &Counted, scope: Uuid) -> Option<Uuid> {
     let entry: [&dyn ToValue; 5] = [source, agent, place, mode, &scope];
-    let former: Vec<Option<Uuid>> = change(
+    change(
         "INSERT INTO ambit._synced_grants AS counted VALUES ($1, $2, $3, $4, $5, 1)
          ON CONFLICT (source, agent_id, place, mode) DO UPDATE SET row_count = counted.row_count + 1, scope_id = $5
          RETURNING (SELECT to_json(scope_id) FROM ambit._synced_grants WHERE (source, agent_id, place, mode) = ($1, $2, $3, $4))",
         &entry,
-    );
-    former.into_iter().flatten().next()
+    )
+    .pop()
 }
 
 /// Counts one row less. Returns its scope, or `None` if none was counted.
@@ -69,18 +69,14 @@ pub fn counted_modes(agent: Uuid, scope: Uuid) -> Vec<(Uuid, i32)> {
 
 /// Returns the agent and the scope of each.
 pub fn delete_counts(source: Uuid) -> Vec<(Uuid, Uuid)> {
-    change(
-        "DELETE FROM ambit._synced_grants WHERE source = $1 RETURNING json_build_array(agent_id, scope_id)",
-        &[&source],
-    )
+    let statement = "DELETE FROM ambit._synced_grants WHERE source = $1 RETURNING json_build_array(agent_id, scope_id)";
+    change(statement, &[&source])
 }
 
 /// A departure is an entry that counts no row. Its deferred trigger deletes it.
 pub fn insert_departure(source: Uuid, agent: Uuid, scope: Uuid) {
-    run(
-        "INSERT INTO ambit._synced_grants VALUES ($1, $2, $3::text, 0, $3, 0) ON CONFLICT DO NOTHING",
-        &[&source, &agent, &scope],
-    );
+    let statement = "INSERT INTO ambit._synced_grants VALUES ($1, $2, $3::text, 0, $3, 0) ON CONFLICT DO NOTHING";
+    run(statement, &[&source, &agent, &scope]);
 }
 
 pub fn has_departure(agent: Uuid, scope: Uuid) -> bool {
@@ -89,8 +85,6 @@ pub fn has_departure(agent: Uuid, scope: Uuid) -> bool {
 }
 
 pub fn delete_departure(source: Uuid, agent: Uuid, scope: Uuid) {
-    run(
-        "DELETE FROM ambit._synced_grants WHERE (source, agent_id, scope_id, row_count) = ($1, $2, $3, 0)",
-        &[&source, &agent, &scope],
-    );
+    let statement = "DELETE FROM ambit._synced_grants WHERE (source, agent_id, scope_id, row_count) = ($1, $2, $3, 0)";
+    run(statement, &[&source, &agent, &scope]);
 }

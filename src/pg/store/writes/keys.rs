@@ -31,21 +31,11 @@ pub struct KeyLimits {
 /// False if the hash is taken.
 pub fn insert(id: Uuid, agent: &Agent, name: Option<&str>, kind: KeyKind, limits: &KeyLimits, hash: &[u8]) -> bool {
     let KeyLimits { floor, verbs, capabilities, expires_at } = limits;
+    let (kind, hash) = (kind.name(), Bytes(hash.to_vec()));
     run(
         "INSERT INTO ambit._keys (id, agent_id, context_id, name, kind, floor, verbs, capabilities, expires_at, hash)
          VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) ON CONFLICT DO NOTHING",
-        &[
-            &id,
-            &agent.id,
-            &agent.context,
-            &name,
-            &kind.name(),
-            floor,
-            verbs,
-            capabilities,
-            expires_at,
-            &Bytes(hash.to_vec()),
-        ],
+        &[&id, &agent.id, &agent.context, &name, &kind, floor, verbs, capabilities, expires_at, &hash],
     ) > 0
 }
 

@@ -26,14 +26,10 @@ pub fn insert(logged: Logged, role: ObjectId, action: &str, detail: Json, row: O
 
 /// Returns how many entries went.
 pub fn prune(context: ContextId, before: Instant) -> i64 {
-    change::<i64>(
-        "WITH pruned AS (DELETE FROM ambit._mutations WHERE context_id = $1 AND at < $2 AND action <> 'prune_mutations'
-                         RETURNING 1)
-         SELECT to_json(count(*)) FROM pruned",
-        &[&context, &before],
-    )
-    .into_iter()
-    .sum()
+    let statement = "WITH pruned AS (
+             DELETE FROM ambit._mutations WHERE context_id = $1 AND at < $2 AND action <> 'prune_mutations' RETURNING 1)
+         SELECT to_json(count(*)) FROM pruned";
+    change(statement, &[&context, &before]).pop().unwrap_or(0)
 }
 
 pub fn delete(ids: &Vec<String>) {

@@ -1,4 +1,4 @@
-//! What a caller keeps for each of the last few questions that `scope_path` and `via` have asked.
+//! A caller's caches for `scope_path` or `via`: one for each of the last few tables and actions that it has met.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -10,9 +10,9 @@ use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::edition_of;
 use crate::pg::values::value::Value;
 
-const MAX_QUESTIONS: usize = 16;
+const MAX_CACHES: usize = 16;
 
-struct Question {
+struct CacheKey {
     table: u32,
     action: Action,
     /// Values of different types can have the same bytes.
@@ -21,27 +21,22 @@ struct Question {
     edition: u64,
 }
 
-pub(super) struct ByQuestion<T>(RefCell<Vec<(Question, Rc<RefCell<T>>)>>);
+#[derive(Default)]
+pub(super) struct TableCaches<T>(RefCell<Vec<(CacheKey, Rc<RefCell<T>>)>>);
 
-impl<T> Default for ByQuestion<T> {
-    fn default() -> Self {
-        Self(RefCell::default())
-    }
-}
-
-impl<T: Default> ByQuestion<T> {
+impl<T: Default> TableCaches<T> {
     /// It starts afresh once the definition of the table, or of one that it follows, may have changed.
     pub fn get(&self, table: &Relation, parents: &[u32], action: Action, values: &[Value]) -> Rc<RefCell<T>> {
         let (mut all, table) = (self.0.borrow_mut(), table.oid());
         let edition = parents.iter().copied().map(edition_of).fold(edition_of(table), u64::max);
         let types = || values.iter().map(|value| value.type_oid());
         all.retain(|(known, _)| known.table != table || known.edition == edition);
-        let is_asked = |(known, _): &&(Question, _)| {
+        let is_wanted = |(known, _): &&(CacheKey, _)| {
             (known.table, known.action) == (table, action) && known.types.iter().copied().eq(types())
         };
-        all.iter().find(is_asked).map(|(_, kept)| Rc::clone(kept)).unwrap_or_else(|| {
-            all.truncate(MAX_QUESTIONS - 1);
-            all.insert(0, (Question { table, action, types: types().collect(), edition }, Rc::default()));
+        all.iter().find(is_wanted).map(|(_, cache)| Rc::clone(cache)).unwrap_or_else(|| {
+            all.truncate(MAX_CACHES - 1);
+            all.insert(0, (CacheKey { table, action, types: types().collect(), edition }, Rc::default()));
             Rc::clone(&all[0].1)
         })
     }

@@ -25,7 +25,7 @@ pub struct CapabilityClaim {
 
 /// Everything that a token changes about its holder.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Meaning {
+pub struct MappedClaims {
     pub capabilities: Vec<CapabilityClaim>,
     pub groups: Option<ClaimedGroups>,
     pub actor: Option<String>,
@@ -33,7 +33,7 @@ pub struct Meaning {
     pub is_sender_bound: bool,
 }
 
-impl Meaning {
+impl MappedClaims {
     pub fn of(store: &dyn Store, context: ContextId, names: &ClaimNames, claims: &Claims) -> Result<Self> {
         Ok(Self {
             capabilities: capability_claims(names.capabilities_claim.as_deref(), claims)?,
@@ -45,12 +45,12 @@ impl Meaning {
 }
 
 /// The name of an agent or a group, as somebody outside spells it.
-pub struct Outsider {
+pub struct ExternalName {
     pub name: String,
-    pub is_prefixed: bool,
+    is_prefixed: bool,
 }
 
-impl Outsider {
+impl ExternalName {
     pub fn new(prefix: Option<&str>, name: &str) -> Self {
         Self { name: format!("{}{name}", prefix.unwrap_or_default()), is_prefixed: prefix.is_some() }
     }
@@ -87,15 +87,8 @@ impl Outsider {
 }
 
 /// A bot with such a name would shut out the person or the group that an issuer or a gateway later means by it.
-pub fn check_is_no_outsiders_name(
-    store: &dyn Store,
-    context: ContextId,
-    of_gateways: &[String],
-    name: &str,
-) -> Result<()> {
-    let of_issuers =
-        store.issuers_of(context).flat_map(|issuer| [issuer.names.agent_prefix, issuer.names.group_prefix]);
-    if of_issuers.flatten().chain(of_gateways.iter().cloned()).any(|prefix| name.starts_with(&prefix)) {
+pub fn check_is_no_external_name(prefixes: &[String], name: &str) -> Result<()> {
+    if prefixes.iter().any(|prefix| name.starts_with(prefix)) {
         return Err(Code::Forbidden
             .error(format!("names like {} are kept for a provider's subjects and groups", quoted(name)))
             .hint("Choose another name."));
@@ -134,7 +127,7 @@ fn capability_claims(chosen: Option<&str>, claims: &Claims) -> Result<Vec<Capabi
 /// Groups only add, so whatever names no group is passed over.
 fn claimed_groups(store: &dyn Store, context: ContextId, names: &ClaimNames, claims: &Claims) -> Option<ClaimedGroups> {
     let listed = claims::as_list(claims.get(names.groups_claim.as_deref()?)?).iter().filter_map(claims::as_name);
-    let found = listed.filter_map(|name| Outsider::new(names.group_prefix.as_deref(), &name).find(store, context));
+    let found = listed.filter_map(|name| ExternalName::new(names.group_prefix.as_deref(), &name).find(store, context));
     let groups = found.filter(|group| group.kind == AgentKind::Group && group.id != context);
     Some(ClaimedGroups {
         ids: groups.map(|group| group.id).collect(),
