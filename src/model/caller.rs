@@ -13,7 +13,7 @@ use crate::model::facts::path::{self, Path};
 use crate::model::facts::records::{Agent, ContextId, Key, KeyKind, Logged, Scope};
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::{Action, Verbs};
-use crate::model::identity::connection::{Connection, Presented};
+use crate::model::identity::connection::Connection;
 use crate::model::identity::credential;
 use crate::model::identity::proof::{self, Identity};
 use crate::model::place::groups::find_agent;
@@ -41,21 +41,16 @@ pub struct Caller {
 
 impl Caller {
     pub fn of(store: &dyn Store, connection: &Connection) -> Result<Self> {
-        match connection.presented(store) {
-            Presented::Proof(proof) => {
-                let refusal =
-                    if connection.by_connection_key { credential::unknown_credential } else { unauthenticated };
-                let identity = Identity::verify(store, proof).ok_or_else(refusal)?;
-                let flat = Some(&connection.lens).filter(|lens| !lens.is_empty());
-                let lens = flat.and_then(|flat| serde_json::from_str(flat).ok()).and_then(ScopeSet::from_flat);
-                let blank = Self::operator(identity.agent.context);
-                Ok(Self { identity: Some(identity), lens, ..blank })
-            }
-            Presented::Nothing if proof::is_operator(store, connection.outer_role) => {
-                addressed_context(store, connection).map(Self::operator)
-            }
-            _ => Err(unauthenticated()),
-        }
+        let Some(proof) = connection.proof(store)? else {
+            proof::is_operator(store, connection.outer_role).then_some(()).ok_or_else(unauthenticated)?;
+            return addressed_context(store, connection).map(Self::operator);
+        };
+        let refusal = if connection.by_connection_key { credential::unknown_credential } else { unauthenticated };
+        let identity = Identity::verify(store, proof).ok_or_else(refusal)?;
+        let flat = Some(&connection.lens).filter(|lens| !lens.is_empty());
+        let lens = flat.and_then(|flat| serde_json::from_str(flat).ok()).and_then(ScopeSet::from_flat);
+        let blank = Self::operator(identity.agent.context);
+        Ok(Self { identity: Some(identity), lens, ..blank })
     }
 
     pub fn operator(context: ContextId) -> Self {

@@ -30,8 +30,8 @@ fn one<T>(name: String, body: T) -> Option<BTreeMap<String, T>> {
 }
 
 fn define_capability(Manager(act): Manager, name: String, description: Option<String>) -> Result<()> {
-    let kept = || store::read(&act.store, act.context(), Section::Capabilities, &name);
-    let description = description.or_else(kept);
+    let stored = || store::read(&act.store, act.context(), Section::Capabilities, &name);
+    let description = description.or_else(stored);
     add(act, &Config { capabilities: one(name, description), ..Default::default() })
 }
 
@@ -101,7 +101,7 @@ fn check_typed_forms(act: &Act, document: &Config) -> Result<()> {
 fn export_config(view: View) -> Result<Json> {
     let caller = view.caller()?;
     require_manager(caller)?;
-    Ok(Json::of(Config::of(&view.store, caller.context)))
+    Ok(Json::of(Config::default().or_stored(&view.store, caller.context)))
 }
 
 /// Each section that the document has replaces the stored one. The others stay.
@@ -115,9 +115,8 @@ fn apply_config(Manager(mut act): Manager, Json(text): Json) -> Result<Json> {
         report::warning(&format!("a policy names {}, which is not an agent yet", quoted(name)));
     }
 
-    let present = Config::of(&act.store, act.context());
-    let old = present.definitions();
-    let wanted = document.or(present);
+    let old = Config::default().or_stored(&act.store, act.context()).definitions();
+    let wanted = document.or_stored(&act.store, act.context());
     wanted.check(Catalogue::default(), |_| false)?;
     let new = wanted.definitions();
     let places: BTreeSet<&(Section, String)> = old.keys().chain(new.keys()).collect();

@@ -140,7 +140,7 @@ pub fn delete(act: &Act, agent: &Agent) -> Result<()> {
 
 /// After a change that leaves an agent's grants, and its groups', counting for fewer people.
 fn check_admins_remain(act: &Act, agent: &Agent) -> Result<()> {
-    let subjects = groups::subjects(&act.store, agent);
+    let subjects = groups::subjects(&act.store, agent, None);
     act.keep_admins(admins::check_subjects(&act.store, &latest(), &subjects))
 }
 

@@ -55,28 +55,16 @@ impl Config {
         Self::parse(text)
     }
 
-    pub fn of(store: &dyn Store, context: ContextId) -> Self {
+    /// This document, with the sections that it leaves out as they are stored.
+    pub fn or_stored(self, store: &dyn Store, context: ContextId) -> Self {
         Self {
-            rules: Some(read(store, context, Section::Rules, "").unwrap_or_default()),
-            capabilities: Some(read_all(store, context, Section::Capabilities)),
-            aliases: Some(read_all(store, context, Section::Aliases)),
-            roles: Some(read_all(store, context, Section::Roles)),
-            elevations: Some(read_all(store, context, Section::Elevations)),
-            tools: Some(read_all(store, context, Section::Tools)),
-            policies: Some(read_all(store, context, Section::Policies)),
-        }
-    }
-
-    /// This document, with the sections that it leaves out taken from another.
-    pub fn or(self, other: Self) -> Self {
-        Self {
-            rules: self.rules.or(other.rules),
-            capabilities: self.capabilities.or(other.capabilities),
-            aliases: self.aliases.or(other.aliases),
-            roles: self.roles.or(other.roles),
-            elevations: self.elevations.or(other.elevations),
-            tools: self.tools.or(other.tools),
-            policies: self.policies.or(other.policies),
+            rules: self.rules.or_else(|| Some(read(store, context, Section::Rules, "").unwrap_or_default())),
+            capabilities: self.capabilities.or_else(|| Some(read_all(store, context, Section::Capabilities))),
+            aliases: self.aliases.or_else(|| Some(read_all(store, context, Section::Aliases))),
+            roles: self.roles.or_else(|| Some(read_all(store, context, Section::Roles))),
+            elevations: self.elevations.or_else(|| Some(read_all(store, context, Section::Elevations))),
+            tools: self.tools.or_else(|| Some(read_all(store, context, Section::Tools))),
+            policies: self.policies.or_else(|| Some(read_all(store, context, Section::Policies))),
         }
     }
 

@@ -117,7 +117,7 @@ impl Held {
             _ if !self.claims.is_empty() => catalogue.capabilities.clone(),
             _ if agent.id == holder => return Ok(()),
             _ => {
-                let roles = roles_of(store, &groups::subjects(store, &Agent { enabled: true, ..agent.clone() }));
+                let roles = roles_of(store, &groups::subjects(store, &Agent { enabled: true, ..agent.clone() }, None));
                 let elevations = store::read_all::<Elevation>(store, agent.context, Section::Elevations);
                 let open = elevations.values().filter(|elevation| elevation.is_open_to(&roles));
                 let by_elevation = open.flat_map(|elevation| catalogue.expand(&elevation.additional.0));

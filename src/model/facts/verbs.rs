@@ -118,13 +118,11 @@ impl Mode {
 
     /// Reads `6`, `rw-` or `rw`.
     pub fn parse(text: &str) -> Result<Self> {
-        (0..=7)
-            .map(Self)
-            .find(|mode| {
-                let letters = mode.to_string();
-                text == letters || text == mode.0.to_string() || (mode.0 > 0 && text == letters.replace('-', ""))
-            })
-            .ok_or_else(|| not_a_mode(&quoted(text)))
+        let is_meant = |mode: &Self| {
+            let letters = mode.to_string();
+            text == letters || text == mode.0.to_string() || (mode.0 > 0 && text == letters.replace('-', ""))
+        };
+        (0..=7).map(Self).find(is_meant).ok_or_else(|| not_a_mode(&quoted(text)))
     }
 
     pub fn number(self) -> i32 {

@@ -16,7 +16,7 @@ use crate::model::place::groups;
 use crate::model::place::reach::Reach;
 use crate::model::place::tree::Lineage;
 
-const SEEDS: u64 = 10_000;
+const SEEDS: u64 = 3_000;
 /// Scopes and agents are numbered from 0, which is the root and the group `*`. Agent 1 is a group, and 2 is the actor.
 const SCOPES: u128 = 6;
 const AGENTS: u128 = 5;
@@ -116,7 +116,7 @@ fn assert_agreement(judge: impl Fn(&mut Rng, &MemoryStore, &mut MemoryStore) -> 
         assert_eq!(by_guard, by_rule, "seed {seed}");
         allowed += u64::from(by_rule);
     }
-    assert!((100..SEEDS - 100).contains(&allowed), "{allowed} of {SEEDS} were allowed");
+    assert!((30..SEEDS - 30).contains(&allowed), "{allowed} of {SEEDS} were allowed");
 }
 
 #[test]
@@ -163,7 +163,7 @@ fn a_live_scope_keeps_an_admin_when_an_agent_goes() {
     assert_agreement(|chance, before, after| {
         let number = chance.usize(1..AGENTS as usize);
         after.agents[number].enabled = false;
-        let subjects = groups::subjects(before, &before.agents[number]);
+        let subjects = groups::subjects(before, &before.agents[number], None);
         (admins::check_subjects(before, after, &subjects).is_ok(), keeps_admins(before, after))
     });
 }

@@ -111,16 +111,13 @@ fn capability_claims(chosen: Option<&str>, claims: &Claims) -> Result<Vec<Capabi
         let names = names::split_list(&texts).map(String::from).collect();
         Ok(CapabilityClaim { claim: claim.into(), names, only_if_known })
     };
+    // Entra and Okta always send `scp`, mostly with words of their own such as `access_as_user`.
+    let usual = ["scope", "scp"].into_iter().filter(|claim| claims.get(claim).is_some());
     match chosen {
         Some("") => Ok(Vec::new()),
         // Providers leave out a claim that would be empty, so a token without the chosen one holds nothing.
         Some(claim) => Ok(vec![read(claim, false)?]),
-        // Entra and Okta always send `scp`, mostly with words of their own such as `access_as_user`.
-        None => [("scope", false), ("scp", true)]
-            .into_iter()
-            .filter(|(claim, _)| claims.get(claim).is_some())
-            .map(|(claim, only_if_known)| read(claim, only_if_known))
-            .collect(),
+        None => usual.map(|claim| read(claim, claim == "scp")).collect(),
     }
 }
 

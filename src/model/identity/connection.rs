@@ -4,6 +4,7 @@ use super::claim_mapping::{ExternalName, MappedClaims};
 use super::claims::Claims;
 use super::proof::{Proof, Way};
 use super::secret;
+use crate::model::facts::error::{Result, unauthenticated};
 use crate::model::facts::records::{ContextId, RoleId, Trust, TrustKind};
 use crate::model::facts::store::Store;
 
@@ -31,37 +32,25 @@ pub struct Connection {
     pub headers: String,
 }
 
-/// What a connection says about who it is.
-pub enum Presented {
-    Nothing,
-    /// A claim that does not hold. It leaves the connection as nobody, even an operator's.
-    Void,
-    Proof(Proof),
-}
-
 impl Connection {
     pub fn context_name(&self) -> &str {
         context_name(&self.context)
     }
 
-    pub fn presented(&self, store: &dyn Store) -> Presented {
-        let judged = |proof: Option<Proof>| proof.map_or(Presented::Void, Presented::Proof);
+    /// `None` if it says nothing about who it is. A claim that does not hold leaves it as nobody, even an operator's.
+    pub fn proof(&self, store: &dyn Store) -> Result<Option<Proof>> {
+        let required = |proof: Option<Proof>| proof.map(Some).ok_or_else(unauthenticated);
         if !self.login.is_empty() {
-            return judged(Proof::from_text(&self.login));
+            return required(Proof::from_text(&self.login));
         }
         let trusts: Vec<Trust> = store.trusts_of(self.session_role).collect();
-        if let Some(gateway) = self.gateway(store, &trusts) {
-            match (gateway.kind, &gateway.header) {
-                (TrustKind::Claims, _) if !self.claims.is_empty() => return judged(self.claimed(store, gateway)),
-                (TrustKind::Header, Some(_)) if !self.headers.is_empty() => {
-                    return judged(self.in_header(store, gateway));
-                }
-                _ => {}
+        let bound = |agent| Way::BoundRole { agent, role: self.session_role }.into();
+        match self.gateway(store, &trusts).map(|gateway| (gateway, gateway.kind, &gateway.header)) {
+            Some((gateway, TrustKind::Claims, _)) if !self.claims.is_empty() => required(self.claimed(store, gateway)),
+            Some((gateway, TrustKind::Header, Some(_))) if !self.headers.is_empty() => {
+                required(self.named(store, gateway))
             }
-        }
-        match trusts.iter().find_map(|trust| trust.agent) {
-            Some(agent) => Presented::Proof(Way::BoundRole { agent, role: self.session_role }.into()),
-            None => Presented::Nothing,
+            _ => Ok(trusts.iter().find_map(|trust| trust.agent).map(bound)),
         }
     }
 
@@ -72,8 +61,8 @@ impl Connection {
     /// A gateway of one context serves that one. A gateway of several chooses with `ambit.context`.
     fn gateway<'t>(&self, store: &dyn Store, trusts: &'t [Trust]) -> Option<&'t Trust> {
         let gateways: Vec<&Trust> = trusts.iter().filter(|trust| trust.is_gateway()).collect();
-        let addressed =
-            if gateways.len() > 1 { store.context_named(self.context_name()) } else { gateways.first()?.context }?;
+        let chosen = || store.context_named(self.context_name());
+        let addressed = if gateways.len() > 1 { chosen() } else { gateways.first()?.context }?;
         gateways.into_iter().find(|trust| trust.context == Some(addressed))
     }
 
@@ -87,7 +76,7 @@ impl Connection {
         Some(Proof::of_token(way, &claims, MappedClaims::of(store, context, names, &claims).ok()?))
     }
 
-    fn in_header(&self, store: &dyn Store, gateway: &Trust) -> Option<Proof> {
+    fn named(&self, store: &dyn Store, gateway: &Trust) -> Option<Proof> {
         let (context, header) = (gateway.context?, gateway.header.as_ref()?);
         let headers: serde_json::Map<String, serde_json::Value> = serde_json::from_str(&self.headers).ok()?;
         let (_, principal) = headers.iter().find(|(name, _)| name.eq_ignore_ascii_case(header))?;

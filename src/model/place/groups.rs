@@ -48,21 +48,14 @@ pub struct ClaimedGroups {
 }
 
 /// The agent, its groups at any depth, and `*`. A disabled group passes nothing on.
-pub fn subjects(store: &dyn Store, agent: &Agent) -> Vec<Subject> {
-    subjects_with(store, agent, None)
-}
-
-/// The same with a token's groups, and the groups that those are in.
-pub fn subjects_with(store: &dyn Store, agent: &Agent, claimed: Option<&ClaimedGroups>) -> Vec<Subject> {
+///
+/// A token's groups count too, and the groups that those are in.
+pub fn subjects(store: &dyn Store, agent: &Agent, claimed: Option<&ClaimedGroups>) -> Vec<Subject> {
     if !agent.enabled {
         return Vec::new();
     }
-    let subject = |id, name: String, claimed_until| Subject {
-        id,
-        spellings: spellings(store, agent.context, &name),
-        name,
-        claimed_until,
-    };
+    let spell = |name: &str| spellings(store, agent.context, name);
+    let subject = |id, name: String, claimed_until| Subject { id, spellings: spell(&name), name, claimed_until };
     let mut subjects = vec![subject(agent.id, agent.name.clone(), None)];
     let mut seen = HashSet::new();
     let mut add_groups = |mut pending: Vec<Uuid>, claimed_until| {

@@ -103,7 +103,7 @@ impl Reach {
     }
 
     pub fn of_agent(store: &dyn Store, agent: &Agent, limits: Limits, lens: Option<ScopeSet>) -> Self {
-        let subjects = groups::subjects_with(store, agent, limits.groups.as_ref());
+        let subjects = groups::subjects(store, agent, limits.groups.as_ref());
         let reach = Self::new(agent.context, subjects, limits, lens);
         reach.read_grants(store, GRANTS_READ_UP_FRONT);
         reach

@@ -146,7 +146,7 @@ impl Planned {
             // other writes do, and fails on one that the second snapshot misses.
             let (snapshot, crosscheck) = match (authority, Snapshot::latest()) {
                 (Authority::Ambits, latest) => (latest, snapshot::crosscheck()),
-                (Authority::Callers, latest) => (Snapshot::next_until(latest.own_command()), null_mut()),
+                (Authority::Callers, latest) => (Snapshot::next().until(latest.own_command()), null_mut()),
             };
             let (text, values) = (self.statement.text.as_ptr(), self.statement.parameters);
             // SAFETY: the plan was made for these parameters, under locks that are still held, and the snapshot is

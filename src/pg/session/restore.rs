@@ -7,23 +7,13 @@ use std::cell::Cell;
 
 use pgrx::pg_sys;
 
-use super::settings;
 use crate::pg::owned_string;
 use crate::pg::store::{snapshot, sql, tables};
 use crate::pg::sys::backend;
 
-fn has_empty_search_path() -> bool {
+pub(super) fn has_empty_search_path() -> bool {
     // SAFETY: the search path is a C string.
     unsafe { *pg_sys::namespace_search_path == 0 }
-}
-
-/// Whether a superuser that is not logged in has emptied the search path, as every dump does.
-pub(super) fn has_dump_settings() -> bool {
-    if !has_empty_search_path() {
-        return false;
-    }
-    let connection = settings::connection();
-    connection.login.is_empty() && tables::is_superuser(connection.outer_role)
 }
 
 /// Whether the DDL may be a dump's. One that was made with `--use-set-session-authorization` takes each owner's role

@@ -103,11 +103,8 @@ pub(in crate::pg) fn define() {
 fn define_public() -> bool {
     if CONTEXT.value.load(Relaxed).is_null() && !backend::IsInParallelMode() {
         CONTEXT.define(c"The context that an operator's calls and a login address.", 0, None);
-        KEY.define(
-            c"A key or token that logs the whole connection in. Only a connection option can set it.",
-            PRIVATE,
-            Some(check_is_option),
-        );
+        let about_key = c"A key or token that logs the whole connection in. Only a connection option can set it.";
+        KEY.define(about_key, PRIVATE, Some(check_is_option));
     }
     !CONTEXT.value.load(Relaxed).is_null()
 }

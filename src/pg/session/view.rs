@@ -52,11 +52,11 @@ impl RowOrigin {
                 if !so_far.sees_commits {
                     CaughtUp { sees_commits: true, ..so_far }.begin();
                 }
-                Snapshot::next_until(Snapshot::command())
+                Snapshot::next().until(Snapshot::command())
             }
             Self::New => match CaughtUp::so_far() {
-                CaughtUp { sees_commits: true, command, .. } => Snapshot::next_until(command),
-                CaughtUp { statement, command, .. } if command != statement.1 => Snapshot::active_until(command),
+                CaughtUp { sees_commits: true, command, .. } => Snapshot::next().until(command),
+                CaughtUp { statement, command, .. } if command != statement.1 => Snapshot::active().until(command),
                 _ => Snapshot::active(),
             },
         }

@@ -3,10 +3,10 @@
 //! The answers do not exclude each other. A subscription's row can make a foreign key cascade, and the trigger of the
 //! cascaded row can have Ambit write a grant. For that grant's trigger, three of them hold.
 
-use super::restore;
+use super::{restore, settings};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::exec::statement::{self, Authority};
-use crate::pg::store::sql;
+use crate::pg::store::{sql, tables};
 use crate::pg::sys::backend;
 
 /// The fields are plain reads of the backend's state. What may need a query is a method, and is worked out when asked.
@@ -52,9 +52,11 @@ impl WriteOrigin {
         self.passes_policies() && statement::erases_from(|tables| tables.contains(&table.oid()))
     }
 
-    /// Whether the connection is set up as a dump sets it up. It may have gone on to run a migration.
+    /// Whether a superuser that is not logged in has emptied the search path, as every dump does. The connection may
+    /// have gone on to run a migration.
     pub fn may_be_dump(self) -> bool {
-        restore::has_dump_settings()
+        let connection = restore::has_empty_search_path().then(settings::connection);
+        connection.is_some_and(|connection| connection.login.is_empty() && tables::is_superuser(connection.outer_role))
     }
 
     /// pg_restore's connections end with the restore.

@@ -122,17 +122,12 @@ impl OpenScan {
             };
             let strategy =
                 if operator == pg_sys::F_INT8GE { BTGreaterEqualStrategyNumber } else { BTEqualStrategyNumber };
+            let datum = datum.expect("a key is not NULL");
             // SAFETY: `new` has checked that the index has this column. The datum is of its type, and lasts as long as
             // the scan. The key's collation is "C", as is that of every text column in these indexes.
             unsafe {
                 assert_eq!(*(*(*self.scan).indexRelation).rd_opcintype.add(column), type_oid);
-                pg_sys::ScanKeyInit(
-                    key,
-                    column as i16 + 1,
-                    strategy as _,
-                    operator.into(),
-                    datum.expect("it is not NULL"),
-                );
+                pg_sys::ScanKeyInit(key, column as i16 + 1, strategy as _, operator.into(), datum);
             }
         }
         // SAFETY: the scan was begun for this many keys, and copies them.
@@ -163,12 +158,8 @@ impl OpenScan {
                 // A serializable transaction takes its predicate lock by visiting the table.
                 let needs_visit = u32::from(status) & pg_sys::VISIBILITYMAP_ALL_VISIBLE == 0 || is_serializable();
                 if !needs_visit || pg_sys::index_fetch_heap(scan, self.slot) {
-                    pg_sys::index_deform_tuple(
-                        (*scan).xs_itup,
-                        (*scan).xs_itupdesc,
-                        datums.as_mut_ptr(),
-                        nulls.as_mut_ptr(),
-                    );
+                    let (tuple, descriptor) = ((*scan).xs_itup, (*scan).xs_itupdesc);
+                    pg_sys::index_deform_tuple(tuple, descriptor, datums.as_mut_ptr(), nulls.as_mut_ptr());
                     return Some(Row { types, datums, nulls });
                 }
                 pg_sys::check_for_interrupts!();
@@ -250,22 +241,14 @@ pub(super) struct Matches<'a, Read> {
     read: Read,
 }
 
-impl<Read> Matches<'_, Read> {
-    fn finish(&mut self) {
-        if !std::thread::panicking() {
-            self.scans.idle.borrow_mut().extend(self.scan.take());
-        }
-    }
-}
-
 impl<T, Read: Fn(&Row) -> T> Iterator for Matches<'_, Read> {
     type Item = T;
 
     fn next(&mut self) -> Option<T> {
         let item = self.scan.as_mut()?.next(self.direction).map(|row| (self.read)(&row));
+        // A scan that has ended would start over if it were asked again.
         if item.is_none() {
-            // A scan that has ended would start over if it were asked again.
-            self.finish();
+            self.scans.idle.borrow_mut().extend(self.scan.take());
         }
         item
     }
@@ -273,6 +256,8 @@ impl<T, Read: Fn(&Row) -> T> Iterator for Matches<'_, Read> {
 
 impl<Read> Drop for Matches<'_, Read> {
     fn drop(&mut self) {
-        self.finish();
+        if !std::thread::panicking() {
+            self.scans.idle.borrow_mut().extend(self.scan.take());
+        }
     }
 }

@@ -42,19 +42,9 @@ impl Snapshot {
         unsafe { Self::register(pg_sys::GetTransactionSnapshot()) }
     }
 
-    /// The running statement's, but seeing what this transaction wrote before a later command.
-    pub fn active_until(command: u32) -> Self {
-        Self::active().until(command)
-    }
-
     /// Everything committed by now, and none of this transaction's writes.
     pub fn committed() -> Self {
         Self::latest().until(0)
-    }
-
-    /// The one that a statement would get now, but seeing only what this transaction wrote before a command.
-    pub fn next_until(command: u32) -> Self {
-        Self::next().until(command)
     }
 
     /// # Safety
@@ -65,7 +55,7 @@ impl Snapshot {
     }
 
     /// A copy that sees what this transaction wrote before a command, and nothing that it wrote later.
-    fn until(&self, command: u32) -> Self {
+    pub fn until(&self, command: u32) -> Self {
         // SAFETY: nothing else uses the pushed copy, and it is registered before it is popped.
         unsafe {
             pg_sys::PushCopiedSnapshot(self.raw());
@@ -255,8 +245,7 @@ pub fn subtransaction_id() -> u32 {
 
 /// Whether this transaction, or a subtransaction of it that still stands, has that id.
 pub fn is_own_transaction(id: u32) -> bool {
-    // SAFETY: it takes any id, and only reads the transaction's state.
-    unsafe { pg_sys::TransactionIdIsCurrentTransactionId(id.into()) }
+    backend::TransactionIdIsCurrentTransactionId(id.into())
 }
 
 pub(in crate::pg) fn is_serializable() -> bool {

@@ -1,6 +1,6 @@
 //! Which release's SQL objects the database has. Until `ALTER EXTENSION ambit UPDATE`, they are older than the library.
 
-use pgrx::pg_sys::{self};
+use pgrx::pg_sys;
 
 use crate::model::facts::error::{Result, needs_update};
 use crate::pg::catalog::table_settings::CatalogueCache;

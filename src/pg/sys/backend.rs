@@ -29,6 +29,7 @@ unsafe extern "C-unwind" {
     pub safe fn IsTransactionOrTransactionBlock() -> bool;
     pub safe fn IsTransactionState() -> bool;
     pub safe fn ReadNextFullTransactionId() -> FullTransactionId;
+    pub safe fn TransactionIdIsCurrentTransactionId(id: TransactionId) -> bool;
 
     pub safe fn GetCurrentTimestamp() -> TimestampTz;
     pub safe fn GetCurrentTransactionStartTimestamp() -> TimestampTz;

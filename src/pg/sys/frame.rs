@@ -44,3 +44,18 @@ impl Frame {
         self.0 == Self::current().0 && !std::thread::panicking()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_is_usable_only_in_its_own_frame() {
+        let is_usable = |frame: Frame| std::panic::catch_unwind(|| frame.assert_is_current()).is_ok();
+        let (outer, ended) = (Frame::current(), Frame::nested(Frame::current));
+        assert!(!is_usable(ended) && !ended.may_release());
+        assert!(Frame::nested(|| !is_usable(outer) && !is_usable(ended)));
+        assert!(std::panic::catch_unwind(|| Frame::nested(|| panic!("an error"))).is_err());
+        assert!(is_usable(outer) && outer.may_release());
+    }
+}

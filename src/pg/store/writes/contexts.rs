@@ -17,17 +17,10 @@ pub fn insert(id: ContextId, name: &str) -> bool {
 
 /// Stores one of a context's definitions or, with no body, removes it.
 pub fn set_definition(context: ContextId, section: Section, name: &str, body: Option<&str>) {
-    match body {
-        Some(body) => run(
-            "INSERT INTO ambit._definitions VALUES ($1, $2, $3, $4::json)
-             ON CONFLICT (context_id, section, name) DO UPDATE SET body = excluded.body",
-            &[&context, &section.name(), &name, &body],
-        ),
-        None => run(
-            "DELETE FROM ambit._definitions WHERE context_id = $1 AND section = $2 AND name = $3",
-            &[&context, &section.name(), &name],
-        ),
-    };
+    let upsert = "INSERT INTO ambit._definitions VALUES ($1, $2, $3, $4::json)
+                  ON CONFLICT (context_id, section, name) DO UPDATE SET body = excluded.body";
+    let delete = "DELETE FROM ambit._definitions WHERE context_id = $1 AND section = $2 AND name = $3";
+    run(if body.is_some() { upsert } else { delete }, &[&context, &section.name(), &name, &body]);
 }
 
 /// What hangs on a name goes with it, so that defining the name again does not bring it back.

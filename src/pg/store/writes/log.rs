@@ -5,23 +5,18 @@ use crate::model::facts::records::{ContextId, Logged};
 use crate::model::facts::time::Instant;
 use crate::model::tables::row::Readership;
 use crate::pg::store::version::V0_2;
-use crate::pg::values::value::{Json, ObjectId, ToValue};
+use crate::pg::values::value::{Json, ObjectId};
 
 pub fn insert(logged: Logged, role: ObjectId, action: &str, detail: Json, row: Option<Readership>) {
     let Logged { context, actor, key, scope, agent } = logged;
-    let common: [&dyn ToValue; 8] = [&context, &actor, &key, &role, &action, &scope, &agent, &detail];
-    match row.filter(|_| V0_2.is_installed()).map(Json::of) {
-        Some(row) => run(
-            "INSERT INTO ambit._mutations (context_id, actor_id, key_id, role, action, scope_id, agent_id, detail, readership)
-             VALUES ($1, $2, $3, pg_get_userbyid($4), $5, $6, $7, $8, $9)",
-            &[&common[..], &[&row]].concat(),
-        ),
-        None => run(
-            "INSERT INTO ambit._mutations (context_id, actor_id, key_id, role, action, scope_id, agent_id, detail)
-             VALUES ($1, $2, $3, pg_get_userbyid($4), $5, $6, $7, $8)",
-            &common,
-        ),
-    };
+    // The column for the readership is missing until the extension is updated.
+    let row = row.filter(|_| V0_2.is_installed()).map(Json::of);
+    let (column, value) = if row.is_some() { (", readership", ", $9") } else { ("", "") };
+    let statement = format!(
+        "INSERT INTO ambit._mutations (context_id, actor_id, key_id, role, action, scope_id, agent_id, detail{column})
+         VALUES ($1, $2, $3, pg_get_userbyid($4), $5, $6, $7, $8{value})"
+    );
+    run(&statement, &[&context, &actor, &key, &role, &action, &scope, &agent, &detail, &row]);
 }
 
 /// Returns how many entries went.

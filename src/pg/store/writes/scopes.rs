@@ -7,24 +7,16 @@ use crate::model::facts::records::{ContextId, Scope};
 use crate::model::place::tree::Lineage;
 use crate::pg::store::locks::Purpose;
 use crate::pg::store::version::{V0_2, V0_3};
-use crate::pg::values::value::ToValue;
 
 /// False if the name or the id is taken.
 pub fn insert(id: Uuid, context: ContextId, parent: Uuid, name: &str, inherit: bool, maker: Option<Uuid>) -> bool {
-    let columns: [&dyn ToValue; 6] = [&id, &context, &parent, &inherit, &name, &maker];
-    let created = match maker.filter(|_| V0_2.is_installed()) {
-        Some(_) => run(
-            "INSERT INTO ambit._scopes (id, context_id, parent_id, inherit, name, maker_id)
-             VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING",
-            &columns,
-        ),
-        None => run(
-            "INSERT INTO ambit._scopes (id, context_id, parent_id, inherit, name) VALUES ($1, $2, $3, $4, $5)
-             ON CONFLICT DO NOTHING",
-            &columns[..5],
-        ),
-    };
-    created > 0
+    // The column for the maker is missing until the extension is updated.
+    let (column, value) = if maker.is_some() && V0_2.is_installed() { (", maker_id", ", $6") } else { ("", "") };
+    let statement = format!(
+        "INSERT INTO ambit._scopes (id, context_id, parent_id, inherit, name{column})
+         VALUES ($1, $2, $3, $4, $5{value}) ON CONFLICT DO NOTHING"
+    );
+    run(&statement, &[&id, &context, &parent, &inherit, &name, &maker]) > 0
 }
 
 /// For the rows of a tree table.
@@ -92,12 +84,12 @@ pub fn set_maker(scopes: &Vec<Uuid>, maker: Option<Uuid>) {
 
 pub fn lock_house(context: ContextId, house: Uuid, purpose: Purpose) {
     // Row locks, because one transaction may work in more houses than the lock table has room for.
-    let statement = match purpose {
-        Purpose::Create => "SELECT 1 FROM ambit._scopes WHERE id = $1 AND context_id = $2 FOR KEY SHARE",
-        Purpose::Change => "SELECT 1 FROM ambit._scopes WHERE id = $1 AND context_id = $2 FOR NO KEY UPDATE",
-        Purpose::Move => "SELECT 1 FROM ambit._scopes WHERE id = $1 AND context_id = $2 FOR UPDATE",
+    let strength = match purpose {
+        Purpose::Create => "KEY SHARE",
+        Purpose::Change => "NO KEY UPDATE",
+        Purpose::Move => "UPDATE",
     };
-    run(statement, &[&house, &context]);
+    run(&format!("SELECT 1 FROM ambit._scopes WHERE id = $1 AND context_id = $2 FOR {strength}"), &[&house, &context]);
 }
 
 /// Marks scopes that lost their last admin while they were not live.

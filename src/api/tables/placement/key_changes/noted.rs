@@ -50,7 +50,7 @@ impl<T: Ord> Noted<T> {
 
 /// The database without this transaction's own writes.
 pub fn before_transaction() -> Tables {
-    Tables::new(Snapshot::active_until(0))
+    Tables::new(Snapshot::active().until(0))
 }
 
 /// It names the scope only for a caller that sees it, since a cascade reaches hidden rows.

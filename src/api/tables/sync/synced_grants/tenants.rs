@@ -76,7 +76,7 @@ impl Tenant {
     /// Whether a row that was there as the statement or the transaction began is gone.
     pub fn has_lost_row(&self) -> bool {
         let had_row = |table| {
-            [Snapshot::active(), Snapshot::active_until(0)]
+            [Snapshot::active(), Snapshot::active().until(0)]
                 .into_iter()
                 .any(|then| self.has_row_in(table, &Tables::new(then)))
         };
