@@ -37,11 +37,15 @@ use crate::pg::confinement::{self, deadline, state};
 use crate::pg::enforce::{blind_updates, commutators, definer_triggers, executor_start, index_scans};
 use crate::pg::enforce::{own_tables, qual_order, row_locks, upsert};
 use crate::pg::fmgr::row_source;
-use crate::pg::optimize::plan_cache::{execution, one_off, planning};
-use crate::pg::optimize::{fusing, limit_costs, merge_append, plain_index_scans, searchable, tenant_conditions};
+use crate::pg::optimize::plan_cache::{execution, one_shot, planning};
+use crate::pg::optimize::{
+    combined_calls, limit_costs, merge_append, plain_index_scans, searchable, tenant_conditions,
+};
 use crate::pg::planner::plan_notes::{self, PlanNotes};
+use crate::pg::planner::scans::Scan;
 use crate::pg::session::{cascades, commit, settings, view};
 use crate::pg::store::batch;
+use crate::pg::sys::nodes::{self, Ptr};
 use crate::pg::sys::optimizations::{self, Optimization};
 use crate::pg::sys::rethrow;
 
@@ -144,7 +148,7 @@ unsafe extern "C-unwind" fn post_parse_analyze(
         if let Some(previous) = PREVIOUS.post_parse_analyze {
             previous(parser, query, jumble);
         }
-        one_off::note_analysis(query);
+        one_shot::note_analysis(Ptr::new(query));
     }
 }
 
@@ -178,17 +182,18 @@ unsafe extern "C-unwind" fn planner(
     // planner changes the query, in the memory in which the plan is made.
     unsafe {
         let plan = || PREVIOUS.planner.unwrap_or(standard_planner)(query, text, options, bound);
-        let (may_need_notes, is_one_off) = (plan_notes::may_have_predicates(&*query), one_off::is_one_off(query));
+        let query = Ptr::new(query);
+        let (may_need_notes, is_one_shot) = (plan_notes::may_have_predicates(query), one_shot::is_one_shot(query));
         if !may_need_notes && !planning::is_under_way() {
             return plan();
         }
         rethrow::guard(|| {
-            let copy = may_need_notes.then(|| pg_sys::copyObjectImpl(query.cast()).cast());
+            let copy = may_need_notes.then(|| query.copy());
             let ((statement, assumptions), for_trigger) = definer_triggers::noting_place(|| {
-                planning::for_caller(copy, options, is_one_off, || rethrow::faithfully(plan))
+                planning::for_caller(copy, options, is_one_shot, || rethrow::faithfully(plan))
             });
             if let Some(copy) = copy {
-                PlanNotes::attach(statement, copy, options, for_trigger, &assumptions);
+                PlanNotes::attach(Ptr::new(statement), copy, options, for_trigger, &assumptions);
             }
             statement
         })
@@ -207,17 +212,16 @@ unsafe extern "C-unwind" fn get_relation_info(
             if let Some(previous) = PREVIOUS.get_relation_info {
                 pg_guard_ffi_boundary(|| previous(root, table, is_parent, rel));
             }
+            let scan = Scan::new(root, rel);
             if own_tables::includes(table) {
-                own_tables::forbid_id_ranges(&mut *rel);
+                own_tables::forbid_id_ranges(scan);
             }
-            qual_order::put_policies_first(&mut *root, (*rel).relid);
+            qual_order::put_policies_first(scan);
             #[cfg(not(any(feature = "pg15", feature = "pg16")))]
-            upsert::guard_merge_actions(&*root, (*rel).relid);
-            definer_triggers::make_loud(&mut *root, (*rel).relid, table);
-            row_locks::guard_scan(&mut *root, (*rel).relid);
-            if Optimization::TenantConditions.is_on() {
-                tenant_conditions::add_condition(root, rel);
-            }
+            upsert::guard_merge_actions(scan);
+            definer_triggers::raise_instead_of_filtering(scan);
+            row_locks::guard_scan(scan);
+            Optimization::TenantConditions.is_on().then(|| tenant_conditions::add_condition(scan));
         })
     }
 }
@@ -246,32 +250,31 @@ unsafe extern "C-unwind" fn set_rel_pathlist(
     index: u32,
     entry: *mut RangeTblEntry,
 ) {
-    // SAFETY: the planner has made its own paths for `rel`, and makes no further ones for a scan of it.
+    // SAFETY: the planner has made its own paths for `rel`, and makes no further ones for a scan of it. No step keeps a path.
     unsafe {
         rethrow::guard(|| {
             if let Some(previous) = PREVIOUS.set_rel_pathlist {
                 pg_guard_ffi_boundary(|| previous(root, rel, index, entry));
             }
-            commutators::refuse_leaking(&*root, &*rel);
+            let scan = Scan::new(root, rel);
+            commutators::refuse_leaking(scan);
             let is_table = (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION;
             let takes_index_scans = !(*entry).inh && (*entry).tablesample.is_null() && !pg_sys::is_dummy_rel(rel);
             let may_hide_rows = (*root).qual_security_level > 0 || own_tables::includes((*entry).relid);
-            let hides_rows = may_hide_rows && is_table && qual_order::hides_rows(root, &*rel, (*entry).relid);
+            let hides_rows = may_hide_rows && is_table && qual_order::hides_rows(scan);
             if hides_rows && takes_index_scans {
-                index_scans::avoid_plain_rechecks(root, rel);
+                index_scans::avoid_plain_rechecks(scan);
             }
             if (*root).qual_security_level > 0 && is_table && takes_index_scans {
-                Optimization::LimitCosts.is_on().then(|| limit_costs::charge_for_hidden_rows(root, &*rel));
-                Optimization::PlainIndexScans.is_on().then(|| plain_index_scans::add_paths(rel));
-                Optimization::MergeAppend.is_on().then(|| merge_append::add_paths(root, rel));
-                Optimization::Searchable.is_on().then(|| searchable::add_paths(root, rel, (*entry).relid));
+                Optimization::LimitCosts.is_on().then(|| limit_costs::charge_for_hidden_rows(scan));
+                Optimization::PlainIndexScans.is_on().then(|| plain_index_scans::add_paths(scan));
+                Optimization::MergeAppend.is_on().then(|| merge_append::add_paths(scan));
+                Optimization::Searchable.is_on().then(|| searchable::add_paths(scan));
             }
             if hides_rows {
-                index_scans::secure_bitmaps(root, rel);
-                if Optimization::FusedPredicates.is_on() {
-                    fusing::fuse_predicates(&*rel);
-                }
-                qual_order::test_policies_first(root, &*rel);
+                index_scans::secure_bitmaps(scan);
+                Optimization::FusedPredicates.is_on().then(|| combined_calls::combine_in(scan));
+                qual_order::test_policies_first(scan);
             }
         })
     }
@@ -291,8 +294,8 @@ unsafe extern "C-unwind" fn create_upper_paths(
                 pg_guard_ffi_boundary(|| previous(root, stage, input, output, extra));
             }
             if stage == UpperRelationKind::UPPERREL_FINAL {
-                row_locks::guard_upsert(&mut *root);
-                upsert::guard_condition(&*(*root).parse);
+                row_locks::guard_upsert(Ptr::new(root));
+                upsert::guard_condition(Ptr::new(root).parse());
                 cascades::keep_plan_unprinted();
             }
         })
@@ -304,9 +307,9 @@ unsafe extern "C-unwind" fn executor_start(query: *mut QueryDesc, flags: c_int) 
     // SAFETY: the query has a plan and holds its locks, and the previous hook starts it or raises.
     unsafe {
         limits::before_start(query);
-        execution::start(query, flags, || {
-            definer_triggers::fit_plan_to_place(&mut *query);
-            executor_start::note_purpose(&*query, flags);
+        execution::start(Ptr::new(query), flags, || {
+            definer_triggers::fit_plan_to_place(Ptr::new(query));
+            executor_start::note_purpose(Ptr::new(query), flags);
             PREVIOUS.executor_start.unwrap_or(standard_ExecutorStart)(query, flags);
             row_source::note_statement(&*query);
         });
@@ -326,7 +329,8 @@ unsafe extern "C-unwind" fn executor_check_perms(
             (range_table, PREVIOUS.executor_check_perms.map(|hook| move || hook(range_table, raises)));
         #[cfg(not(feature = "pg15"))]
         let ask = PREVIOUS.executor_check_perms.map(|hook| move || hook(range_table, permissions, raises));
-        rethrow::guard(|| executor_start::check_tables(permissions, raises)) && ask.is_none_or(|ask| ask())
+        rethrow::guard(|| executor_start::check_tables(nodes::List::new(permissions), raises))
+            && ask.is_none_or(|ask| ask())
     }
 }
 
@@ -339,11 +343,11 @@ unsafe extern "C-unwind" fn executor_run(
     // SAFETY: the query has been started, and the previous hook takes the same arguments.
     unsafe {
         let run = PREVIOUS.executor_run.unwrap_or(standard_ExecutorRun);
-        execution::run(query, direction, |direction| {
+        execution::run(Ptr::new(query), direction, |direction| {
             #[cfg(not(feature = "pg18"))]
-            blind_updates::redacting(&*(*query).plannedstmt, || run(query, direction, count, once));
+            blind_updates::redacting(Ptr::new(query).plannedstmt(), || run(query, direction, count, once));
             #[cfg(feature = "pg18")]
-            blind_updates::redacting(&*(*query).plannedstmt, || run(query, direction, count));
+            blind_updates::redacting(Ptr::new(query).plannedstmt(), || run(query, direction, count));
         });
         limits::check_locks(query);
     }
@@ -353,9 +357,9 @@ unsafe extern "C-unwind" fn executor_run(
 unsafe extern "C-unwind" fn executor_finish(query: *mut QueryDesc) {
     // SAFETY: the query has been started, and the previous hook takes the same argument.
     unsafe {
-        let statement = &*(*query).plannedstmt;
+        let statement = Ptr::new(query).plannedstmt();
         let finish = || PREVIOUS.executor_finish.unwrap_or(standard_ExecutorFinish)(query);
-        if statement.hasModifyingCTE { blind_updates::redacting(statement, finish) } else { finish() }
+        if statement.get().hasModifyingCTE { blind_updates::redacting(statement, finish) } else { finish() }
     }
 }
 

@@ -8,7 +8,6 @@ use crate::model::facts::verbs::Action;
 use crate::model::placement::Place;
 use crate::model::placement::path_rows::Finder;
 use crate::model::placement::template::{Part, Placeholder, Template, Values};
-use crate::model::rule::{Command, Rule};
 use crate::model::tables::protection::{Columns, MAX_CHAIN};
 use crate::model::tables::row::{RowAccess, RowPlace};
 use crate::model::tables::row_lists::{RowLists, Spelling};
@@ -61,10 +60,6 @@ impl ProtectedTable {
 
     pub fn resource(&self) -> Option<&str> {
         self.protection.resource.as_deref()
-    }
-
-    pub fn rules(&self, command: Command) -> Vec<Rule<'_>> {
-        Rule::built_in(command, self.resource(), self.synced.is_some())
     }
 
     /// A BEFORE trigger does not see the new value of such a column.

@@ -15,6 +15,7 @@ use uuid::Uuid;
 
 use super::relation::{Column, Relation, SETTINGS_TRIGGER};
 use crate::model::placement::Place;
+use crate::model::rule::{Command, Rule};
 use crate::model::tables::membership::Membership;
 use crate::model::tables::protection::{Columns, MAX_CHAIN, Protection};
 use crate::pg::is_ambits_function;
@@ -166,6 +167,10 @@ impl Relation {
 }
 
 impl ProtectedTable {
+    pub fn rules(&self, command: Command) -> Vec<Rule<'_>> {
+        Rule::built_in(command, self.protection.resource.as_deref(), self.synced.is_some())
+    }
+
     /// This table and those that it follows by `via`. It ends early at one that is not protected.
     pub fn chain(self: &Rc<Self>) -> impl Iterator<Item = Rc<Self>> + use<> {
         std::iter::successors(Some(Rc::clone(self)), |table| Relation::open(table.parent.as_ref()?.oid)?.protected())

@@ -3,19 +3,23 @@
 //! PostgreSQL applies no SELECT policy to such a statement, so it changes rows that the caller may write and not read.
 //! A generated column, a CHECK or an index that fails on one of those can quote it.
 
-use pgrx::pg_sys::{self, CmdType, Oid};
+use pgrx::pg_sys::{self, CmdType, PlannedStmt};
 
 use crate::pg::catalog::relation::Relation;
-use crate::pg::sys::{nodes, redaction, rethrow};
+use crate::pg::sys::nodes::{PermissionInfo, Ptr};
+use crate::pg::sys::{redaction, rethrow};
 
 /// # Safety
-/// The statement has been started, `run` only calls its executor, and no Rust frame above has anything to drop.
-pub(in crate::pg) unsafe fn redacting(statement: &pg_sys::PlannedStmt, run: impl FnOnce()) {
+/// `run` only calls the statement's executor, and no Rust frame above has anything to drop.
+pub(in crate::pg) unsafe fn redacting(statement: Ptr<PlannedStmt>, run: impl FnOnce()) {
+    let may_update = matches!(statement.get().commandType, CmdType::CMD_UPDATE | CmdType::CMD_MERGE)
+        || statement.get().hasModifyingCTE;
+    let is_unread =
+        |needed: &Ptr<PermissionInfo>| needed.requires(pg_sys::ACL_UPDATE) && !needed.requires(pg_sys::ACL_SELECT);
+    let targets = || statement.permInfos().iter().filter(is_unread);
     // SAFETY: an error in `run` either passes over frames with nothing to drop, or is caught under a guard.
     unsafe {
-        let may_update =
-            matches!(statement.commandType, CmdType::CMD_UPDATE | CmdType::CMD_MERGE) || statement.hasModifyingCTE;
-        if may_update && unread_targets(statement).next().is_some() && rethrow::guard(|| has_hidden_rows(statement)) {
+        if may_update && targets().next().is_some() && rethrow::guard(|| targets().any(has_hidden_rows)) {
             rethrow::guard(|| redaction::of_errors(|| rethrow::faithfully(run)));
         } else {
             run();
@@ -23,31 +27,7 @@ pub(in crate::pg) unsafe fn redacting(statement: &pg_sys::PlannedStmt, run: impl
     }
 }
 
-/// The tables that a statement updates without reading them, each with the role whose policies apply.
-///
-/// # Safety
-/// The statement has been planned.
-unsafe fn unread_targets(statement: &pg_sys::PlannedStmt) -> impl Iterator<Item = (Oid, Oid)> {
-    // SAFETY: the list holds that type, and lasts as long as the statement.
-    unsafe {
-        #[cfg(feature = "pg15")]
-        let uses = nodes::items::<pg_sys::RangeTblEntry>(statement.rtable);
-        #[cfg(not(feature = "pg15"))]
-        let uses = nodes::items::<pg_sys::RTEPermissionInfo>(statement.permInfos);
-        let needs = |privileges: pg_sys::AclMode, one: u32| privileges & one as pg_sys::AclMode != 0;
-        uses.map(|used| &*used)
-            .filter(move |used| {
-                needs(used.requiredPerms, pg_sys::ACL_UPDATE) && !needs(used.requiredPerms, pg_sys::ACL_SELECT)
-            })
-            .map(|used| (used.relid, used.checkAsUser))
-    }
-}
-
-/// # Safety
-/// The statement has been started.
-unsafe fn has_hidden_rows(statement: &pg_sys::PlannedStmt) -> bool {
-    // SAFETY: a started statement has been planned, and has locked its tables.
-    unsafe { unread_targets(statement) }.any(|(table, role)| {
-        Relation::of_statement(table).is_some_and(|table| table.binds(role) && table.protected().is_some())
-    })
+fn has_hidden_rows(needed: Ptr<PermissionInfo>) -> bool {
+    let PermissionInfo { relid, checkAsUser: role, .. } = needed.get();
+    Relation::of_statement(relid).is_some_and(|table| table.binds(role) && table.protected().is_some())
 }

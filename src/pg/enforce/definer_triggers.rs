@@ -9,12 +9,14 @@
 
 use std::cell::Cell;
 
-use pgrx::pg_sys::{self, CmdType, Expr, List, Oid, PlannerInfo, QueryDesc};
+use pgrx::pg_sys::{self, CmdType, QueryDesc};
 
-use crate::pg::catalog::relation::Relation;
+use super::owners;
 use crate::pg::planner::conditions;
 use crate::pg::planner::plan_notes::PlanNotes;
-use crate::pg::sys::{backend, nodes, rethrow};
+use crate::pg::planner::scans::Scan;
+use crate::pg::sys::nodes::Ptr;
+use crate::pg::sys::{backend, rethrow};
 
 thread_local! {
     /// Whether the plan that is being made is for a definer's trigger, once that has shaped it.
@@ -45,54 +47,32 @@ pub(in crate::pg) fn fits_place(notes: &PlanNotes) -> bool {
 
 /// # Safety
 /// The query is about to start, and no Rust frame between this and PostgreSQL has anything to drop.
-pub(in crate::pg) unsafe fn fit_plan_to_place(query: &mut QueryDesc) {
-    // SAFETY: the query has a plan and holds its locks. The executor's memory will be below the current context, so the
-    // new plan outlasts it.
-    unsafe {
-        if (query.operation != CmdType::CMD_SELECT || (*query.plannedstmt).hasModifyingCTE)
-            && let Some(notes) = PlanNotes::of(query.plannedstmt).filter(|notes| !fits_place(notes))
-        {
-            query.plannedstmt = rethrow::guard(|| notes.plan_again(query.sourceText, notes.options).0);
+pub(in crate::pg) unsafe fn fit_plan_to_place(query: Ptr<QueryDesc>) {
+    if owners::writes(query)
+        && let Some(notes) = PlanNotes::of(query.plannedstmt()).filter(|notes| !fits_place(notes))
+    {
+        // SAFETY: the query holds its locks. The executor's memory will be below the current context, so the new plan
+        // outlasts it.
+        unsafe {
+            (*query.raw()).plannedstmt = rethrow::guard(|| notes.plan_again(query.get().sourceText, notes.options).0);
         }
     }
 }
 
-/// # Safety
-/// `index` is the table's place in the query, and Ambit's policies are on its first security level.
-pub(in crate::pg) unsafe fn make_loud(root: &mut PlannerInfo, index: u32, table: Oid) {
-    // SAFETY: the planner has a query, and an entry for each place in it.
-    unsafe {
-        let query = &*root.parse;
-        if query.resultRelation as u32 == index
-            && matches!(query.commandType, CmdType::CMD_UPDATE | CmdType::CMD_DELETE)
-            && Relation::of_statement(table).is_some_and(|table| table.caller_owns() && table.is_protected())
-            && !(**root.simple_rte_array.add(index as usize)).securityQuals.is_null()
-        {
-            FOR_TRIGGER.set(Some(is_definers_trigger()));
-            if is_definers_trigger() {
-                raise_instead_of_filtering(root, index);
-            }
+/// To be called once Ambit's policies are on the first security level, and before the planner distributes them.
+pub(in crate::pg) fn raise_instead_of_filtering(scan: Scan) {
+    if scan.is_target()
+        && matches!(scan.query().get().commandType, CmdType::CMD_UPDATE | CmdType::CMD_DELETE)
+        && scan.table().is_some_and(|table| table.caller_owns() && table.is_protected())
+        && let [policies, ref others @ ..] = scan.security_quals()[..]
+    {
+        FOR_TRIGGER.set(Some(is_definers_trigger()));
+        if is_definers_trigger() && !policies.is_empty() {
+            let (build, function) =
+                (scan.root().builder(), conditions::function(c"_refuse_row", &[pg_sys::TEXTOID; 2]));
+            let refusal = build.call(function, &[build.constant(&"trigger"), build.null(pg_sys::TEXTOID)]);
+            scan.set_security_quals(others.iter().copied());
+            scan.add_junk_column(build.any([build.all(policies.iter()), refusal]));
         }
-    }
-}
-
-/// # Safety
-/// `index` is the query's target, whose expressions have been prepared but not yet distributed.
-unsafe fn raise_instead_of_filtering(root: &mut PlannerInfo, index: u32) {
-    // SAFETY: each level is a list of conditions. A junk column is computed for each row that
-    // reaches the change, and is not stored.
-    unsafe {
-        let entry = &mut **root.simple_rte_array.add(index as usize);
-        let mut levels = nodes::items::<List>(entry.securityQuals);
-        let Some(policies) = levels.next().filter(|policies| !policies.is_null()) else { return };
-        entry.securityQuals = nodes::list_of(levels);
-
-        let arguments = [conditions::constant(&"trigger"), conditions::null_of(pg_sys::TEXTOID)];
-        let refusal = conditions::call_of(c"_refuse_row", &[pg_sys::TEXTOID; 2], &arguments);
-        let test =
-            pg_sys::make_orclause(nodes::list_of([pg_sys::make_ands_explicit(policies), refusal.cast::<Expr>()]));
-        let number = nodes::items::<pg_sys::TargetEntry>(root.processed_tlist).count() + 1;
-        let column = pg_sys::makeTargetEntry(test, number as i16, std::ptr::null_mut(), true);
-        root.processed_tlist = pg_sys::lappend(root.processed_tlist, column.cast());
     }
 }

@@ -10,28 +10,31 @@
 
 use std::cmp::Reverse;
 
-use pgrx::pg_sys::{self, BitmapAndPath, BitmapHeapPath, BitmapOrPath, IndexClause, IndexPath, List, Node, NodeTag};
-use pgrx::pg_sys::{Path, PlannerInfo, RelOptInfo, RestrictInfo};
+use pgrx::pg_sys::{self, BitmapAndPath, BitmapHeapPath, BitmapOrPath, IndexClause, IndexPath, NodeTag};
+use pgrx::pg_sys::{Path, RestrictInfo, RowCompareExpr};
 
-use super::evaluation::{Evaluation, Traits};
+use super::evaluation::{Effects, Evaluation};
 use super::qual_order;
-use crate::pg::planner::{conditions, costs};
-use crate::pg::sys::nodes;
+use crate::pg::planner::scans::{Root, Scan};
+use crate::pg::sys::lsyscache;
+use crate::pg::sys::nodes::{self, List, Ptr};
+
+type Clause<'a> = Ptr<'a, IndexClause>;
 
 /// Has an index give a bitmap, where a plain scan of it could evaluate a key anew for a hidden row. Only a bitmap
 /// scan's recheck can be put behind the policies.
 ///
 /// # Safety
-/// The planner has just made its own paths for the table, which takes index scans.
-pub(in crate::pg) unsafe fn avoid_plain_rechecks(root: *mut PlannerInfo, rel: *mut RelOptInfo) {
-    // SAFETY: the list holds paths, and the tag is checked. No round brings back a path of the index.
-    unsafe {
-        let rechecks = |path: &*mut Path| {
-            nodes::downcast::<IndexPath>(path.cast(), NodeTag::T_IndexPath).is_some_and(|scan| repeats_keys(root, scan))
-        };
-        while let Some(path) = nodes::items::<Path>((*rel).pathlist).find(rechecks) {
-            (*(*path.cast::<IndexPath>()).indexinfo).amhasgettuple = false;
-            (*rel).pathlist = pg_sys::list_delete_ptr((*rel).pathlist, path.cast());
+/// The table takes index scans. No `Ptr` to its paths is in use, since a new path may free them.
+pub(in crate::pg) unsafe fn avoid_plain_rechecks(scan: Scan) {
+    let (root, rel) = (scan.root().raw(), scan.rel().raw());
+    let index_paths = || scan.rel().pathlist().iter().filter_map(|path| path.cast());
+    // No round brings back a path of the index.
+    while let Some(path) = index_paths().find(|path| repeats_keys(scan.root(), *path)) {
+        // SAFETY: this is how the planner has made its own paths for the table.
+        unsafe {
+            (*path.indexinfo().raw()).amhasgettuple = false;
+            (*rel).pathlist = pg_sys::list_delete_ptr((*rel).pathlist, path.raw().cast());
             // It may have displaced any other path.
             pg_sys::add_path(rel, pg_sys::create_seqscan_path(root, rel, (*rel).lateral_relids, 0));
             pg_sys::create_index_paths(root, rel);
@@ -41,293 +44,172 @@ pub(in crate::pg) unsafe fn avoid_plain_rechecks(root: *mut PlannerInfo, rel: *m
 }
 
 /// A btree needs no recheck. Of the methods that order by a distance, GiST and SP-GiST may work it out again from the row.
-///
-/// # Safety
-/// The path is the planner's.
-unsafe fn repeats_keys(root: *mut PlannerInfo, scan: &IndexPath) -> bool {
-    // SAFETY: the lists of an index path hold index clauses, and operators with the key on the right.
-    unsafe {
-        let method = (*scan.indexinfo).relam;
-        let mut distances = nodes::items::<Node>(scan.indexorderbys).filter_map(|order| key_of(order));
-        method != pg_sys::BTREE_AM_OID
-            && (nodes::items(scan.indexclauses).any(|clause| evaluation_of(root, clause) > Evaluation::Repeatable)
-                || [pg_sys::GIST_AM_OID, pg_sys::SPGIST_AM_OID].contains(&method)
-                    && distances.any(|key| Traits::of(root, key).evaluation() > Evaluation::Repeatable))
-    }
+fn repeats_keys(root: Root, path: Ptr<IndexPath>) -> bool {
+    let method = path.indexinfo().get().relam;
+    let mut distances = path.indexorderbys().iter().filter_map(key_of);
+    method != pg_sys::BTREE_AM_OID
+        && (path.indexclauses().iter().any(|clause| evaluation_of(root, clause) > Evaluation::Repeatable)
+            || [pg_sys::GIST_AM_OID, pg_sys::SPGIST_AM_OID].contains(&method)
+                && distances.any(|key| Effects::of(root, key).evaluation() > Evaluation::Repeatable))
 }
 
-/// # Safety
-/// No further path will be made for a scan of the table.
-pub(in crate::pg) unsafe fn secure_bitmaps(root: *mut PlannerInfo, rel: *mut RelOptInfo) {
-    // SAFETY: the lists hold paths, and the tag is checked.
-    unsafe {
-        let paths = nodes::items::<Node>((*rel).pathlist).chain(nodes::items((*rel).partial_pathlist));
-        for scan in paths.filter_map(|path| nodes::downcast::<BitmapHeapPath>(path, NodeTag::T_BitmapHeapPath)) {
-            let clauses = clauses_of(scan.bitmapqual);
-            let is_plain = |clause: &*mut IndexClause| {
-                evaluation_of(root, *clause) == Evaluation::Silent && !recheck_can_tell(root, rel, *clause)
-            };
-            if clauses.iter().all(is_plain) {
-                continue;
-            }
-            let may_change_settings = clauses.iter().any(|clause| {
-                evaluation_of(root, *clause) == Evaluation::Arbitrary
-                    || keys_of(*clause).into_iter().any(|key| Traits::of(root, key).has_init_plan)
-            });
-            let unrepeatable = if may_change_settings { Evaluation::BySettings } else { Evaluation::Arbitrary };
-            scan.bitmapqual =
-                Bitmap { root, rel, parameters: scan.path.param_info, unrepeatable }.secured(scan.bitmapqual);
+/// To be called once no further path will be made for the scan.
+pub(in crate::pg) fn secure_bitmaps(scan: Scan) {
+    let root = scan.root();
+    for path in scan.paths().filter_map(|path| path.cast::<BitmapHeapPath>()) {
+        let clauses = clauses_of(path.bitmapqual());
+        if clauses.iter().all(|it| evaluation_of(root, *it) == Evaluation::Silent && !recheck_can_tell(scan, *it)) {
+            continue;
         }
+        let may_change_settings = clauses.iter().any(|clause| {
+            evaluation_of(root, *clause) == Evaluation::Arbitrary
+                || keys_of(*clause).any(|key| Effects::of(root, key).has_init_plan)
+        });
+        let unrepeatable = if may_change_settings { Evaluation::BySettings } else { Evaluation::Arbitrary };
+        let secured = Bitmap { scan, path, unrepeatable }.secured(path.bitmapqual());
+        // SAFETY: the new tree finds all the rows that the old one does.
+        unsafe { (*path.raw()).bitmapqual = secured.raw() };
     }
 }
 
 /// The tree of index scans below one bitmap heap scan.
-struct Bitmap {
-    root: *mut PlannerInfo,
-    rel: *mut RelOptInfo,
-    parameters: *mut pg_sys::ParamPathInfo,
+struct Bitmap<'a> {
+    scan: Scan<'a>,
+    path: Ptr<'a, BitmapHeapPath>,
     /// From here on, evaluating a key ahead of time does not settle what its own scan's evaluation will do.
     unrepeatable: Evaluation,
 }
 
-impl Bitmap {
-    /// A copy, since paths share their parts.
-    ///
-    /// # Safety
-    /// The path is a part of this tree.
-    unsafe fn secured(&self, path: *mut Path) -> *mut Path {
-        // SAFETY: each tag says what the path is, and a bitmap's leaves are index paths.
-        unsafe {
-            let parts = nodes::items::<Path>(parts_of(path)).map(|part| self.secured(part));
-            // A key that moves to another scan may name a column of the outer side of a join.
-            let head = Path { param_info: self.parameters, ..*path };
-            match (*path).type_ {
-                NodeTag::T_BitmapAndPath => match self.without_late_keys(parts.collect())[..] {
-                    [only] => only,
-                    ref all => {
-                        let bitmapquals = nodes::list_of(all.iter().copied());
-                        nodes::allocate(BitmapAndPath { path: head, bitmapquals, ..*path.cast() }).cast()
-                    }
-                },
-                NodeTag::T_BitmapOrPath => {
-                    nodes::allocate(BitmapOrPath { path: head, bitmapquals: nodes::list_of(parts), ..*path.cast() })
-                        .cast()
-                }
-                _ => {
-                    let scan: IndexPath = *path.cast();
-                    let clauses = nodes::items(scan.indexclauses).map(|clause| self.with_guarded_recheck(clause));
-                    nodes::allocate(IndexPath { path: head, indexclauses: nodes::list_of(clauses), ..scan }).cast()
-                }
+impl<'a> Bitmap<'a> {
+    /// A copy of a part of the tree, since paths share their parts.
+    fn secured(&self, part: Ptr<'a, Path>) -> Ptr<'a, Path> {
+        let parts = parts_of(part).iter().map(|part| self.secured(part));
+        // A key that moves to another scan may name a column of the outer side of a join.
+        let path = Path { param_info: self.path.get().path.param_info, ..part.get() };
+        let copy: *mut Path = if let Some(all) = part.cast::<BitmapAndPath>() {
+            let parts = self.without_late_keys(parts.collect());
+            if let [only] = parts[..] {
+                return only;
             }
-        }
+            nodes::allocate(BitmapAndPath { path, bitmapquals: List::from_iter(parts).raw(), ..all.get() }).cast()
+        } else if let Some(any) = part.cast::<BitmapOrPath>() {
+            nodes::allocate(BitmapOrPath { path, bitmapquals: List::from_iter(parts).raw(), ..any.get() }).cast()
+        } else {
+            let leaf = part.cast::<IndexPath>().expect("a bitmap's leaves are index paths");
+            let clauses = List::from_iter(leaf.indexclauses().iter().map(|clause| self.with_guarded_recheck(clause)));
+            nodes::allocate(IndexPath { path, indexclauses: clauses.raw(), ..leaf.get() }).cast()
+        };
+        // SAFETY: it is a path of the same kind, whose lists hold the same kinds of node.
+        unsafe { Ptr::new(copy) }
     }
 
-    /// # Safety
-    /// The clause is one of this tree's.
-    unsafe fn with_guarded_recheck(&self, clause: *mut IndexClause) -> *mut IndexClause {
-        // SAFETY: the clause is the planner's, and its restriction is a condition on the table.
-        unsafe {
-            let mut copy = *clause;
-            if recheck_can_tell(self.root, self.rel, clause) {
-                copy.rinfo = qual_order::behind_policies(self.root, &*self.rel, copy.rinfo);
-            }
-            nodes::allocate(copy)
-        }
+    fn with_guarded_recheck(&self, clause: Clause<'a>) -> Clause<'a> {
+        let can_tell = recheck_can_tell(self.scan, clause);
+        let rinfo = if can_tell { qual_order::behind_policies(self.scan, clause.rinfo()) } else { clause.rinfo() };
+        // SAFETY: the restriction accepts the same visible rows.
+        unsafe { Ptr::allocate(IndexClause { rinfo: rinfo.raw(), ..clause.get() }) }
     }
 
-    /// The parts of a BitmapAnd, of which only the first is sure to run. So the part whose keys can tell most goes
+    /// The secured parts of a BitmapAnd, of which only the first is sure to run. So the part whose keys can tell most goes
     /// first, and evaluates the keys of the others too. Any other whose keys are unrepeatable is left to the filter.
-    ///
-    /// # Safety
-    /// The parts are copies that `secured` has made.
-    unsafe fn without_late_keys(&self, mut parts: Vec<*mut Path>) -> Vec<*mut Path> {
-        // SAFETY: the parts are bitmap paths, and only their own copies of index clauses are changed.
-        unsafe {
-            let of_clause = |clause: *mut IndexClause| evaluation_of(self.root, clause);
-            let of_part = |part: &*mut Path| clauses_of(*part).into_iter().map(of_clause).max();
-            parts.sort_by_cached_key(|part| Reverse(of_part(part).unwrap_or(Evaluation::Silent)));
-            let first = parts[0];
-            parts.retain(|part| *part == first || of_part(part) < Some(self.unrepeatable));
+    fn without_late_keys(&self, mut parts: Vec<Ptr<'a, Path>>) -> Vec<Ptr<'a, Path>> {
+        let of_clause = |clause: Clause| evaluation_of(self.scan.root(), clause);
+        let of_part = |part: &Ptr<Path>| clauses_of(*part).into_iter().map(of_clause).max();
+        parts.sort_by_cached_key(|part| Reverse(of_part(part).unwrap_or(Evaluation::Silent)));
+        let first = parts[0];
+        parts.retain(|part| *part == first || of_part(part) < Some(self.unrepeatable));
 
-            let can_tell = |clause: &*mut IndexClause| of_clause(*clause) > Evaluation::Silent;
-            let later = parts[1..].iter().flat_map(|part| clauses_of(*part)).filter(can_tell);
-            let keys: Vec<*mut Node> = later.flat_map(|clause| keys_of(clause)).collect();
-            if !keys.is_empty() {
-                // Every BitmapAnd within has been sorted too, so no scan that comes before this one ends a BitmapAnd.
-                let host = clauses_of(first).into_iter().find(can_tell).expect("the first part can tell most");
-                evaluate_first(&mut *host, &keys);
-            }
-            parts
+        let can_tell = |clause: &Clause| of_clause(*clause) > Evaluation::Silent;
+        let later = parts[1..].iter().flat_map(|part| clauses_of(*part)).filter(can_tell);
+        let keys: Vec<Ptr> = later.flat_map(keys_of).collect();
+        if !keys.is_empty() {
+            // Every BitmapAnd within has been sorted too, so no scan that comes before this one ends a BitmapAnd.
+            evaluate_first(clauses_of(first).into_iter().find(can_tell).expect("the first part can tell most"), &keys);
         }
+        parts
     }
 }
 
-/// Makes the clause's first key `CASE WHEN a IS NULL AND false THEN NULL WHEN b IS NULL AND false … ELSE <the key> END`.
-///
-/// # Safety
-/// The clause has a key, and `others` are keys of the same scan of a table.
-unsafe fn evaluate_first(clause: &mut IndexClause, others: &[*mut Node]) {
-    // SAFETY: only copies are changed, and the new key has the type and the value of the old.
+/// Makes the first key of a copied clause `CASE WHEN a IS NULL AND false THEN NULL WHEN b IS NULL AND false … ELSE <the
+/// key> END`, where `a` and `b` are the others.
+fn evaluate_first<'a>(clause: Clause<'a>, others: &[Ptr<'a>]) {
+    let (build, mut tests) = (clause.builder(), Vec::from_iter(clause.indexquals().iter()));
+    let test = tests.iter_mut().find(|test| key_of(test.clause()).is_some()).expect("the clause has a key");
+    let copy = test.clause().copy();
+    let ((list, place), key) = key_place(copy).zip(key_of(copy)).expect("the copy has the same key");
+    let never = |other: &Ptr<'a>| {
+        (build.all([build.is_null(other.copy()), build.constant(&false)]), build.null(key.type_oid()))
+    };
+    let case = build.case(others.iter().map(never), key);
+    // SAFETY: the list has that place, and the new key has the type and the value of the old.
     unsafe {
-        let mut tests: Vec<*mut RestrictInfo> = nodes::items(clause.indexquals).collect();
-        let test =
-            tests.iter_mut().find(|test| key_of((***test).clause.cast()).is_some()).expect("the clause has a key");
-        *test =
-            nodes::allocate(RestrictInfo { clause: pg_sys::copyObjectImpl((**test).clause.cast()).cast(), ..**test });
-        let cell = key_cell((**test).clause.cast()).expect("the copy has the same key");
-        let key: *mut Node = (*cell).ptr_value.cast();
-        let (casetype, casecollid) = (pg_sys::exprType(key), pg_sys::exprCollation(key));
-        let never = |other: &*mut Node| {
-            let is_null = nodes::allocate(pg_sys::NullTest {
-                xpr: pg_sys::Expr { type_: NodeTag::T_NullTest },
-                arg: pg_sys::copyObjectImpl(other.cast()).cast(),
-                location: -1,
-                ..Default::default()
-            });
-            nodes::allocate(pg_sys::CaseWhen {
-                xpr: pg_sys::Expr { type_: NodeTag::T_CaseWhen },
-                expr: pg_sys::make_andclause(nodes::list_of([is_null.cast(), pg_sys::makeBoolConst(false, false)])),
-                result: conditions::null_of(casetype).cast(),
-                location: -1,
-            })
-        };
-        let case = pg_sys::CaseExpr {
-            xpr: pg_sys::Expr { type_: NodeTag::T_CaseExpr },
-            casetype,
-            casecollid,
-            args: nodes::list_of(others.iter().map(never)),
-            defresult: key.cast(),
-            location: -1,
-            ..Default::default()
-        };
-        (*cell).ptr_value = nodes::allocate(case).cast();
-        clause.indexquals = nodes::list_of(tests);
+        (*(*list.raw()).elements.add(place)).ptr_value = case.raw().cast();
+        *test = Ptr::allocate(RestrictInfo { clause: copy.raw().cast(), ..test.get() });
+        (*clause.raw()).indexquals = List::from_iter(tests).raw();
     }
 }
 
-/// # Safety
-/// The path is a part of a bitmap's tree.
-unsafe fn parts_of(path: *mut Path) -> *mut List {
-    // SAFETY: each tag says what the path is.
-    unsafe {
-        match (*path).type_ {
-            NodeTag::T_BitmapAndPath => (*path.cast::<BitmapAndPath>()).bitmapquals,
-            NodeTag::T_BitmapOrPath => (*path.cast::<BitmapOrPath>()).bitmapquals,
-            _ => std::ptr::null_mut(),
-        }
-    }
+fn parts_of(path: Ptr<Path>) -> List<Path> {
+    let of_all = path.cast::<BitmapAndPath>().map(|all| all.bitmapquals());
+    of_all.or(path.cast::<BitmapOrPath>().map(|any| any.bitmapquals())).unwrap_or(List::NIL)
 }
 
-/// In the order in which their scans run.
-///
-/// # Safety
-/// The path is a part of a bitmap's tree.
-unsafe fn clauses_of(path: *mut Path) -> Vec<*mut IndexClause> {
-    // SAFETY: the tag is checked. The planner has walked the same depth before.
-    unsafe {
-        match nodes::downcast::<IndexPath>(path.cast(), NodeTag::T_IndexPath) {
-            Some(scan) => nodes::items(scan.indexclauses).collect(),
-            None => nodes::items(parts_of(path)).flat_map(|part| clauses_of(part)).collect(),
-        }
+/// Those of a part of a bitmap's tree, in the order in which their scans run.
+fn clauses_of(path: Ptr<Path>) -> Vec<Clause> {
+    match path.cast::<IndexPath>() {
+        Some(leaf) => leaf.indexclauses().iter().collect(),
+        None => parts_of(path).iter().flat_map(clauses_of).collect(),
     }
 }
 
 /// Whether testing a hidden row against the clause's whole condition could be noticed.
-///
-/// # Safety
-/// The clause is one of a path of the table's.
-unsafe fn recheck_can_tell(root: *mut PlannerInfo, rel: *mut RelOptInfo, clause: *mut IndexClause) -> bool {
-    // SAFETY: every index clause has a restriction, which holds a prepared expression.
-    unsafe {
-        let condition = (*(*clause).rinfo).clause.cast::<Node>();
-        // The index may have been given only a part of a condition, and stops at the first of its lists that is empty.
-        let may_have_unused_keys = (*clause).lossy || (*condition).type_ == NodeTag::T_ScalarArrayOpExpr;
-        // Only `searchable` lets an index have an operator that is not leakproof.
-        !pg_sys::restriction_is_securely_promotable((*clause).rinfo, rel)
-            || evaluation_of(root, clause) > Evaluation::Repeatable
-            || may_have_unused_keys
-                && !is_ambits(clause)
-                && Traits::of(root, condition).evaluation() > Evaluation::Silent
-    }
+fn recheck_can_tell(scan: Scan, clause: Clause) -> bool {
+    let condition = clause.rinfo().clause();
+    // The index may have been given only a part of a condition, and stops at the first of its lists that is empty.
+    let may_have_unused_keys = clause.get().lossy || condition.tag() == NodeTag::T_ScalarArrayOpExpr;
+    // Only `searchable` lets an index have an operator that is not leakproof.
+    !clause.rinfo().is_promotable(scan.rel())
+        || evaluation_of(scan.root(), clause) > Evaluation::Repeatable
+        || may_have_unused_keys
+            && !is_ambits(clause)
+            && Effects::of(scan.root(), condition).evaluation() > Evaluation::Silent
 }
 
-/// # Safety
-/// The clause is the planner's.
-unsafe fn is_ambits(clause: *mut IndexClause) -> bool {
-    // SAFETY: every index clause has a restriction.
-    unsafe { (*(*clause).rinfo).security_level == 0 && costs::is_derived(clause) }
+fn is_ambits(clause: Clause) -> bool {
+    clause.rinfo().get().security_level == 0 && clause.is_derived()
 }
 
-/// # Safety
-/// The clause is one of a path of the root's.
-unsafe fn evaluation_of(root: *mut PlannerInfo, clause: *mut IndexClause) -> Evaluation {
-    // SAFETY: an index clause lists restrictions, whose keys are prepared expressions.
-    unsafe {
-        if is_ambits(clause) {
-            return Evaluation::Silent;
-        }
-        if nodes::items::<RestrictInfo>((*clause).indexquals).any(|test| has_late_pattern((*test).clause.cast())) {
-            return Evaluation::Arbitrary;
-        }
-        let of_key = |key| Traits::of(root, key).evaluation();
-        keys_of(clause).into_iter().map(of_key).max().unwrap_or(Evaluation::Silent)
+fn evaluation_of(root: Root, clause: Clause) -> Evaluation {
+    if is_ambits(clause) {
+        return Evaluation::Silent;
     }
+    if clause.indexquals().iter().any(|test| has_late_pattern(test.clause())) {
+        return Evaluation::Arbitrary;
+    }
+    keys_of(clause).map(|key| Effects::of(root, key).evaluation()).max().unwrap_or(Evaluation::Silent)
 }
 
 /// Whether a condition has a regular expression that the index will be the first to compile, which can fail. The
 /// planner compiles a constant one for its estimate.
-///
-/// # Safety
-/// The condition is the planner's.
-pub(in crate::pg) unsafe fn has_late_pattern(test: *mut Node) -> bool {
-    // SAFETY: tags are checked before each cast, and the operator exists.
-    unsafe {
-        let of_one = nodes::downcast::<pg_sys::OpExpr>(test, NodeTag::T_OpExpr).map(|test| test.opno);
-        let of_any =
-            nodes::downcast::<pg_sys::ScalarArrayOpExpr>(test, NodeTag::T_ScalarArrayOpExpr).map(|test| test.opno);
-        of_one.or(of_any).is_some_and(|operator| {
-            key_of(test).is_some_and(|key| (*key).type_ != NodeTag::T_Const)
-                && [pg_sys::F_TEXTREGEXEQ, pg_sys::F_TEXTICREGEXEQ].contains(&pg_sys::get_opcode(operator).into())
-        })
-    }
+pub(in crate::pg) fn has_late_pattern(test: Ptr) -> bool {
+    test.comparison().is_some_and(|(operator, _)| {
+        key_of(test).is_some_and(|key| key.tag() != NodeTag::T_Const)
+            && [pg_sys::F_TEXTREGEXEQ, pg_sys::F_TEXTICREGEXEQ].contains(&lsyscache::get_opcode(operator).into())
+    })
 }
 
 /// The values that the index is searched for.
-///
-/// # Safety
-/// The clause is the planner's.
-unsafe fn keys_of(clause: *mut IndexClause) -> Vec<*mut Node> {
-    // SAFETY: an index clause lists restrictions, and the tag is checked.
-    unsafe {
-        let of_test = |test: *mut Node| match nodes::downcast::<pg_sys::RowCompareExpr>(test, NodeTag::T_RowCompareExpr)
-        {
-            Some(rows) => nodes::items(rows.rargs).collect(),
-            None => Vec::from_iter(key_of(test)),
-        };
-        nodes::items::<RestrictInfo>((*clause).indexquals).flat_map(|test| of_test((*test).clause.cast())).collect()
-    }
+fn keys_of(clause: Clause) -> impl Iterator<Item = Ptr> {
+    let places = clause.indexquals().iter().filter_map(|test| key_place(test.clause()));
+    places.flat_map(|(list, first)| list.iter().skip(first))
 }
 
-/// # Safety
-/// The test is an expression, with the index's column on the left.
-unsafe fn key_of(test: *mut Node) -> Option<*mut Node> {
-    // SAFETY: the cell is one of a list of expressions.
-    unsafe { key_cell(test).map(|cell| (*cell).ptr_value.cast()) }
+fn key_of(test: Ptr) -> Option<Ptr> {
+    key_place(test).and_then(|(list, first)| list.get(first))
 }
 
-/// Where a test has its first key. `IS NULL` has none.
-///
-/// # Safety
-/// The test is an expression, with the index's column on the left.
-unsafe fn key_cell(test: *mut Node) -> Option<*mut pg_sys::ListCell> {
-    // SAFETY: each cast follows its tag, and the place is within the list.
-    unsafe {
-        let (list, place) = match (*test).type_ {
-            NodeTag::T_OpExpr => ((*test.cast::<pg_sys::OpExpr>()).args, 1),
-            NodeTag::T_ScalarArrayOpExpr => ((*test.cast::<pg_sys::ScalarArrayOpExpr>()).args, 1),
-            NodeTag::T_RowCompareExpr => ((*test.cast::<pg_sys::RowCompareExpr>()).rargs, 0),
-            _ => return None,
-        };
-        list.as_ref().filter(|list| list.length as usize > place).map(|list| list.elements.add(place))
-    }
+/// Where the keys of a test begin, which has the index's columns on the left. `IS NULL` has none.
+fn key_place(test: Ptr) -> Option<(List, usize)> {
+    let of_rows = test.cast::<RowCompareExpr>().map(|rows| (rows.rargs(), 0));
+    of_rows.or(test.comparison().map(|(_, sides)| (sides, 1)))
 }

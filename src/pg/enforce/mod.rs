@@ -13,5 +13,4 @@ pub(super) mod qual_order;
 #[cfg(feature = "pg18")]
 pub(super) mod queued_checks;
 pub(super) mod row_locks;
-mod support;
 pub(super) mod upsert;

@@ -4,98 +4,76 @@
 //! again, by counting what an index finds in it or by reading the planner's estimate for it. So these tables
 //! show the planner no statistics, and their indexes serve a range only within ids that are named whole.
 
-use pgrx::pg_guard;
-use pgrx::pg_sys::{self, Node, NodeTag, Oid};
+use pgrx::pg_sys::{self, IndexClause, IndexPath, Oid};
 
-use crate::pg::planner::costs;
-use crate::pg::sys::nodes;
+use crate::pg::fmgr::call::export;
+use crate::pg::planner::conditions::{self, UUID_EQUALS};
+use crate::pg::planner::indexes::Estimator;
+use crate::pg::planner::predicates::{Function, is_equality};
+use crate::pg::planner::scans::{Root, Scan};
+use crate::pg::planner::support_request::{IndexQuestion, Reply, Request};
+use crate::pg::sys::lsyscache;
+use crate::pg::sys::nodes::{List, Ptr};
 use crate::pg::{is_built_in, schema};
 
 /// For listing what the caller sees. It makes the planner prefer an index on what the query itself names.
 const LISTING_COST: f64 = 100.0;
-const PROHIBITIVE_COST: f64 = 1e15;
 
 pub(in crate::pg) fn includes(table: Oid) -> bool {
-    // SAFETY: it only reads the catalogue.
-    !is_built_in(table) && unsafe { pg_sys::get_rel_namespace(table) } == schema()
+    !is_built_in(table) && lsyscache::get_rel_namespace(table) == schema()
 }
 
-/// # Safety
-/// The planner has just filled in `rel`.
-pub(in crate::pg) unsafe fn forbid_id_ranges(rel: &mut pg_sys::RelOptInfo) {
-    // SAFETY: the list holds the table's indexes, each with a column. One with no sort order is what a hash index is.
-    unsafe {
-        for index in nodes::items::<pg_sys::IndexOptInfo>(rel.indexlist) {
-            costs::replace_estimator(index, estimate);
-            // A scan in the order of ids would count the hidden ones that come before a caller's own.
-            if *(*index).opcintype == pg_sys::UUIDOID {
-                (*index).sortopfamily = std::ptr::null_mut();
-            }
+pub(in crate::pg) fn forbid_id_ranges(scan: Scan) {
+    for index in scan.rel().indexlist().iter() {
+        index.estimate_by::<NoIdRanges>();
+        // A scan in the order of ids would count the hidden ones that come before a caller's own.
+        if index.key_types()[0] == pg_sys::UUIDOID {
+            // SAFETY: an index with no sort order is what a hash index is.
+            unsafe { (*index.raw()).sortopfamily = std::ptr::null_mut() };
         }
     }
 }
 
-/// A clause that is dropped from the path is tested in the scan's filter instead. The log's serial numbers
-/// are no secret, so their ranges stay.
-#[pg_guard]
-#[expect(clippy::too_many_arguments, reason = "PostgreSQL fixes the signature")]
-unsafe extern "C-unwind" fn estimate(
-    root: *mut pg_sys::PlannerInfo,
-    path: *mut pg_sys::IndexPath,
-    loops: f64,
-    startup_cost: *mut f64,
-    total_cost: *mut f64,
-    selectivity: *mut f64,
-    correlation: *mut f64,
-    pages: *mut f64,
-) {
-    // SAFETY: the arguments are the planner's, and a clause's column is one of the index's.
-    unsafe {
-        let types = (*(*path).indexinfo).opcintype;
-        let clauses: Vec<_> = nodes::items::<pg_sys::IndexClause>((*path).indexclauses).collect();
-        let names_values = |clause: *mut pg_sys::IndexClause| {
-            nodes::items::<pg_sys::RestrictInfo>((*clause).indexquals).all(|test| is_equality((*test).clause.cast()))
-        };
-        let kept = clauses.iter().copied().filter(|clause| {
-            let mut naming =
-                clauses.iter().filter(|other| (***other).indexcol == (**clause).indexcol && names_values(**other));
-            if costs::is_derived(*clause) {
+struct NoIdRanges;
+
+impl Estimator for NoIdRanges {
+    fn adjust<'a>(_: Root<'a>, path: Ptr<'a, IndexPath>) -> (List<'a, IndexClause>, Option<f64>) {
+        let (types, clauses) = (path.indexinfo().key_types(), path.indexclauses());
+        let is_kept = |clause: &Ptr<IndexClause>| {
+            let IndexClause { indexcol, indexcols, .. } = clause.get();
+            let mut naming = clauses.iter().filter(|other| {
+                other.get().indexcol == indexcol && other.indexquals().iter().all(|test| is_equality(test.clause()))
+            });
+            if clause.is_derived() {
                 // Listing all that the caller sees would only cost, where the query names the id itself.
-                return naming.all(|other| costs::is_derived(*other));
+                return naming.all(|other| other.is_derived());
             }
-            // A range is kept only on a column that an equality also fixes. A row comparison is never kept on an id,
-            // since it would range over the index's later columns.
-            let is_within_named = (**clause).indexcols.is_null() && naming.next().is_some();
-            is_within_named || *types.add((**clause).indexcol as usize) == pg_sys::INT8OID
-        });
-        (*path).indexclauses = nodes::list_of(kept);
-        let own = costs::own_estimator((*path).indexinfo);
-        pg_sys::ffi::pg_guard_ffi_boundary(|| {
-            own(root, path, loops, startup_cost, total_cost, selectivity, correlation, pages)
-        });
-        if nodes::items((*path).indexclauses).any(|clause| costs::is_derived(clause)) {
-            *startup_cost += LISTING_COST;
-            *total_cost += LISTING_COST;
-        }
-        // A scan of a whole index goes in its order too. It must lose even to a scan that the caller has disabled.
-        if (*path).indexclauses.is_null() && *types == pg_sys::UUIDOID {
-            (*startup_cost, *total_cost) = (PROHIBITIVE_COST, PROHIBITIVE_COST);
-            #[cfg(feature = "pg18")]
-            {
-                (*path).path.disabled_nodes = i32::from(u16::MAX);
-            }
-        }
+            // A range is kept only on a column that an equality also fixes, or on the log's serial numbers, which are no
+            // secret. A row comparison is never kept on an id, since it would range over the index's later columns.
+            (indexcols.is_null() && naming.next().is_some()) || types[indexcol as usize] == pg_sys::INT8OID
+        };
+        let kept: List<_> = clauses.iter().filter(is_kept).collect();
+        let cost = if kept.iter().any(|clause| clause.is_derived()) { LISTING_COST } else { 0.0 };
+        // A scan of a whole index goes in its order too.
+        (kept, (!kept.is_empty() || types[0] != pg_sys::UUIDOID).then_some(cost))
     }
 }
 
-/// # Safety
-/// It is an expression of the planner's.
-unsafe fn is_equality(test: *mut Node) -> bool {
-    // SAFETY: tags are checked before each cast.
-    unsafe {
-        let of_one = nodes::downcast::<pg_sys::OpExpr>(test, NodeTag::T_OpExpr).map(|test| test.opno);
-        let of_any =
-            nodes::downcast::<pg_sys::ScalarArrayOpExpr>(test, NodeTag::T_ScalarArrayOpExpr).map(|test| test.opno);
-        of_one.or(of_any).is_some_and(|operator| u32::from(pg_sys::get_oprrest(operator)) == pg_sys::F_EQSEL)
-    }
+export!(listing_support);
+
+/// For the predicates of Ambit's own relations: the index is asked for the ids that the caller may see. So a
+/// query meets no hidden agent, and no row of another context.
+fn listing_support(request: Request) -> Reply {
+    Ok(request.index_condition(|IndexQuestion { root, call, position, index }| {
+        let is_own_btree = index.get().relam == pg_sys::BTREE_AM_OID
+            && includes(lsyscache::IndexGetRelation(index.get().indexoid, false));
+        let id = call.args().get(0).filter(|_| is_own_btree && position == 0)?;
+        let list = match Function::called_by(call) {
+            Some(Function::SeesAgent) => c"_visible_agents",
+            Some(Function::Manages) => c"_managed_scopes",
+            _ => c"_own_ids",
+        };
+        let ids = root.builder().call(conditions::function(list, &[]), &[]);
+        Some(root.builder().is_any_of(id, UUID_EQUALS, Oid::INVALID, ids))
+    }))
 }

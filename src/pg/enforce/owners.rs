@@ -4,15 +4,15 @@
 //! copies rows by a read and then a write for each, so a transaction that writes after such a read cannot commit.
 
 use std::cell::RefCell;
-use std::ffi::CStr;
 
-use pgrx::pg_sys::{self, CmdType, CommandDest, Oid};
+use pgrx::pg_sys::{self, CmdType, CommandDest, Oid, QueryDesc};
 
 use crate::model::facts::error::{Code, Error, Result};
 use crate::model::facts::records::RoleId;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::session::view::{self, View};
 use crate::pg::session::{commit, restore, settings};
+use crate::pg::sys::nodes::Ptr;
 use crate::pg::sys::{backend, report};
 
 const HINT: &str = "Give the role that runs migrations BYPASSRLS, or log in with a management key.";
@@ -27,31 +27,27 @@ pub(super) enum Purpose {
 }
 
 impl Purpose {
-    /// # Safety
-    /// The query is about to start.
-    pub(super) unsafe fn of(query: &pg_sys::QueryDesc) -> Self {
-        // SAFETY: it has a plan. Its receiver may be null, and its text is null or a C string.
-        unsafe {
-            match query.dest.as_ref().map_or(CommandDest::DestNone, |receiver| receiver.mydest) {
-                CommandDest::DestIntoRel | CommandDest::DestTransientRel | CommandDest::DestCopyOut => Self::Write,
-                _ if query.operation != CmdType::CMD_SELECT || (*query.plannedstmt).hasModifyingCTE => Self::Write,
-                CommandDest::DestSPI if !query.sourceText.is_null() && is_key_check(query.sourceText) => Self::CheckKey,
-                _ => Self::Read,
-            }
+    pub(super) fn of(query: Ptr<QueryDesc>) -> Self {
+        match query.dest().map_or(CommandDest::DestNone, |receiver| receiver.get().mydest) {
+            CommandDest::DestIntoRel | CommandDest::DestTransientRel | CommandDest::DestCopyOut => Self::Write,
+            _ if writes(query) => Self::Write,
+            CommandDest::DestSPI if is_key_check(query) => Self::CheckKey,
+            _ => Self::Read,
         }
     }
 }
 
+pub(super) fn writes(query: Ptr<QueryDesc>) -> bool {
+    query.get().operation != CmdType::CMD_SELECT || query.plannedstmt().get().hasModifyingCTE
+}
+
 /// PostgreSQL runs this query with no hook before it, so only its text tells it from others.
-///
-/// # Safety
-/// It is a C string.
-unsafe fn is_key_check(text: *const std::ffi::c_char) -> bool {
-    // SAFETY: as the caller promises. The comparison stops at the first byte that differs, so at the text's end.
-    unsafe {
-        b"SELECT fk.\"".iter().enumerate().all(|(index, byte)| *text.add(index) as u8 == *byte)
-            && CStr::from_ptr(text).to_string_lossy().contains("\" fk JOIN \"")
-    }
+fn is_key_check(query: Ptr<QueryDesc>) -> bool {
+    // Most texts differ within the first few bytes, and so are not measured.
+    let (text, start) = (query.get().sourceText, c"SELECT fk.\"");
+    // SAFETY: both are C strings.
+    (!text.is_null() && unsafe { libc::strncmp(text, start.as_ptr(), start.count_bytes()) } == 0)
+        && query.sourceText().is_some_and(|text| text.to_string_lossy().contains("\" fk JOIN \""))
 }
 
 /// The reads without an identity of one transaction.
@@ -67,8 +63,8 @@ thread_local! {
     static BLIND_READS: RefCell<Option<BlindReads>> = const { RefCell::new(None) };
 }
 
-/// Under `on_denied => 'error'` the table `is_loud`, and refuses a read too.
-pub(super) fn check(table: &Relation, role: Oid, purpose: Purpose, is_loud: bool) -> Result<()> {
+/// A table with `on_denied => 'error'` refuses a read too.
+pub(super) fn check(table: &Relation, role: Oid, purpose: Purpose, refuses_reads: bool) -> Result<()> {
     if purpose == Purpose::CheckKey && table.binds(role) {
         let fault = format!("a foreign key cannot be checked against the hidden rows of {}", table.name());
         return Err(Code::Forbidden.error(fault).hint("Use a role that has BYPASSRLS."));
@@ -76,7 +72,7 @@ pub(super) fn check(table: &Relation, role: Oid, purpose: Purpose, is_loud: bool
     if !table.caller_owns() || !table.binds(role) || View::current().logged_in().is_some() {
         return Ok(());
     }
-    if is_loud {
+    if refuses_reads {
         return Err(refusal(Code::Unauthenticated, &table.name(), ""));
     }
     if purpose == Purpose::Write || restore::is_pg_dump() {

@@ -5,146 +5,113 @@
 //! and its kin, for `ON CONFLICT … WHERE false`, and where a concurrent change makes the statement pass over the row.
 //! So each of these gets the second half of the policy as a test of its own.
 
-use pgrx::pg_sys::{self, CmdType, List, Node, NodeTag, PlannerInfo, WCOKind};
+use pgrx::pg_sys::{self, BoolExpr, BoolExprType, CmdType, Oid, WCOKind};
 
-use super::qual_order;
+use super::upsert;
 use crate::model::facts::records::OnDenied;
-use crate::model::facts::verbs::Action;
+use crate::model::rule::Command;
 use crate::pg::catalog::relation::{Column, POLICIES, Relation};
-use crate::pg::fmgr::results::PLANNERS_MARK;
 use crate::pg::planner::conditions;
-use crate::pg::sys::nodes;
+use crate::pg::planner::scans::{Root, Scan};
+use crate::pg::sys::nodes::{List, Ptr};
 use crate::pg::values::value::TableId;
 
-/// A table of the query whose policies bind the caller, and let readable rows through.
-struct LoudTable<'a> {
-    root: &'a mut PlannerInfo,
+/// A table of the query that has `on_denied => 'error'`.
+struct RaisingTable<'a> {
+    root: Root<'a>,
     index: u32,
     table: Relation,
 }
 
-impl<'a> LoudTable<'a> {
-    /// # Safety
-    /// `index` is in the query's range table.
-    unsafe fn at(root: &'a mut PlannerInfo, index: u32) -> Option<Self> {
-        // SAFETY: the planner has an entry for each place, and holds a lock on its table.
-        let table = Relation::of_statement(unsafe { (**root.simple_rte_array.add(index as usize)).relid })?;
+impl<'a> RaisingTable<'a> {
+    fn at(root: Root<'a>, index: u32) -> Option<Self> {
+        let table = Relation::of_statement(root.at(index)?.entry.get().relid)?;
         (table.protected()?.protection.on_denied == OnDenied::Error).then_some(Self { root, index, table })
     }
 
-    /// The conditions for a row that the caller may change.
-    fn changeable(&mut self, action: Action) -> Option<*mut List> {
+    /// The conditions for a row that the caller may change. The policy's OR ends with an arm for each of the rules.
+    fn changeable(&self, command: Command) -> Option<List<'a>> {
         let [_, _, update, delete, _] = POLICIES;
-        // In a membership table a last arm lets an agent delete its own row.
-        let arms = if action == Action::Delete && self.table.synced().is_some() { 2 } else { 1 };
-        let policy = self.table.policy_condition(if action == Action::Delete { delete } else { update })?;
-        // SAFETY: the policy is a private copy of a boolean expression, and tags are checked before each cast.
-        unsafe {
-            let parts = |node, joined_by| {
-                let joined = nodes::downcast::<pg_sys::BoolExpr>(node, NodeTag::T_BoolExpr);
-                joined.filter(|joined| joined.boolop == joined_by).map(|joined| joined.args)
-            };
-            let first = parts(policy, pg_sys::BoolExprType::AND_EXPR).and_then(|terms| nodes::items(terms).next());
-            let all: Vec<*mut Node> =
-                nodes::items(parts(first.unwrap_or(policy), pg_sys::BoolExprType::OR_EXPR)?).collect();
-            let last = pg_sys::make_orclause(nodes::list_of(all.into_iter().rev().take(arms)));
-            Some(qual_order::prepared(self.root, last.cast(), self.index))
-        }
+        let policy =
+            self.root.policy(self.index, &self.table, if command == Command::Delete { delete } else { update })?;
+        let parts = |node: Ptr<'a>, joined_by| {
+            node.cast::<BoolExpr>().filter(|joined| joined.get().boolop == joined_by).map(|joined| joined.args())
+        };
+        let first = parts(policy, BoolExprType::AND_EXPR).and_then(|terms| terms.get(0)).unwrap_or(policy);
+        let rules = self.table.protected()?.rules(command).len();
+        let arms = parts(first, BoolExprType::OR_EXPR)?.iter().rev().take(rules);
+        Some(self.root.preprocess(self.root.builder().any(arms)))
     }
 
     /// `changeable OR <the error that the trigger would raise>`. `None` leaves the refusal to the trigger.
-    fn changeable_or_refusal(&mut self, action: Action) -> Option<*mut Node> {
+    fn changeable_or_refusal(&self, command: Command) -> Option<Ptr<'a>> {
         let function = conditions::executable(c"_deny_row", &[pg_sys::TEXTOID, pg_sys::ANYOID])?;
-        let (changeable, protected) = (self.changeable(action)?, self.table.protected()?);
-        let oid = self.table.oid();
-        // SAFETY: the columns are the table's, and the function takes an action and then anything.
-        unsafe {
-            let value_of = |column: &Column| {
-                let (mut type_oid, mut modifier, mut collation) = Default::default();
-                pg_sys::get_atttypetypmodcoll(oid.into(), column.number, &mut type_oid, &mut modifier, &mut collation);
-                pg_sys::makeVar(self.index as _, column.number, type_oid, modifier, collation, 0).cast()
-            };
-            let constants = [conditions::constant(&action.name()), conditions::constant(&TableId(oid))];
-            let arguments: Vec<_> = constants.into_iter().chain(protected.columns.in_order().map(value_of)).collect();
-            let refusal = conditions::call(function, &arguments);
-            (*refusal).inputcollid = PLANNERS_MARK;
-            Some(pg_sys::make_orclause(nodes::list_of([pg_sys::make_ands_explicit(changeable), refusal.cast()])).cast())
-        }
+        let (changeable, protected) = (self.changeable(command)?, self.table.protected()?);
+        let (build, oid) = (self.root.builder(), self.table.oid());
+        // SAFETY: the lookup gives the type of that column of the table at this index, or raises.
+        let value_of = |column: &Column| unsafe {
+            let (mut type_oid, mut modifier, mut collation) = Default::default();
+            pg_sys::get_atttypetypmodcoll(oid.into(), column.number, &mut type_oid, &mut modifier, &mut collation);
+            Ptr::new(pg_sys::makeVar(self.index as _, column.number, type_oid, modifier, collation, 0).cast())
+        };
+        let mut arguments = vec![build.constant(&command.action().name()), build.constant(&TableId(oid))];
+        arguments.extend(protected.columns.in_order().map(value_of));
+        Some(build.any([build.all(changeable.iter()), build.marked_call(function, &arguments)]))
     }
 }
 
-/// # Safety
-/// `index` is in the query's range table, whose expressions have been prepared but not yet distributed.
-pub(in crate::pg) unsafe fn guard_scan(root: &mut PlannerInfo, index: u32) {
-    // SAFETY: the planner may change its query. Each security level and each check option's test is a list of
-    // conditions. A junk column is computed for each row that reaches the change, before its lock, and is not stored.
-    unsafe {
-        let (query, entry) = (&mut *root.parse, &mut **root.simple_rte_array.add(index as usize));
-        let is_target = query.resultRelation as u32 == index;
-        if entry.securityQuals.is_null() || (!is_target && pg_sys::get_parse_rowmark(query, index).is_null()) {
-            return;
+/// To be called before the planner distributes the query's conditions.
+pub(in crate::pg) fn guard_scan(scan: Scan) {
+    let (query, mut levels) = (scan.query(), scan.security_quals());
+    // SAFETY: it only searches the query's list.
+    let is_locked = || !unsafe { pg_sys::get_parse_rowmark(query.raw(), scan.index()) }.is_null();
+    if levels.is_empty() || !(scan.is_target() || is_locked()) {
+        return;
+    }
+    let Some(table) = RaisingTable::at(scan.root(), scan.index()).filter(|it| it.table.binds(role_for(scan))) else {
+        return;
+    };
+    match query.get().commandType {
+        _ if !scan.is_target() => {
+            levels[0] = levels[0].iter().chain(table.changeable(Command::Update).unwrap_or(List::NIL).iter()).collect();
+            scan.set_security_quals(levels);
         }
-        let Some(mut loud) = LoudTable::at(root, index).filter(|loud| loud.table.binds(role_for(query, entry))) else {
-            return;
-        };
-        if !is_target {
-            let mut levels: Vec<*mut List> = nodes::items(entry.securityQuals).collect();
-            levels[0] = pg_sys::list_concat_copy(levels[0], loud.changeable(Action::Write).unwrap_or_default());
-            entry.securityQuals = nodes::list_of(levels);
-        } else if query.commandType == CmdType::CMD_MERGE {
+        CmdType::CMD_MERGE => {
             let kinds = [
-                (WCOKind::WCO_RLS_MERGE_UPDATE_CHECK, Action::Write),
-                (WCOKind::WCO_RLS_MERGE_DELETE_CHECK, Action::Delete),
+                (WCOKind::WCO_RLS_MERGE_UPDATE_CHECK, Command::Update),
+                (WCOKind::WCO_RLS_MERGE_DELETE_CHECK, Command::Delete),
             ];
-            for (kind, action) in kinds {
-                let checks = nodes::items::<pg_sys::WithCheckOption>(query.withCheckOptions);
-                if let Some(last) = checks.filter(|check| (**check).kind == kind).last()
-                    && let Some(test) = loud.changeable_or_refusal(action)
+            for (kind, command) in kinds {
+                if let Some(last) = upsert::checks(query, kind).next_back()
+                    && let Some(test) = table.changeable_or_refusal(command)
                 {
-                    (*last).qual = pg_sys::lappend((*last).qual.cast(), test.cast()).cast();
+                    let terms: List = List::of_terms(last.qual()).iter().chain([test]).collect();
+                    // SAFETY: after preprocessing, a check's condition is a list of terms.
+                    unsafe { (*last.raw()).qual = terms.raw().cast() };
                 }
             }
-        } else {
-            let action = if query.commandType == CmdType::CMD_DELETE { Action::Delete } else { Action::Write };
-            if let Some(test) = loud.changeable_or_refusal(action) {
-                let number = nodes::items::<pg_sys::TargetEntry>(root.processed_tlist).count() + 1;
-                let column = pg_sys::makeTargetEntry(test.cast(), number as i16, std::ptr::null_mut(), true);
-                root.processed_tlist = pg_sys::lappend(root.processed_tlist, column.cast());
-            }
+        }
+        other => {
+            let command = if other == CmdType::CMD_DELETE { Command::Delete } else { Command::Update };
+            table.changeable_or_refusal(command).into_iter().for_each(|test| scan.add_junk_column(test));
         }
     }
 }
 
-/// The role whose policies apply to an entry: a view's owner, or invalid for the current one.
-///
-/// # Safety
-/// The entry is a table in the query's range table.
-#[cfg_attr(feature = "pg15", expect(unused_variables, reason = "PostgreSQL 15 keeps the role in the entry"))]
-unsafe fn role_for(query: &pg_sys::Query, entry: &mut pg_sys::RangeTblEntry) -> pg_sys::Oid {
+/// The role whose policies apply: a view's owner, or invalid for the current one.
+fn role_for(scan: Scan) -> Oid {
     #[cfg(feature = "pg15")]
-    return entry.checkAsUser;
-    // SAFETY: a table that a query names has its permissions in that query's list.
+    let permissions = scan.query().rteperminfos().get(scan.index() as usize - 1);
     #[cfg(not(feature = "pg15"))]
-    return unsafe { (*pg_sys::getRTEPermissionInfo(query.rteperminfos, entry)).checkAsUser };
+    let permissions = scan.query().rteperminfos().get((scan.entry().get().perminfoindex as usize).wrapping_sub(1));
+    permissions.expect("a table that a query names has its permissions").get().checkAsUser
 }
 
 /// Makes the condition of `DO UPDATE` true for a row that the caller may not change, which is then refused.
-///
-/// # Safety
-/// The query's expressions have been prepared: each condition is a list of terms.
-pub(in crate::pg) unsafe fn guard_upsert(root: &mut PlannerInfo) {
-    // SAFETY: a query with ON CONFLICT has a target, and its list holds check options.
-    unsafe {
-        let query = &*root.parse;
-        let Some(conflict) = query.onConflict.as_mut().filter(|conflict| !conflict.onConflictWhere.is_null()) else {
-            return;
-        };
-        let is_bound = nodes::items::<pg_sys::WithCheckOption>(query.withCheckOptions)
-            .any(|check| (*check).kind == WCOKind::WCO_RLS_CONFLICT_CHECK);
-        let loud = LoudTable::at(root, query.resultRelation as u32).filter(|_| is_bound);
-        if let Some(changeable) = loud.and_then(|mut loud| loud.changeable(Action::Write)) {
-            let condition = pg_sys::make_ands_explicit(conflict.onConflictWhere.cast());
-            conflict.onConflictWhere = nodes::list_of([conditions::guarded(changeable, condition, true)]).cast();
-        }
-    }
+pub(in crate::pg) fn guard_upsert(root: Root) {
+    let query = root.parse();
+    upsert::put_behind(query, || {
+        upsert::checks(query, WCOKind::WCO_RLS_CONFLICT_CHECK).next()?;
+        RaisingTable::at(root, query.get().resultRelation as u32)?.changeable(Command::Update)
+    });
 }

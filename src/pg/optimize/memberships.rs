@@ -2,16 +2,13 @@
 //!
 //! Their test is the second arm of the table's policy, and an OR can use indexes only if each arm has one.
 
-use pgrx::pg_sys::{self, Node, NodeTag};
-
-use crate::model::facts::error::Result;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::fmgr::call::export;
-use crate::pg::planner::conditions;
-use crate::pg::planner::support_request::Request;
-use crate::pg::sys::nodes;
+use crate::pg::planner::predicates::value_of;
+use crate::pg::planner::support_request::{IndexQuestion, Reply, Request};
+use crate::pg::sys::nodes::Ptr;
 use crate::pg::sys::optimizations::Optimization;
-use crate::pg::values::value::{ObjectId, Value};
+use crate::pg::values::value::ObjectId;
 
 export!(own_membership_support);
 
@@ -20,38 +17,16 @@ const OWN_SHARE: f64 = 1e-5;
 /// The action and the table come before the columns.
 const FIRST_COLUMN: usize = 2;
 
-fn own_membership_support(Request(request): Request) -> Result<Request> {
-    if !Optimization::OwnMemberships.is_on() {
-        return Ok(Request(std::ptr::null_mut()));
-    }
-    // SAFETY: tags are checked before each cast, and the planner's structures last for the call.
-    unsafe {
-        if let Some(question) =
-            nodes::downcast::<pg_sys::SupportRequestSelectivity>(request, NodeTag::T_SupportRequestSelectivity)
-        {
-            question.selectivity = OWN_SHARE;
-            return Ok(Request(request));
-        }
-        let question = nodes::downcast(request, NodeTag::T_SupportRequestIndexCondition);
-        Ok(Request(nodes::list_of(question.and_then(|question| index_condition(question))).cast()))
-    }
+fn own_membership_support(request: Request) -> Reply {
+    let answer = || request.selectivity(|_| Some(OWN_SHARE)).or_else(|| request.index_condition(index_condition));
+    Ok(Optimization::OwnMemberships.is_on().then(answer).flatten())
 }
 
-/// # Safety
-/// The question is the planner's.
-unsafe fn index_condition(question: &mut pg_sys::SupportRequestIndexCondition) -> Option<*mut Node> {
-    // SAFETY: the question has a clause and an index. The new nodes live in the planner's memory context.
-    unsafe {
-        let (call, index) =
-            (nodes::downcast::<pg_sys::FuncExpr>(question.node, NodeTag::T_FuncExpr)?, &mut *question.index);
-        let arguments: Vec<*mut Node> = nodes::items(call.args).collect();
-        let ObjectId(table) = Value::of_constant(*arguments.get(1)?)?.get().ok()?;
-        let position = FIRST_COLUMN + Relation::open(table)?.protected()?.synced.as_ref()?.membership.agent_column()?;
-        let (held, equals) = conditions::key_equality(index)
-            .filter(|_| (question.indexarg as usize, question.indexcol) == (position, 0))?;
-        let values = conditions::listed_values(c"_own_member_values", *arguments.first()?, table.into(), held)?;
-        (question.lossy, index.amcanparallel) = (true, false);
-        let column = conditions::as_type(*arguments.get(position)?, held);
-        Some(conditions::is_any_of(column, equals, question.indexcollation, values))
-    }
+fn index_condition(IndexQuestion { root, call, position, index }: IndexQuestion) -> Option<Ptr> {
+    let (build, arguments) = (root.builder(), call.args());
+    let ObjectId(table) = value_of(arguments.get(1)?)?;
+    let agent_column = Relation::open(table)?.protected()?.synced.as_ref()?.membership.agent_column()?;
+    let (held, equals) = index.key_equality().filter(|_| position == FIRST_COLUMN + agent_column)?;
+    let values = build.listed_values(c"_own_member_values", arguments.get(0)?, table.into(), held)?;
+    Some(build.is_any_of(build.as_type(arguments.get(position)?, held)?, equals, index.first_key().1, values))
 }

@@ -2,8 +2,7 @@
 //!
 //! Each part has a switch in `sys/optimizations.rs`.
 
-mod cursors;
-pub(super) mod fusing;
+pub(super) mod combined_calls;
 pub(super) mod limit_costs;
 mod memberships;
 pub(super) mod merge_append;

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::statistics::{self, Of, Spread};
+use super::statistics::{self, Distribution, Of};
 use crate::model::caller::Caller;
 use crate::model::facts::names;
 use crate::model::facts::verbs::{Action, Verbs};
@@ -10,10 +10,10 @@ use crate::model::placement::{PathPlace, Place};
 use crate::model::tables::protection::MAX_CHAIN;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
-use crate::pg::planner::conditions;
-use crate::pg::planner::predicates::{Predicate, Test};
+use crate::pg::planner::conditions::Builder;
+use crate::pg::planner::predicates::{Predicate, Test, value_of};
 use crate::pg::session::view::View;
-use crate::pg::values::value::Value;
+use crate::pg::sys::nodes::Ptr;
 
 /// A table's tenants need no scopes, so a small tree says little about their number. This is PostgreSQL's own guess.
 const FEWEST_TENANTS: f64 = 200.0;
@@ -24,7 +24,7 @@ const MAX_LISTED_PARENTS: f64 = 200.0;
 const LEAST_SHARE: f64 = 1e-9;
 
 /// What a caller sees of a table.
-pub(super) struct Sight {
+pub(super) struct Estimate {
     pub share: f64,
     /// About how many values the subject has in those rows, or none where an index is not asked for each.
     pub count: f64,
@@ -35,34 +35,34 @@ pub(super) struct Sight {
 impl Predicate {
     /// The values that a parallel worker's leader has found to be few. They are listed whatever that takes.
     pub fn few_values(self, view: &View, most_values: usize) -> Option<Vec<String>> {
-        Measure { view, caller: view.logged_in()?, most_values, is_thorough: true }.of(self).values
+        Estimation { view, caller: view.logged_in()?, most_values, is_thorough: true }.of(self).values
     }
 
-    pub(super) fn sight(self, view: &View, most_values: usize) -> Sight {
-        let sight = match view.logged_in() {
-            Some(caller) => Measure { view, caller, most_values, is_thorough: false }.of(self),
+    pub(super) fn estimate(self, view: &View, most_values: usize) -> Estimate {
+        let estimate = match view.logged_in() {
+            Some(caller) => Estimation { view, caller, most_values, is_thorough: false }.of(self),
             None => (1.0 / view.scopes_in_tree().max(FEWEST_TENANTS)).into(),
         };
-        Sight { share: sight.share.clamp(LEAST_SHARE, 1.0), ..sight }
+        Estimate { share: estimate.share.clamp(LEAST_SHARE, 1.0), ..estimate }
     }
 }
 
-impl From<f64> for Sight {
+impl From<f64> for Estimate {
     fn from(share: f64) -> Self {
         Self { share, count: 0.0, values: None }
     }
 }
 
 #[derive(Clone, Copy)]
-struct Measure<'a> {
+struct Estimation<'a> {
     view: &'a View,
     caller: &'a Caller,
     most_values: usize,
     is_thorough: bool,
 }
 
-impl Measure<'_> {
-    fn of(self, Predicate { test, table }: Predicate) -> Sight {
+impl Estimation<'_> {
+    fn of(self, Predicate { test, table }: Predicate) -> Estimate {
         match test {
             Test::Scope(need) => self.by_scopes(table, need),
             Test::Set(action) => self.by_scopes(table, action.verb()).share.into(),
@@ -75,7 +75,7 @@ impl Measure<'_> {
                     _ if level == 0 => self.by_place(table, &protected, action, MAX_CHAIN),
                     // PostgreSQL estimates these for itself, from the slots.
                     Place::Path { path, .. } => {
-                        Sight { values: self.later_values(path, action.verb(), level), ..1.0.into() }
+                        Estimate { values: self.later_values(path, action.verb(), level), ..1.0.into() }
                     }
                     _ => 1.0.into(),
                 }
@@ -95,8 +95,8 @@ impl Measure<'_> {
         values.get(level)?.as_ref().filter(|values| values.len() <= self.most_values).cloned()
     }
 
-    fn by_scopes(self, table: Oid, need: Verbs) -> Sight {
-        let (store, spread) = (&self.view.store, Spread::of(table, Of::Place));
+    fn by_scopes(self, table: Oid, need: Verbs) -> Estimate {
+        let (store, spread) = (&self.view.store, Distribution::of(table, Of::Place));
         let reach = self.caller.reach(store);
         let (count, scopes) = (reach.estimate_region(store, need), self.view.scopes_in_tree());
         let holds = |id: &str| names::as_id(id).is_some_and(|id| reach.allows(store, need, id));
@@ -104,11 +104,11 @@ impl Measure<'_> {
         let share = spread.share(count, (scopes - spread.common.len() as f64).max(1.0), holds);
         let region = if self.is_thorough { Some(reach.region(store, need)) } else { reach.loaded_region(need) };
         let few = region.filter(|region| region.len() <= self.most_values);
-        Sight { share, count, values: few.map(|region| region.iter().map(|id| id.to_string()).collect()) }
+        Estimate { share, count, values: few.map(|region| region.iter().map(|id| id.to_string()).collect()) }
     }
 
     fn by_lists(self, table: Oid) -> f64 {
-        let (store, spread) = (&self.view.store, Spread::of(table, Of::Lists));
+        let (store, spread) = (&self.view.store, Distribution::of(table, Of::Lists));
         if self.caller.is_manager() {
             return 1.0;
         }
@@ -116,7 +116,7 @@ impl Measure<'_> {
         keys.iter().filter_map(|key| spread.common.get(key)).sum::<f64>().max(LISTED_SHARE)
     }
 
-    fn by_place(self, oid: Oid, table: &ProtectedTable, action: Action, tables_left: usize) -> Sight {
+    fn by_place(self, oid: Oid, table: &ProtectedTable, action: Action, tables_left: usize) -> Estimate {
         match &table.protection.place {
             Place::Context(_) => 1.0.into(),
             Place::Scope | Place::ScopeSet | Place::Tree { .. } => self.by_scopes(oid, action.verb()).share.into(),
@@ -125,7 +125,7 @@ impl Measure<'_> {
         }
     }
 
-    fn by_path(self, table: Oid, path: &PathPlace, need: Verbs) -> Sight {
+    fn by_path(self, table: Oid, path: &PathPlace, need: Verbs) -> Estimate {
         let (store, finder) = (&self.view.store, &self.caller.finder);
         let reach = self.caller.reach(store);
         if path.context != self.caller.context {
@@ -135,7 +135,7 @@ impl Measure<'_> {
             let top = finder.above_values(store, path.context, &path.template);
             let reaches_all = top.is_some_and(|top| reach.allowed_on(store, &top).contains(need));
             let count = if reaches_all { f64::INFINITY } else { reach.estimate_region(store, need) };
-            return Sight { share: count / self.view.scopes_in_tree().max(FEWEST_TENANTS), count, values: None };
+            return Estimate { share: count / self.view.scopes_in_tree().max(FEWEST_TENANTS), count, values: None };
         }
         let values = finder.reached_values(store, reach, need, &path.template);
         match (values.first().and_then(Option::as_deref), path.template.placeholders().next()) {
@@ -146,7 +146,7 @@ impl Measure<'_> {
         }
     }
 
-    fn by_parents(self, oid: Oid, table: &ProtectedTable, action: Action, tables_left: usize) -> Option<Sight> {
+    fn by_parents(self, oid: Oid, table: &ProtectedTable, action: Action, tables_left: usize) -> Option<Estimate> {
         let relation = Relation::open(table.parent.as_ref().filter(|_| tables_left > 1)?.oid)?;
         let (parent, parent_oid) = (relation.protected()?, relation.oid().into());
         let by_lists = if parent.columns.lists.is_some() { self.by_lists(parent_oid) } else { 1.0 };
@@ -159,27 +159,28 @@ impl Measure<'_> {
         let keys = (self.is_thorough || (count > 0.0 && count <= MAX_LISTED_PARENTS))
             .then(|| first_keys(oid, action))
             .flatten();
-        Some(keys.map_or(Sight { share, count, values: None }, |keys| self.by_values(oid, &keys)))
+        Some(keys.map_or(Estimate { share, count, values: None }, |keys| self.by_values(oid, &keys)))
     }
 
     /// The values are in order.
-    fn by_values(self, table: Oid, values: &[String]) -> Sight {
-        let spread = Spread::of(table, Of::Place);
-        let others = spread.others().unwrap_or_else(|| self.view.scopes_in_tree().max(FEWEST_TENANTS));
+    fn by_values(self, table: Oid, values: &[String]) -> Estimate {
+        let spread = Distribution::of(table, Of::Place);
+        let others = spread.others.unwrap_or_else(|| self.view.scopes_in_tree().max(FEWEST_TENANTS));
         let holds = |value: &str| values.binary_search_by(|held| held.as_str().cmp(value)).is_ok();
         let few = (values.len() <= self.most_values).then(|| values.to_vec());
         let count = values.len() as f64;
-        Sight { share: spread.share(count, others, holds), count, values: few }
+        Estimate { share: spread.share(count, others, holds), count, values: few }
     }
 }
 
 /// What an index on a `via` table's key would be asked for, in order. The statement then finds it listed.
 fn first_keys(table: Oid, action: Action) -> Option<Vec<String>> {
-    // SAFETY: the call is made as the planner makes it, and gives a constant of its own type.
+    // SAFETY: the nodes are used before this function returns. The call gives an array of text.
     let mut keys: Vec<String> = unsafe {
-        let call = conditions::placed_values(conditions::constant(&action.name()), table, pg_sys::TEXTOID)?;
-        let listed = pg_sys::evaluate_expr(call.cast(), pg_sys::TEXTARRAYOID, -1, pg_sys::DEFAULT_COLLATION_OID);
-        Value::of_constant(listed.cast())?.get().ok()?
+        let build = Builder::new();
+        let call = build.listed_values(c"_placed_values", build.constant(&action.name()), table, pg_sys::TEXTOID)?;
+        let listed = pg_sys::evaluate_expr(call.raw().cast(), pg_sys::TEXTARRAYOID, -1, pg_sys::DEFAULT_COLLATION_OID);
+        value_of(Ptr::new(listed.cast()))?
     };
     keys.sort_unstable();
     keys.dedup();
@@ -188,5 +189,5 @@ fn first_keys(table: Oid, action: Action) -> Option<Vec<String>> {
 
 /// About how many parents allow an action on the rows of a table that follows them by `via`.
 pub fn expected_parents(view: &View, table: u32, action: Action) -> usize {
-    Predicate { test: Test::Placed(action, 0), table: table.into() }.sight(view, 0).count as usize
+    Predicate { test: Test::Placed(action, 0), table: table.into() }.estimate(view, 0).count as usize
 }

@@ -3,15 +3,15 @@
 use std::rc::Rc;
 
 use foldhash::HashMap;
-use pgrx::pg_sys::{self, Datum, NodeTag, Oid, SysCacheIdentifier};
+use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
 
 use crate::model::placement::Place;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::CatalogueCache;
-use crate::pg::sys::nodes;
+use crate::pg::planner::predicates::Function;
+use crate::pg::sys::nodes::List;
 use crate::pg::sys::optimizations::Optimization;
 use crate::pg::values::value::Value;
-use crate::pg::{is_ambits_function, owned_string};
 
 /// A value in fewer rows than this is no big tenant, and may be among the most common by chance.
 const LEAST_COMMON: f64 = 0.001;
@@ -24,18 +24,18 @@ pub(super) enum Of {
 
 /// With no statistics, it has no common value and no count.
 #[derive(Default)]
-pub(super) struct Spread {
+pub(super) struct Distribution {
     /// The share of the rows that have each of the common values.
     pub common: HashMap<String, f64>,
     /// How many other values there are.
-    others: Option<f64>,
+    pub others: Option<f64>,
 }
 
 thread_local! {
-    static KNOWN: CatalogueCache<(Oid, Of), Rc<Spread>> = CatalogueCache::default();
+    static KNOWN: CatalogueCache<(Oid, Of), Rc<Distribution>> = CatalogueCache::default();
 }
 
-impl Spread {
+impl Distribution {
     pub fn of(table: Oid, of: Of) -> Rc<Self> {
         KNOWN.with(|known| known.get_or_read((table, of), || Rc::new(Self::read(table, of).unwrap_or_default())))
     }
@@ -44,8 +44,8 @@ impl Spread {
         let relation = Relation::open(table.into()).filter(|_| Optimization::ColumnStatistics.is_on())?;
         let protected = relation.protected()?;
         let column = match (of, &protected.protection.place) {
-            (Of::Lists, _) => return Self::of_elements(index_on(&relation, "_list_keys")?, LEAST_COMMON / 2.0),
-            (_, Place::ScopeSet) => return Self::of_elements(index_on(&relation, "_flat_set")?, LEAST_COMMON),
+            (Of::Lists, _) => return Self::of_elements(index_on(&relation, Function::ListKeys)?, LEAST_COMMON / 2.0),
+            (_, Place::ScopeSet) => return Self::of_elements(index_on(&relation, Function::FlatSet)?, LEAST_COMMON),
             (_, Place::Path { path, .. }) => {
                 let first = path.template.placeholders().next().filter(|first| first.fields.is_empty())?;
                 protected.columns.named.get(first.column).filter(|_| first.split.is_none())?
@@ -65,11 +65,6 @@ impl Spread {
         })
     }
 
-    /// How many values there are besides the common ones, if that is known.
-    pub fn others(&self) -> Option<f64> {
-        self.others
-    }
-
     /// The share of the rows that have one of `count` values. `holds` tells which of the common ones are among those,
     /// and the other rows are taken to be spread evenly over `others` values.
     pub fn share(&self, count: f64, others: f64, holds: impl Fn(&str) -> bool) -> f64 {
@@ -86,16 +81,12 @@ pub(super) fn rows_of(table: &Relation) -> f64 {
 }
 
 /// A table's index on a call of one of Ambit's functions.
-fn index_on(table: &Relation, function: &str) -> Option<Oid> {
-    // SAFETY: each index is read while it is open, and the tag is checked.
-    unsafe {
-        table.indexes().find_map(|index| {
-            let first = nodes::items(pg_sys::RelationGetIndexExpressions(index.as_ptr())).next()?;
-            let called = nodes::downcast::<pg_sys::FuncExpr>(first, NodeTag::T_FuncExpr)?.funcid;
-            (is_ambits_function(called) && owned_string(pg_sys::get_func_name(called)) == function)
-                .then(|| index.oid().into())
-        })
-    }
+fn index_on(table: &Relation, function: Function) -> Option<Oid> {
+    table.indexes().find_map(|index| {
+        // SAFETY: the index is open, and the list is a copy of its expressions.
+        let expressions: List = unsafe { List::new(pg_sys::RelationGetIndexExpressions(index.as_ptr())) };
+        (Function::called_by(expressions.get(0)?.cast()?)? == function).then(|| index.oid().into())
+    })
 }
 
 /// A row of `pg_statistic`.

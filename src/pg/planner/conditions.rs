@@ -1,159 +1,161 @@
 //! Building the conditions that Ambit derives from its predicates.
 
 use std::ffi::CStr;
+use std::marker::PhantomData;
 
-use pgrx::pg_sys::{self, Datum, FuncExpr, Node, NodeTag, Oid};
+use pgrx::pg_sys::{self, Datum, Expr, NodeTag, Oid};
 
 use crate::model::facts::error::needs_update;
 use crate::pg::fmgr::results::PLANNERS_MARK;
 use crate::pg::schema;
-use crate::pg::sys::{backend, nodes, report};
-use crate::pg::values::keys::KEY_TYPES;
+use crate::pg::sys::nodes::{self, List, Ptr};
+use crate::pg::sys::{backend, lsyscache, report};
 use crate::pg::values::value::{TableId, ToValue};
 
 pub(in crate::pg) const UUID_EQUALS: Oid = Oid::from_u32(2972);
 
-/// `subject = ANY (values)`.
-///
-/// # Safety
-/// The operator takes the subject's type and that of the array's elements.
-pub(in crate::pg) unsafe fn is_any_of(subject: *mut Node, opno: Oid, inputcollid: Oid, values: *mut Node) -> *mut Node {
-    // SAFETY: the operator exists, and the list only stores the pointers.
-    let (opfuncid, args) = unsafe { (pg_sys::get_opcode(opno), nodes::list_of([subject, values])) };
-    let xpr = pg_sys::Expr { type_: NodeTag::T_ScalarArrayOpExpr };
-    let test = pg_sys::ScalarArrayOpExpr {
-        xpr,
-        opno,
-        opfuncid,
-        useOr: true,
-        inputcollid,
-        args,
-        location: -1,
-        ..Default::default()
-    };
-    nodes::allocate(test).cast()
+/// Makes expressions that last for `'a`. It panics rather than hand a function a value of another type than it takes.
+#[derive(Clone, Copy)]
+pub(in crate::pg) struct Builder<'a>(PhantomData<Ptr<'a>>);
+
+impl<'a, T> Ptr<'a, T> {
+    /// For expressions that last as long as this tree.
+    pub fn builder(self) -> Builder<'a> {
+        Builder(PhantomData)
+    }
 }
 
-/// `left operator right`.
-///
-/// # Safety
-/// The operator takes their types, and gives a boolean.
-pub(in crate::pg) unsafe fn compared(left: *mut Node, opno: Oid, inputcollid: Oid, right: *mut Node) -> *mut Node {
-    // SAFETY: the operator exists, and the list only stores the pointers.
-    let (opfuncid, args) = unsafe { (pg_sys::get_opcode(opno), nodes::list_of([left, right])) };
-    let (xpr, opresulttype) = (pg_sys::Expr { type_: NodeTag::T_OpExpr }, pg_sys::BOOLOID);
-    nodes::allocate(pg_sys::OpExpr {
-        xpr,
-        opno,
-        opfuncid,
-        opresulttype,
-        inputcollid,
-        args,
-        location: -1,
-        ..Default::default()
-    })
-    .cast()
-}
+impl<'a> Builder<'a> {
+    /// # Safety
+    /// The current memory context lasts for `'a`.
+    pub unsafe fn new() -> Self {
+        Self(PhantomData)
+    }
 
-/// `CASE WHEN <all the guards> THEN <the condition> ELSE <otherwise> END`.
-///
-/// # Safety
-/// All are boolean expressions.
-pub(in crate::pg) unsafe fn guarded(
-    guards: *mut pg_sys::List,
-    condition: *mut pg_sys::Expr,
-    otherwise: bool,
-) -> *mut Node {
-    // SAFETY: the guards are a list of expressions, which is copied.
-    unsafe {
-        let when = nodes::allocate(pg_sys::CaseWhen {
-            xpr: pg_sys::Expr { type_: NodeTag::T_CaseWhen },
-            expr: pg_sys::make_ands_explicit(pg_sys::copyObjectImpl(guards.cast()).cast()),
-            result: condition,
-            location: -1,
+    pub fn constant(self, value: &dyn ToValue) -> Ptr<'a> {
+        let (type_oid, datum) = (value.type_oid(), value.to_datum());
+        let (length, is_by_value) = (lsyscache::get_typlen(type_oid).into(), lsyscache::get_typbyval(type_oid));
+        let (collation, is_null) = (lsyscache::get_typcollation(type_oid), datum.is_none());
+        let datum = datum.unwrap_or(Datum::null());
+        // SAFETY: the datum is of that type, and in the current memory context.
+        unsafe { Ptr::new(pg_sys::makeConst(type_oid, -1, collation, length, datum, is_null, is_by_value).cast()) }
+    }
+
+    pub fn null(self, type_oid: Oid) -> Ptr<'a> {
+        // SAFETY: it raises for a type that does not exist.
+        unsafe { Ptr::new(pg_sys::makeNullConst(type_oid, -1, Oid::INVALID).cast()) }
+    }
+
+    /// Joins conditions by AND.
+    pub fn all(self, terms: impl IntoIterator<Item = Ptr<'a>>) -> Ptr<'a> {
+        // SAFETY: it only stores the list, and gives `true` for an empty one.
+        unsafe { Ptr::new(pg_sys::make_ands_explicit(List::from_iter(terms).raw()).cast()) }
+    }
+
+    /// Joins conditions by OR.
+    pub fn any(self, arms: impl IntoIterator<Item = Ptr<'a>>) -> Ptr<'a> {
+        // SAFETY: it only stores the list.
+        unsafe { Ptr::new(pg_sys::make_orclause(List::from_iter(arms).raw()).cast()) }
+    }
+
+    pub fn is_null(self, subject: Ptr<'a>) -> Ptr<'a> {
+        let (xpr, arg) = (Expr { type_: NodeTag::T_NullTest }, subject.raw().cast());
+        // SAFETY: a value of any type can be tested so.
+        unsafe { Ptr::allocate(pg_sys::NullTest { xpr, arg, location: -1, ..Default::default() }) }.node()
+    }
+
+    /// `CASE WHEN <a test> THEN <its result> … ELSE <otherwise> END`.
+    pub fn case(self, arms: impl IntoIterator<Item = (Ptr<'a>, Ptr<'a>)>, otherwise: Ptr<'a>) -> Ptr<'a> {
+        let (casetype, casecollid) = (otherwise.type_oid(), otherwise.exprCollation());
+        let arms = arms.into_iter().map(|(test, result)| {
+            assert!(fits(result.type_oid(), casetype), "the results of a CASE have one type");
+            let (xpr, expr, result) = (Expr { type_: NodeTag::T_CaseWhen }, test.raw().cast(), result.raw().cast());
+            nodes::allocate(pg_sys::CaseWhen { xpr, expr, result, location: -1 })
         });
-        let case = pg_sys::CaseExpr {
-            xpr: pg_sys::Expr { type_: NodeTag::T_CaseExpr },
-            casetype: pg_sys::BOOLOID,
-            args: nodes::list_of([when]),
-            defresult: pg_sys::makeBoolConst(otherwise, false).cast(),
-            location: -1,
-            ..Default::default()
-        };
-        nodes::allocate(case).cast()
-    }
-}
-
-/// A varchar or a domain is compared, and indexed, as its base type.
-///
-/// # Safety
-/// The expression's values are values of that type.
-pub(in crate::pg) unsafe fn as_type(expression: *mut Node, type_oid: Oid) -> *mut Node {
-    // SAFETY: the node is an expression, whose values need no conversion.
-    unsafe {
-        if pg_sys::exprType(expression) == type_oid {
-            return expression;
+        let (xpr, arg, defresult) = (Expr { type_: NodeTag::T_CaseExpr }, std::ptr::null_mut(), otherwise.raw().cast());
+        // SAFETY: each result has the type of the whole.
+        unsafe {
+            let args = nodes::list_of(arms);
+            Ptr::allocate(pg_sys::CaseExpr { xpr, casetype, casecollid, arg, args, defresult, location: -1 }).node()
         }
-        let (collation, form) = (pg_sys::exprCollation(expression), pg_sys::CoercionForm::COERCE_IMPLICIT_CAST);
-        pg_sys::applyRelabelType(expression, type_oid, -1, collation, form, -1, false)
+    }
+
+    /// `CASE WHEN <copies of all the guards> THEN <the condition> ELSE <otherwise> END`.
+    pub fn guarded(self, guards: impl IntoIterator<Item = Ptr<'a>>, condition: Ptr<'a>, otherwise: bool) -> Ptr<'a> {
+        self.case([(self.all(guards.into_iter().map(Ptr::copy)), condition)], self.constant(&otherwise))
+    }
+
+    /// `left operator right`.
+    pub fn compared(self, left: Ptr<'a>, opno: Oid, inputcollid: Oid, right: Ptr<'a>) -> Ptr<'a> {
+        let (opfuncid, args) = (lsyscache::get_opcode(opno), List::from_iter([left, right]).raw());
+        let opresulttype = result_type(opfuncid, &[left.type_oid(), right.type_oid()]);
+        let blank = pg_sys::OpExpr { xpr: Expr { type_: NodeTag::T_OpExpr }, location: -1, ..Default::default() };
+        // SAFETY: the operator takes these types.
+        unsafe { Ptr::allocate(pg_sys::OpExpr { opno, opfuncid, opresulttype, inputcollid, args, ..blank }) }.node()
+    }
+
+    /// `subject operator ANY (values)`.
+    pub fn is_any_of(self, subject: Ptr<'a>, opno: Oid, inputcollid: Oid, values: Ptr<'a>) -> Ptr<'a> {
+        let (opfuncid, args) = (lsyscache::get_opcode(opno), List::from_iter([subject, values]).raw());
+        result_type(opfuncid, &[subject.type_oid(), lsyscache::get_element_type(values.type_oid())]);
+        let xpr = Expr { type_: NodeTag::T_ScalarArrayOpExpr };
+        let blank = pg_sys::ScalarArrayOpExpr { xpr, useOr: true, location: -1, ..Default::default() };
+        // SAFETY: the operator takes the subject and the array's elements.
+        unsafe { Ptr::allocate(pg_sys::ScalarArrayOpExpr { opno, opfuncid, inputcollid, args, ..blank }) }.node()
+    }
+
+    /// A varchar or a domain is compared, and indexed, as its base type. `None` if that would take a conversion.
+    pub fn as_type(self, expression: Ptr<'a>, type_oid: Oid) -> Option<Ptr<'a>> {
+        if expression.type_oid() == type_oid {
+            return Some(expression);
+        }
+        let (collation, form) = (expression.exprCollation(), pg_sys::CoercionForm::COERCE_IMPLICIT_CAST);
+        // SAFETY: the expression's values are values of that type.
+        fits(expression.type_oid(), type_oid).then(|| unsafe {
+            Ptr::new(pg_sys::applyRelabelType(expression.raw(), type_oid, -1, collation, form, -1, false))
+        })
+    }
+
+    /// The arguments are copied.
+    pub fn call(self, function: Oid, arguments: &[Ptr<'a>]) -> Ptr<'a> {
+        self.call_with_collation(function, arguments, Oid::INVALID)
+    }
+
+    /// For the functions that answer only the planner, and refuse a call that SQL has made.
+    pub fn marked_call(self, function: Oid, arguments: &[Ptr<'a>]) -> Ptr<'a> {
+        self.call_with_collation(function, arguments, PLANNERS_MARK)
+    }
+
+    fn call_with_collation(self, function: Oid, arguments: &[Ptr<'a>], collation: Oid) -> Ptr<'a> {
+        let result = result_type(function, &Vec::from_iter(arguments.iter().map(|argument| argument.type_oid())));
+        let copies = List::from_iter(arguments.iter().map(|argument| argument.copy())).raw();
+        let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
+        // SAFETY: the function takes these types, and gives that one.
+        unsafe { Ptr::new(pg_sys::makeFuncExpr(function, result, copies, Oid::INVALID, collation, form).cast()) }
+    }
+
+    /// A call of a function that lists, as an array of `element`, the values by which a caller's rows can be found.
+    pub fn listed_values(self, name: &CStr, action: Ptr<'a>, table: Oid, element: Oid) -> Option<Ptr<'a>> {
+        let function = executable(name, &[pg_sys::TEXTOID, pg_sys::REGCLASSOID, pg_sys::ANYELEMENTOID])?;
+        Some(self.marked_call(function, &[action, self.constant(&TableId(table.into())), self.null(element)]))
     }
 }
 
-pub(in crate::pg) fn constant(value: &dyn ToValue) -> *mut Node {
-    let (mut length, mut is_by_value) = (0, false);
-    // SAFETY: the type exists, and the datum is of it.
-    unsafe {
-        pg_sys::get_typlenbyval(value.type_oid(), &mut length, &mut is_by_value);
-        let (collation, datum) = (pg_sys::get_typcollation(value.type_oid()), value.to_datum());
-        let (is_null, datum) = (datum.is_none(), datum.unwrap_or(pg_sys::Datum::null()));
-        pg_sys::makeConst(value.type_oid(), -1, collation, length.into(), datum, is_null, is_by_value).cast()
-    }
+/// Whether values of one type can be passed as they are where another is wanted.
+fn fits(given: Oid, wanted: Oid) -> bool {
+    given == wanted || lsyscache::IsBinaryCoercible(given, wanted)
 }
 
-pub(in crate::pg) fn null_of(type_oid: Oid) -> *mut Node {
-    // SAFETY: it raises for a type that does not exist.
-    unsafe { pg_sys::makeNullConst(type_oid, -1, Oid::INVALID).cast() }
-}
-
-/// The call that lists the first values of the rows that a caller sees under `scope_path` or `via`, as an array.
-///
-/// # Safety
-/// `action` is an expression of type text.
-pub(in crate::pg) unsafe fn placed_values(action: *mut Node, table: Oid, element: Oid) -> Option<*mut Node> {
-    // SAFETY: `action` is the text that the function takes first.
-    unsafe { listed_values(c"_placed_values", action, table, element) }
-}
-
-/// The same for any function of Ambit's that takes an action, a table and a sample of what it lists.
-///
-/// # Safety
-/// `action` is an expression of type text.
-pub(in crate::pg) unsafe fn listed_values(
-    name: &CStr,
-    action: *mut Node,
-    table: Oid,
-    element: Oid,
-) -> Option<*mut Node> {
-    let function = executable(name, &[pg_sys::TEXTOID, pg_sys::REGCLASSOID, pg_sys::ANYELEMENTOID])?;
-    // SAFETY: the arguments fit the signature, whose result is an array of the last.
-    unsafe {
-        let call = call(function, &[action, constant(&TableId(table.into())), null_of(element)]);
-        ((*call).funcresulttype, (*call).inputcollid) = (pg_sys::get_array_type(element), PLANNERS_MARK);
-        Some(call.cast())
-    }
-}
-
-/// For a btree whose first column is a tenant's or a member's key: its type, and its operator for equality.
-///
-/// # Safety
-/// The index is the planner's.
-pub(in crate::pg) unsafe fn key_equality(index: &pg_sys::IndexOptInfo) -> Option<(Oid, Oid)> {
-    // SAFETY: each array has an entry for each column.
-    unsafe {
-        let held =
-            Some(*index.opcintype).filter(|held| index.relam == pg_sys::BTREE_AM_OID && KEY_TYPES.contains(held))?;
-        let equals = pg_sys::get_opfamily_member(*index.opfamily, held, held, pg_sys::BTEqualStrategyNumber as _);
-        (equals != Oid::INVALID).then_some((held, equals))
+/// Panics unless the function takes such arguments. A polymorphic result goes by the last.
+fn result_type(function: Oid, given: &[Oid]) -> Oid {
+    let declared = lsyscache::argument_types(function);
+    let variadic = declared.last().filter(|last| **last == pg_sys::ANYOID);
+    let is_taken = |(place, given): (usize, &Oid)| declared.get(place).or(variadic).is_some_and(|to| fits(*given, *to));
+    assert!(given.len() >= declared.len() && given.iter().enumerate().all(is_taken), "the arguments fit the function");
+    match (lsyscache::get_func_rettype(function), given.last()) {
+        (pg_sys::ANYELEMENTOID, Some(last)) => *last,
+        (pg_sys::ANYARRAYOID, Some(last)) => lsyscache::get_array_type(*last),
+        (result, _) => result,
     }
 }
 
@@ -186,24 +188,4 @@ pub(in crate::pg) fn executable(name: &CStr, signature: &[Oid]) -> Option<Oid> {
         let result = pg_sys::object_aclcheck(pg_sys::ProcedureRelationId, *function, role, privilege);
         result == pg_sys::AclResult::ACLCHECK_OK
     })
-}
-
-/// A call of a [`function`].
-///
-/// # Safety
-/// The arguments are expressions that fit the signature.
-pub(in crate::pg) unsafe fn call_of(name: &CStr, signature: &[Oid], arguments: &[*mut Node]) -> *mut FuncExpr {
-    // SAFETY: the function that is found has that signature.
-    unsafe { call(function(name, signature), arguments) }
-}
-
-/// # Safety
-/// The arguments are expressions that fit the function's signature.
-pub(in crate::pg) unsafe fn call(function: Oid, arguments: &[*mut Node]) -> *mut FuncExpr {
-    // SAFETY: everything is copied or newly allocated.
-    unsafe {
-        let arguments = nodes::list_of(arguments.iter().map(|argument| pg_sys::copyObjectImpl(argument.cast())));
-        let (result, form) = (pg_sys::get_func_rettype(function), pg_sys::CoercionForm::COERCE_EXPLICIT_CALL);
-        pg_sys::makeFuncExpr(function, result, arguments, Oid::INVALID, Oid::INVALID, form)
-    }
 }

@@ -6,10 +6,11 @@
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int};
 
-use pgrx::pg_sys::{self, List, MemoryContext, Node, NodeTag, PlannedStmt, Query};
+use pgrx::pg_sys::{self, Const, MemoryContext, Node, NodeTag, PlannedStmt, Query};
 
 use crate::pg::store::sql;
-use crate::pg::sys::{nodes, rethrow};
+use crate::pg::sys::nodes::{self, List, Ptr};
+use crate::pg::sys::rethrow;
 
 const VERSION: &CStr = match CStr::from_bytes_with_nul(concat!("ambit ", env!("CARGO_PKG_VERSION"), "\0").as_bytes()) {
     Ok(version) => version,
@@ -43,83 +44,71 @@ pub(in crate::pg) enum Library {
 struct Header {
     number: u64,
     options: c_int,
-    is_shaped_by_place: bool,
+    depends_on_trigger: bool,
     for_trigger: bool,
 }
 
-pub(in crate::pg) struct PlanNotes {
+pub(in crate::pg) struct PlanNotes<'a> {
     /// No other plan of this backend's has it, but a copy does.
     pub number: u64,
     pub options: c_int,
-    pub query: *mut Query,
     /// Whether it was made in a definer's trigger, if that has shaped it.
     pub for_trigger: Option<bool>,
-    /// The whole list, which ends with the assumptions.
-    items: *mut List,
+    /// The version, the header, the query, and then the assumptions.
+    items: List<'a>,
 }
 
-impl PlanNotes {
+impl<'a> PlanNotes<'a> {
     /// It goes where every copy of the plan takes it along, and nothing else looks: the planner has emptied the
     /// security conditions of the plan's range table.
     ///
     /// # Safety
-    /// The plan has just been made from a query of which `query` is a copy.
+    /// The plan has just been made from a query of which `query` is a copy. All plans get assumptions of one type.
     pub unsafe fn attach<Assumption: Copy>(
-        statement: *mut PlannedStmt,
-        query: *mut Query,
+        statement: Ptr<'a, PlannedStmt>,
+        query: Ptr<'a, Query>,
         options: c_int,
         for_trigger: Option<bool>,
         assumptions: &[Assumption],
     ) {
-        // SAFETY: the plan is finished, and the new nodes are in the memory in which it was made.
+        let is_needed = !assumptions.is_empty() || for_trigger.is_some();
+        let Some(entry) = statement.rtable().get(0).filter(|_| is_needed) else { return };
+        PLANS_MADE.set(PLANS_MADE.get() + 1);
+        let (depends_on_trigger, for_trigger) = (for_trigger.is_some(), for_trigger == Some(true));
+        let header = Header { number: PLANS_MADE.get(), options, depends_on_trigger, for_trigger };
+        // SAFETY: the new nodes are in the memory in which the plan was made.
         unsafe {
-            if let Some(entry) = first_entry(statement).filter(|_| !assumptions.is_empty() || for_trigger.is_some()) {
-                PLANS_MADE.set(PLANS_MADE.get() + 1);
-                let (is_shaped_by_place, for_trigger) = (for_trigger.is_some(), for_trigger == Some(true));
-                let header = Header { number: PLANS_MADE.get(), options, is_shaped_by_place, for_trigger };
-                let version = pg_sys::makeString(pg_sys::pstrdup(VERSION.as_ptr()));
-                // The query is not second, where 0.2.0 would take it as a sign that the rest is its own.
-                let facts = [version.cast(), packed(header), query.cast()];
-                entry.securityQuals = nodes::list_of(facts.into_iter().chain(assumptions.iter().copied().map(packed)));
-            }
+            let version = pg_sys::makeString(pg_sys::pstrdup(VERSION.as_ptr()));
+            // The query is not second, where 0.2.0 would take it as a sign that the rest is its own.
+            let first = [version.cast(), packed(header), query.raw().cast()];
+            let items = first.into_iter().chain(assumptions.iter().copied().map(packed));
+            (*entry.raw()).securityQuals = nodes::list_of(items);
         }
     }
 
     /// `None` for a plan without notes.
-    ///
-    /// # Safety
-    /// It is a finished plan.
     #[inline]
-    pub unsafe fn library(statement: *mut PlannedStmt) -> Option<Library> {
-        // SAFETY: the list holds nodes, and the tag is checked before the cast. Such a node holds a C string.
-        unsafe {
-            let mut items = nodes::items::<Node>(first_entry(statement)?.securityQuals);
-            let version = nodes::downcast::<pg_sys::String>(items.next()?, NodeTag::T_String);
-            if version.is_some_and(|version| CStr::from_ptr(version.sval) == VERSION) {
-                return Some(Library::This);
-            }
-            items.any(|item| (*item).type_ == NodeTag::T_Query).then_some(Library::Another)
+    pub fn library(statement: Ptr<PlannedStmt>) -> Option<Library> {
+        let mut items = statement.rtable().get(0)?.securityQuals().iter();
+        if items.next()?.cast::<pg_sys::String>().is_some_and(|version| version.sval() == Some(VERSION)) {
+            return Some(Library::This);
         }
+        items.any(|item| item.tag() == NodeTag::T_Query).then_some(Library::Another)
     }
 
-    /// # Safety
-    /// It is a finished plan, which outlives the result.
-    pub unsafe fn of(statement: *mut PlannedStmt) -> Option<Self> {
-        // SAFETY: only this version's `attach` puts its name there, and it gave each item its type.
-        unsafe {
-            let entry = first_entry(statement).filter(|_| Self::library(statement) == Some(Library::This))?;
-            let mut items = nodes::items::<Node>(entry.securityQuals).skip(1);
-            let Header { number, options, is_shaped_by_place, for_trigger } = unpacked(items.next()?);
-            let (query, for_trigger) = (items.next()?.cast(), is_shaped_by_place.then_some(for_trigger));
-            Some(Self { number, options, query, for_trigger, items: entry.securityQuals })
-        }
+    pub fn of(statement: Ptr<'a, PlannedStmt>) -> Option<Self> {
+        (Self::library(statement)? == Library::This).then_some(())?;
+        let items = statement.rtable().get(0)?.securityQuals();
+        // SAFETY: only this version's `attach` puts its name there, and the header after it.
+        let Header { number, options, depends_on_trigger, for_trigger } = unsafe { unpacked(items.get(1)?) };
+        Some(Self { number, options, for_trigger: depends_on_trigger.then_some(for_trigger), items })
     }
 
     /// # Safety
     /// They were attached as that type.
     pub unsafe fn assumptions<Assumption: Copy>(&self) -> Vec<Assumption> {
         // SAFETY: `attach` packed them after the version, the header and the query.
-        unsafe { nodes::items::<Node>(self.items).skip(3).map(|item| unpacked(item)).collect() }
+        self.items.iter().skip(3).map(|item| unsafe { unpacked(item) }).collect()
     }
 
     /// A new plan of the same query, in a memory context of its own below the current one.
@@ -136,7 +125,7 @@ impl PlanNotes {
             };
             let (scratch, memory) = (context(c"Ambit's planning"), context(c"Ambit's plan"));
             pg_sys::CurrentMemoryContext = scratch;
-            let copy = pg_sys::copyObjectImpl(self.query.cast()).cast();
+            let copy = self.items.get(2).expect("the notes have the query").copy().raw().cast();
             let planned = rethrow::faithfully(|| planner(copy, text, options, std::ptr::null_mut()));
             pg_sys::CurrentMemoryContext = memory;
             let statement = pg_sys::copyObjectImpl(planned.cast()).cast();
@@ -145,13 +134,6 @@ impl PlanNotes {
             (statement, memory)
         }
     }
-}
-
-/// # Safety
-/// It is a finished plan.
-unsafe fn first_entry<'a>(statement: *mut PlannedStmt) -> Option<&'a mut pg_sys::RangeTblEntry> {
-    // SAFETY: the list holds range table entries.
-    unsafe { nodes::items::<pg_sys::RangeTblEntry>((*statement).rtable).next()?.as_mut() }
 }
 
 /// A value that points to nothing, as a constant of its size.
@@ -165,19 +147,16 @@ fn packed<T: Copy>(value: T) -> *mut Node {
 
 /// # Safety
 /// The node is from `packed::<T>`, or is a copy of such a one.
-unsafe fn unpacked<T: Copy>(node: *mut Node) -> T {
+unsafe fn unpacked<T: Copy>(node: Ptr) -> T {
+    let bytes = node.cast::<Const>().expect("a packed value is a constant").get().constvalue;
     // SAFETY: the constant's datum points to the bytes of a `T`.
-    unsafe { (*node.cast::<pg_sys::Const>()).constvalue.cast_mut_ptr::<T>().read_unaligned() }
+    unsafe { bytes.cast_mut_ptr::<T>().read_unaligned() }
 }
 
 /// A function in FROM may be replaced by its body, and Ambit's own queries as a table's owner spell the predicates out.
-///
-/// # Safety
-/// The query has been rewritten.
-pub(in crate::pg) unsafe fn may_have_predicates(query: &Query) -> bool {
-    // SAFETY: the list holds range table entries.
-    let mut kinds = unsafe { nodes::items::<pg_sys::RangeTblEntry>(query.rtable).map(|entry| (*entry).rtekind) };
-    query.hasRowSecurity
+pub(in crate::pg) fn may_have_predicates(query: Ptr<Query>) -> bool {
+    let mut kinds = query.rtable().iter().map(|entry| entry.get().rtekind);
+    query.get().hasRowSecurity
         || sql::reads_as_owner()
         || (!sql::is_internal() && kinds.any(|kind| kind == pg_sys::RTEKind::RTE_FUNCTION))
 }

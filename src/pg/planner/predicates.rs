@@ -1,11 +1,58 @@
 //! Recognising Ambit's predicates in a query, and the conditions beside them that make an estimate needless.
 
-use pgrx::pg_sys::{self, List, Node, NodeTag, Oid, PlannerInfo, RelOptInfo};
+use pgrx::pg_sys::{self, FuncExpr, NodeTag, Oid, RelOptInfo, ScalarArrayOpExpr, Var};
 
+use super::scans::Root;
 use crate::model::facts::verbs::{Action, Verbs};
-use crate::pg::sys::nodes;
-use crate::pg::values::value::{ObjectId, Value};
-use crate::pg::{is_ambits_function, owned_string};
+use crate::pg::catalog::table_settings::CatalogueCache;
+use crate::pg::sys::lsyscache;
+use crate::pg::sys::nodes::{List, Ptr};
+use crate::pg::values::value::{FromValue, ObjectId, Value};
+use crate::pg::{is_ambits_function, is_built_in};
+
+/// Ambit's functions, as far as the planner tells them apart.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::pg) enum Function {
+    /// A verb or a mode on a scope.
+    Can,
+    Placed,
+    AllowsSet,
+    /// Makes the array that `AllowsSet` takes.
+    FlatSet,
+    Listed,
+    /// Makes the array that `Listed` takes.
+    ListKeys,
+    SeesAgent,
+    Manages,
+    Other,
+}
+
+thread_local! {
+    static FUNCTIONS: CatalogueCache<Oid, Option<Function>> = CatalogueCache::default();
+}
+
+impl Function {
+    /// `None` for one that is not Ambit's.
+    pub fn of(function: Oid) -> Option<Self> {
+        let by_name = || match lsyscache::get_func_name(function).as_str() {
+            "can" | "_holds" | "_reads_tree_row" => Self::Can,
+            "_placed" => Self::Placed,
+            "_allows_set" => Self::AllowsSet,
+            "_flat_set" => Self::FlatSet,
+            "_listed" => Self::Listed,
+            "_list_keys" => Self::ListKeys,
+            "_sees_agent" => Self::SeesAgent,
+            "_manages" => Self::Manages,
+            _ => Self::Other,
+        };
+        let read = || is_ambits_function(function).then(by_name);
+        if is_built_in(function) { None } else { FUNCTIONS.with(|known| known.get_or_read(function, read)) }
+    }
+
+    pub fn called_by(call: Ptr<FuncExpr>) -> Option<Self> {
+        Self::of(call.get().funcid)
+    }
+}
 
 /// What a predicate tests.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -31,157 +78,102 @@ pub(in crate::pg) struct Predicate {
 }
 
 /// A predicate in a query.
-pub(in crate::pg) struct Called {
+#[derive(Clone, Copy)]
+pub(in crate::pg) struct PredicateCall<'a> {
     pub predicate: Predicate,
     /// The first argument, which is a constant.
-    pub constant: *mut Node,
+    pub constant: Ptr<'a>,
     /// The argument that an index can serve, and its place.
-    pub subject: *mut Node,
+    pub subject: Ptr<'a>,
     pub position: usize,
-    arguments: *mut List,
+    root: Root<'a>,
+    arguments: List<'a>,
 }
 
-impl Called {
-    /// # Safety
-    /// `root` is null or the planner's, and `clause` is an expression of its query.
-    pub unsafe fn of(root: *mut PlannerInfo, clause: *mut Node) -> Option<Self> {
-        // SAFETY: as the caller promises; the tag is checked.
-        unsafe {
-            let call = nodes::downcast::<pg_sys::FuncExpr>(clause, NodeTag::T_FuncExpr)?;
-            Self::of_function(root, call.funcid, call.args)
-        }
+impl<'a> PredicateCall<'a> {
+    pub fn of(root: Root<'a>, clause: Ptr<'a>) -> Option<Self> {
+        let call = clause.cast::<FuncExpr>()?;
+        Self::of_function(root, call.get().funcid, call.args())
     }
 
-    /// # Safety
-    /// As for `of`, and the list holds the function's argument expressions.
-    pub unsafe fn of_function(root: *mut PlannerInfo, function: Oid, arguments: *mut List) -> Option<Self> {
-        // SAFETY: as the caller promises; a constant's datum has the type that is stored with it.
-        unsafe {
-            let argument = |position| nodes::items::<Node>(arguments).nth(position);
-            let constant = argument(0).filter(|_| is_ambits_function(function))?;
-            let text: String = Value::of_constant(constant)?.get().ok()?;
-            let (test, position) = match owned_string(pg_sys::get_func_name(function)).as_str() {
-                "can" | "_holds" | "_reads_tree_row" if pg_sys::exprType(argument(1)?) == pg_sys::UUIDOID => {
-                    (Test::Scope(Verbs::parse_need(&text).ok()?), 1)
-                }
-                "_allows_set" => (Test::Set(Action::parse(&text).ok()?), 1),
-                "_listed" => (Test::Lists, 1),
-                "_placed" => (Test::Placed(Action::parse(&text).ok()?, 0), 2),
-                _ => return None,
-            };
-            let subject = argument(position)?;
-            let table = match test {
-                Test::Placed(..) => Value::of_constant(argument(1)?)?.get::<ObjectId>().ok()?.0.into(),
-                _ => top_table(root, subject).unwrap_or(Oid::INVALID),
-            };
-            Some(Self { predicate: Predicate { test, table }, constant, subject, position, arguments })
-        }
+    pub fn of_function(root: Root<'a>, function: Oid, arguments: List<'a>) -> Option<Self> {
+        let (function, constant) = (Function::of(function)?, arguments.get(0)?);
+        let text: String = value_of(constant)?;
+        let (test, position) = match function {
+            Function::Can if arguments.get(1)?.type_oid() == pg_sys::UUIDOID => {
+                (Test::Scope(Verbs::parse_need(&text).ok()?), 1)
+            }
+            Function::AllowsSet => (Test::Set(Action::parse(&text).ok()?), 1),
+            Function::Listed => (Test::Lists, 1),
+            Function::Placed => (Test::Placed(Action::parse(&text).ok()?, 0), 2),
+            _ => return None,
+        };
+        let subject = arguments.get(position)?;
+        let table = match test {
+            Test::Placed(..) => value_of::<ObjectId>(arguments.get(1)?)?.0.into(),
+            _ => top_table(root, subject).unwrap_or(Oid::INVALID),
+        };
+        Some(Self { predicate: Predicate { test, table }, constant, subject, position, root, arguments })
     }
 
     /// The same call, about each of the values that follow its first.
-    ///
-    /// # Safety
-    /// The call is still in the planner's query.
-    pub unsafe fn later_values(&self) -> Vec<Self> {
+    pub fn later_values(self) -> Vec<Self> {
         let Predicate { test: Test::Placed(action, 0), table } = self.predicate else { return Vec::new() };
         let about = |(level, subject)| {
             let predicate = Predicate { test: Test::Placed(action, level), table };
-            Self { predicate, subject, position: self.position + level, ..*self }
+            Self { predicate, subject, position: self.position + level, ..self }
         };
-        // SAFETY: as the caller promises.
-        unsafe { nodes::items::<Node>(self.arguments) }.skip(self.position).enumerate().skip(1).map(about).collect()
+        self.arguments.iter().skip(self.position).enumerate().skip(1).map(about).collect()
     }
 
-    /// Whether the query's own conditions already pick the rows, so that who is calling changes no plan.
-    ///
-    /// # Safety
-    /// `root` is null or the planner's, and has distributed its conditions.
-    pub unsafe fn is_settled(&self, root: *mut PlannerInfo) -> bool {
-        // SAFETY: as the caller promises.
-        unsafe {
-            relation_of(root, self.subject).is_some_and(|rel| {
-                let conditions = nodes::items::<pg_sys::RestrictInfo>((*rel).baserestrictinfo);
-                let mut indexable = conditions.filter(|info| pg_sys::restriction_is_securely_promotable(*info, rel));
-                indexable.any(|info| self.is_settled_by(rel, (*info).clause.cast()))
-            })
-        }
+    /// Whether the query's own conditions already pick the rows, so that who is calling changes no plan. That is known
+    /// once the planner has distributed them.
+    pub fn is_settled(self) -> bool {
+        index_of(self.subject).and_then(|index| self.root.at(index)?.rel).is_some_and(|rel| {
+            let mut indexable = rel.baserestrictinfo().iter().filter(|info| info.is_promotable(rel));
+            indexable.any(|info| self.is_settled_by(rel, info.clause()))
+        })
     }
 
     /// Whether a condition fixes a unique column, or names the values of the subject.
-    ///
-    /// # Safety
-    /// Both are the planner's.
-    pub unsafe fn is_settled_by(&self, rel: *mut RelOptInfo, condition: *mut Node) -> bool {
-        // SAFETY: as the caller promises; tags are checked before each cast.
-        unsafe {
-            let of_one = nodes::downcast::<pg_sys::OpExpr>(condition, NodeTag::T_OpExpr);
-            let of_any = nodes::downcast::<pg_sys::ScalarArrayOpExpr>(condition, NodeTag::T_ScalarArrayOpExpr);
-            let (operator, sides, is_single) = match (of_one, of_any) {
-                (Some(test), _) => (test.opno, test.args, true),
-                (_, Some(test)) if test.useOr => (test.opno, test.args, false),
-                _ => return false,
-            };
-            let [left, right] = nodes::items::<Node>(sides).collect::<Vec<_>>()[..] else { return false };
-            let is_fixed = |side: *mut Node, other: *mut Node| {
-                let side = without_relabelling(side);
-                let is_unique = nodes::downcast::<pg_sys::Var>(side, NodeTag::T_Var).is_some_and(|column| {
-                    is_single && column.varno as u32 == (*rel).relid && pg_sys::has_unique_index(rel, column.varattno)
-                });
-                (is_unique || pg_sys::equal(side.cast(), without_relabelling(self.subject).cast()))
-                    && !pg_sys::contain_var_clause(other)
-            };
-            u32::from(pg_sys::get_oprrest(operator)) == pg_sys::F_EQSEL
-                && (is_fixed(left, right) || is_fixed(right, left))
-        }
-    }
-}
-
-/// # Safety
-/// It is an expression.
-pub(in crate::pg) unsafe fn without_relabelling(expression: *mut Node) -> *mut Node {
-    // SAFETY: the tag is checked.
-    unsafe { nodes::downcast::<pg_sys::RelabelType>(expression, NodeTag::T_RelabelType) }
-        .map_or(expression, |relabelled| relabelled.arg.cast())
-}
-
-/// The place in the range table of a subject's first column.
-///
-/// # Safety
-/// `root` is null or the planner's, and the subject is an expression of its query.
-unsafe fn place_of(root: *mut PlannerInfo, subject: *mut Node) -> Option<usize> {
-    // SAFETY: as the caller promises; tags are checked before each cast.
-    unsafe {
-        let subject = without_relabelling(subject);
-        let arguments = match (*subject).type_ {
-            NodeTag::T_Var => {
-                let place = (*subject.cast::<pg_sys::Var>()).varno;
-                return (1..root.as_ref()?.simple_rel_array_size).contains(&place).then_some(place as usize);
-            }
-            NodeTag::T_FuncExpr => (*subject.cast::<pg_sys::FuncExpr>()).args,
-            NodeTag::T_OpExpr => (*subject.cast::<pg_sys::OpExpr>()).args,
-            _ => return None,
+    pub fn is_settled_by(self, rel: Ptr<RelOptInfo>, condition: Ptr) -> bool {
+        let of_array = condition.cast::<ScalarArrayOpExpr>();
+        let is_fixed = |side: Ptr, other: Ptr| {
+            let side = side.without_relabelling();
+            let is_unique = side.cast::<Var>().map(Ptr::get).is_some_and(|column| {
+                // SAFETY: it only reads the relation's list of indexes.
+                let has_unique_index = || unsafe { pg_sys::has_unique_index(rel.raw(), column.varattno) };
+                of_array.is_none() && column.varno as u32 == rel.get().relid && has_unique_index()
+            });
+            (is_unique || side.equals(self.subject.without_relabelling())) && !other.contain_var_clause()
         };
-        nodes::items::<Node>(arguments).find_map(|argument| place_of(root, argument))
+        is_equality(condition)
+            && of_array.is_none_or(|test| test.get().useOr)
+            && condition.arguments().exactly().is_some_and(|[a, b]| is_fixed(a, b) || is_fixed(b, a))
     }
 }
 
-/// # Safety
-/// As for `place_of`.
-unsafe fn relation_of(root: *mut PlannerInfo, subject: *mut Node) -> Option<*mut RelOptInfo> {
-    // SAFETY: the place is within the array.
-    unsafe { place_of(root, subject).map(|place| *(*root).simple_rel_array.add(place)).filter(|rel| !rel.is_null()) }
+/// Whether it compares by an operator that is estimated as `=` is.
+pub(in crate::pg) fn is_equality(test: Ptr) -> bool {
+    test.comparison().is_some_and(|(operator, _)| u32::from(lsyscache::get_oprrest(operator)) == pg_sys::F_EQSEL)
 }
 
-/// # Safety
-/// As for `place_of`.
-unsafe fn top_table(root: *mut PlannerInfo, subject: *mut Node) -> Option<Oid> {
-    // SAFETY: both arrays have an entry for each place, and the second exists once a table has been expanded.
-    unsafe {
-        let table = |place: usize| (**(*root).simple_rte_array.add(place)).relid;
-        let parent = |place: &usize| {
-            let links = Some((*root).append_rel_array).filter(|links| !links.is_null())?;
-            Some((*links.add(*place)).as_ref()?.parent_relid as usize).filter(|parent| table(*parent) != Oid::INVALID)
-        };
-        std::iter::successors(place_of(root, subject), parent).last().map(table)
+/// `None` unless the expression is a constant of that type.
+pub(in crate::pg) fn value_of<T: FromValue>(expression: Ptr) -> Option<T> {
+    // SAFETY: the node is valid while its value is copied.
+    unsafe { Value::of_constant(expression.raw()) }?.get().ok()
+}
+
+/// The index in the range table of a subject's first column.
+fn index_of(subject: Ptr) -> Option<u32> {
+    let subject = subject.without_relabelling();
+    match subject.tag() {
+        NodeTag::T_FuncExpr | NodeTag::T_OpExpr => subject.arguments().iter().find_map(index_of),
+        _ => subject.cast::<Var>().map(|column| column.get().varno as u32),
     }
+}
+
+fn top_table(root: Root, subject: Ptr) -> Option<Oid> {
+    let family = std::iter::successors(root.at(index_of(subject)?), |child| root.at(child.parent?));
+    family.map(|member| member.entry.get().relid).take_while(|table| *table != Oid::INVALID).last()
 }

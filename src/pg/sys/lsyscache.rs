@@ -59,6 +59,7 @@ lookups! {
     fn get_typlen(type_oid: Oid) -> i16;
     fn get_typtype(type_oid: Oid) -> c_char;
     fn getBaseType(type_oid: Oid) -> Oid;
+    fn IsBinaryCoercible(source: Oid, target: Oid) -> bool;
     fn type_is_collatable(type_oid: Oid) -> bool;
     fn type_is_enum(type_oid: Oid) -> bool;
 

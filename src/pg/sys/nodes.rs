@@ -25,8 +25,8 @@ pub unsafe trait Tagged {
 
 impl<'a, T> Ptr<'a, T> {
     /// # Safety
-    /// The pointer is null or leads to a well-formed tree. Nothing in that tree is freed during `'a`, and neither is what
-    /// PostgreSQL allocates meanwhile.
+    /// The pointer is null or leads to a well-formed tree. Nothing is freed during `'a` that a `Ptr` still leads to, in
+    /// that tree or in what PostgreSQL allocates meanwhile.
     #[inline]
     pub unsafe fn nullable(pointer: *mut T) -> Option<Self> {
         NonNull::new(pointer).map(|pointer| Self(pointer, PhantomData))
@@ -39,6 +39,17 @@ impl<'a, T> Ptr<'a, T> {
     #[inline]
     pub unsafe fn new(pointer: *mut T) -> Self {
         Self(NonNull::new(pointer).expect("PostgreSQL has set this pointer"), PhantomData)
+    }
+
+    /// Moves a new node into the current memory context.
+    ///
+    /// # Safety
+    /// The node is well formed, and both that context and what the node points to last for `'a`.
+    pub unsafe fn allocate(node: T) -> Self
+    where
+        T: Copy,
+    {
+        Self(NonNull::new(allocate(node)).expect("`palloc` raises where it has no memory"), PhantomData)
     }
 
     #[inline]
@@ -186,6 +197,21 @@ impl<'a, T> List<'a, T> {
     }
 }
 
+impl<'a> List<'a> {
+    /// The terms of a condition that the planner has preprocessed, which it keeps as a list in the place of a node.
+    pub fn of_terms(condition: Option<Ptr<'a>>) -> Self {
+        match condition {
+            Some(list) if list.tag() == NodeTag::T_List => Self(list.raw().cast(), PhantomData),
+            other => other.into_iter().collect(),
+        }
+    }
+
+    /// The list in the place of a node.
+    pub fn node(self) -> Option<Ptr<'a>> {
+        NonNull::new(self.0.cast()).map(|list| Ptr(list, PhantomData))
+    }
+}
+
 impl<'a, T> FromIterator<Ptr<'a, T>> for List<'a, T> {
     fn from_iter<Items: IntoIterator<Item = Ptr<'a, T>>>(items: Items) -> Self {
         // SAFETY: the items are valid for `'a`, and so is what PostgreSQL allocates meanwhile.
@@ -277,7 +303,8 @@ node_fields!(unsafe {
     FromExpr = T_FromExpr { fromlist: List<Node>, quals: Option<Node> }
     JoinExpr = T_JoinExpr { larg: Ptr<Node>, rarg: Ptr<Node> }
     RangeTblEntry = T_RangeTblEntry { subquery: Option<Query>, securityQuals: List<Node> }
-    WithCheckOption { polname: Text }
+    OnConflictExpr { onConflictWhere: Option<Node> }
+    WithCheckOption { polname: Text, qual: Option<Node> }
 
     PlannedStmt { planTree: Option<Plan>, rtable: List<RangeTblEntry> }
     QueryDesc { plannedstmt: Ptr<PlannedStmt>, sourceText: Text, dest: Option<DestReceiver>, estate: Option<EState> }

@@ -2,7 +2,7 @@
 
 use sha2::{Digest, Sha256};
 
-use crate::pg::optimize::selectivity::Sight;
+use crate::pg::optimize::selectivity::Estimate;
 use crate::pg::planner::plan_notes::PlanNotes;
 use crate::pg::planner::predicates::Predicate;
 use crate::pg::session::view::View;
@@ -26,7 +26,7 @@ pub(in crate::pg) struct Assumption {
 
 impl Assumption {
     pub fn of(predicate: Predicate, most_slots: usize, view: &View) -> (Self, Vec<String>) {
-        let Sight { share, count, values } = predicate.sight(view, most_slots);
+        let Estimate { share, count, values } = predicate.estimate(view, most_slots);
         let values = values.unwrap_or_default();
         let slots = if values.is_empty() { 0 } else { values.len().next_power_of_two() };
         (Self { predicate, share, count, most_slots, slots, fixed: None }, values)

@@ -13,33 +13,35 @@ use pgrx::pg_sys::{QueryDesc, ScanDirection};
 use super::assumptions::Assumption;
 use super::{logins, slots, variants, workers};
 use crate::pg::planner::plan_notes::{Library, PlanNotes};
+use crate::pg::sys::nodes::Ptr;
 use crate::pg::sys::optimizations::Optimization;
 use crate::pg::sys::{report, rethrow};
 
 /// # Safety
 /// `start` starts the query or raises, and no Rust frame between this and PostgreSQL has anything to drop.
-pub(in crate::pg) unsafe fn start(query: *mut QueryDesc, flags: c_int, start: impl FnOnce()) {
-    // SAFETY: a query that is about to start has a plan, and holds its locks. This frame has nothing to drop.
+pub(in crate::pg) unsafe fn start(query: Ptr<QueryDesc>, flags: c_int, start: impl FnOnce()) {
+    match PlanNotes::library(query.plannedstmt()) {
+        None => return start(),
+        Some(Library::Another) if !workers::can_leave_to_leader(query) => return start(),
+        Some(_) => {}
+    }
+    // SAFETY: this frame has nothing to drop. A query that is about to start holds its locks, and `bind_for_run` keeps the
+    // variant for as long as the executor.
     unsafe {
-        match PlanNotes::library((*query).plannedstmt) {
-            None => return start(),
-            Some(Library::Another) if !workers::can_leave_to_leader(&*query) => return start(),
-            Some(_) => {}
-        }
         rethrow::guard(|| {
-            let (variant, values) = match PlanNotes::of((*query).plannedstmt) {
+            let (variant, values) = match PlanNotes::of(query.plannedstmt()) {
                 // The plan will not run, but its partitions are pruned by the slots as it starts.
                 None => (None, Vec::new()),
-                Some(own) if workers::is_leaders(&*query) => {
+                Some(own) if workers::is_leaders(query) => {
                     (None, workers::values_for(&own).unwrap_or_else(|error| report::raise(error)))
                 }
                 Some(own) if !Optimization::PlanVariants.is_on() && Assumption::all_in(&own).is_empty() => {
                     (None, Vec::new())
                 }
-                Some(own) => variants::choose(&*query, &own, flags),
+                Some(own) => variants::choose(query, &own, flags),
             };
             if let Some(variant) = &variant {
-                (*query).plannedstmt = variant.statement;
+                (*query.raw()).plannedstmt = variant.statement().raw();
             }
             slots::bind_for_run(query, values, variant, || rethrow::faithfully(start));
         });
@@ -47,19 +49,17 @@ pub(in crate::pg) unsafe fn start(query: *mut QueryDesc, flags: c_int, start: im
 }
 
 /// # Safety
-/// The query has been started, `run` runs it, and no Rust frame between this and PostgreSQL has anything to drop.
+/// No Rust frame between this and PostgreSQL has anything to drop.
 pub(in crate::pg) unsafe fn run(
-    query: *mut QueryDesc,
+    query: Ptr<QueryDesc>,
     direction: ScanDirection::Type,
     run: impl FnOnce(ScanDirection::Type),
 ) {
-    // SAFETY: a started query has its plan and its state. This frame has nothing to drop.
-    unsafe {
-        let library = PlanNotes::library((*query).plannedstmt);
-        let is_idle = library == Some(Library::Another) && workers::can_leave_to_leader(&*query);
-        run(if is_idle { ScanDirection::NoMovementScanDirection } else { direction });
-        if library == Some(Library::This) {
-            rethrow::guard(|| logins::check_first_run(&*query).unwrap_or_else(|error| report::raise(error)));
-        }
+    let library = PlanNotes::library(query.plannedstmt());
+    let is_idle = library == Some(Library::Another) && workers::can_leave_to_leader(query);
+    run(if is_idle { ScanDirection::NoMovementScanDirection } else { direction });
+    if library == Some(Library::This) {
+        // SAFETY: this frame has nothing to drop either.
+        unsafe { rethrow::guard(|| logins::check_first_run(query).unwrap_or_else(|error| report::raise(error))) };
     }
 }

@@ -3,7 +3,7 @@
 mod assumptions;
 pub(in crate::pg) mod execution;
 mod logins;
-pub(in crate::pg) mod one_off;
+pub(in crate::pg) mod one_shot;
 pub(in crate::pg) mod planning;
 pub(super) mod slots;
 mod variants;

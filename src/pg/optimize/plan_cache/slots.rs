@@ -7,14 +7,15 @@ use std::cell::{Cell, RefCell};
 use std::ffi::CStr;
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, MemoryContext, Node, Oid, QueryDesc};
+use pgrx::pg_sys::{self, MemoryContext, Oid, QueryDesc};
 
 use crate::model::facts::error::{Code, Error, Result};
 use crate::pg::fmgr::call::{Call, FromCall, export};
-use crate::pg::fmgr::results::{ForPlanner, IndexValue, PLANNERS_MARK};
-use crate::pg::planner::conditions;
+use crate::pg::fmgr::results::{ForPlanner, IndexValue};
+use crate::pg::planner::conditions::{self, Builder};
 use crate::pg::session::settings;
 use crate::pg::sys::backend;
+use crate::pg::sys::nodes::Ptr;
 
 export!(slot);
 
@@ -64,26 +65,25 @@ impl Drop for Binding {
 
 /// The planner reads slots for its estimates.
 pub(super) fn bind_for_planning(values: Rc<Bound>) -> Binding {
-    // SAFETY: a plain read of a global of this thread.
-    Binding::new(Owner::Memory(unsafe { pg_sys::CurrentMemoryContext }), values)
+    Binding::new(Owner::Memory(backend::CurrentMemoryContext()), values)
 }
 
 /// Binds the values, and holds on to `plan`, from `start` until the statement's executor is gone.
-///
-/// # Safety
-/// `start` starts the query's executor, or raises.
-pub(super) unsafe fn bind_for_run<Plan>(
-    query: *mut QueryDesc,
+pub(super) fn bind_for_run<Plan: 'static>(
+    query: Ptr<QueryDesc>,
     values: Vec<Vec<String>>,
     plan: Plan,
     start: impl FnOnce(),
 ) {
-    let binding = Binding::new(Owner::Starting(query), Rc::new(RefCell::new(values)));
+    let binding = Binding::new(Owner::Starting(query.raw()), Rc::new(RefCell::new(values)));
     start();
-    // SAFETY: as the caller promises.
-    let memory = unsafe { (*(*query).estate).es_query_cxt };
+    let memory = memory_of(query).expect("the query has been started");
     binding.0.owner.set(Owner::Memory(memory));
     pgrx::PgMemoryContexts::For(memory).leak_and_drop_on_delete((binding, plan));
+}
+
+fn memory_of(query: Ptr<QueryDesc>) -> Option<MemoryContext> {
+    query.estate().map(|state| state.get().es_query_cxt)
 }
 
 /// The newest binding for the expressions of that very context.
@@ -91,14 +91,14 @@ fn binding_in(memory: MemoryContext) -> Option<Rc<Entry>> {
     let memory_of = |owner| match owner {
         Owner::Memory(memory) => Some(memory),
         // SAFETY: a query is this owner only while `bind_for_run` is starting it, further up the stack.
-        Owner::Starting(query) => unsafe { (*query).estate.as_ref() }.map(|state| state.es_query_cxt),
+        Owner::Starting(query) => memory_of(unsafe { Ptr::new(query) }),
     };
     BINDINGS.with(|all| all.borrow().iter().rfind(|binding| memory_of(binding.owner.get()) == Some(memory)).cloned())
 }
 
 /// A statement's values, if the login or the lens has been set since they were bound. It answers only once.
-pub(super) fn bound_before_a_login(state: &pg_sys::EState) -> Option<Rc<Bound>> {
-    let binding = binding_in(state.es_query_cxt)?;
+pub(super) fn bound_before_a_login(query: Ptr<QueryDesc>) -> Option<Rc<Bound>> {
+    let binding = binding_in(memory_of(query)?)?;
     (binding.changes.take()? != settings::changes()).then(|| Rc::clone(&binding.values))
 }
 
@@ -135,12 +135,7 @@ pub(super) fn are_available() -> bool {
 }
 
 /// The expression for one slot.
-pub(in crate::pg) fn expression(list: usize, place: usize, type_oid: Oid) -> *mut Node {
-    let [list, place] = [list, place].map(|number| conditions::constant(&(number as i32)));
-    // SAFETY: the arguments fit the signature, whose result has the type of the last.
-    unsafe {
-        let call = conditions::call_of(FUNCTION, &SIGNATURE, &[list, place, conditions::null_of(type_oid)]);
-        ((*call).funcresulttype, (*call).inputcollid) = (type_oid, PLANNERS_MARK);
-        call.cast()
-    }
+pub(in crate::pg) fn expression(build: Builder, list: usize, place: usize, type_oid: Oid) -> Ptr {
+    let [list, place] = [list, place].map(|number| build.constant(&(number as i32)));
+    build.marked_call(conditions::function(FUNCTION, &SIGNATURE), &[list, place, build.null(type_oid)])
 }

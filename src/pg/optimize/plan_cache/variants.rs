@@ -13,7 +13,7 @@ use super::assumptions::{Assumption, Present};
 use crate::pg::catalog::table_settings;
 use crate::pg::enforce::definer_triggers::fits_place;
 use crate::pg::planner::plan_notes::PlanNotes;
-use crate::pg::sys::nodes;
+use crate::pg::sys::nodes::Ptr;
 
 const MAX_BYTES: usize = 2 << 20;
 
@@ -22,7 +22,7 @@ pub(super) struct Variant {
     of: u64,
     options: c_int,
     generation: u64,
-    pub statement: *mut PlannedStmt,
+    statement: *mut PlannedStmt,
     memory: MemoryContext,
     bytes: usize,
 }
@@ -46,46 +46,49 @@ thread_local! {
 /// The plan to run, unless that is the statement's own, and the caller's values for it.
 ///
 /// # Safety
-/// The query is about to start, under the active snapshot, and `own` is of its plan.
+/// The query is about to start, `own` is of its plan, and a `rethrow::guard` is further up the stack.
 pub(super) unsafe fn choose(
-    query: &QueryDesc,
+    query: Ptr<QueryDesc>,
     own: &PlanNotes,
     flags: c_int,
 ) -> (Option<Rc<Variant>>, Vec<Vec<String>>) {
-    // SAFETY: the query holds its plan's locks. A variant's plan lasts as long as the variant.
-    unsafe {
-        let assumed_by = |statement| PlanNotes::of(statement).as_ref().map(Assumption::all_in).unwrap_or_default();
-        let assumed = Assumption::all_in(own);
-        let present = Present::of(&assumed);
-        if fits_place(own) && present.is_suited_by(&assumed) {
-            return (None, present.values);
-        }
+    let assumed = Assumption::all_in(own);
+    let present = Present::of(&assumed);
+    if fits_place(own) && present.is_suited_by(&assumed) {
+        return (None, present.values);
+    }
 
-        // A cursor that did not ask for SCROLL has it if its own plan can go backwards, and its variant must then too.
-        let scrolls = flags & pg_sys::EXEC_FLAG_BACKWARD as c_int != 0;
-        let options = own.options | if scrolls { pg_sys::CURSOR_OPT_SCROLL as c_int } else { 0 };
-        let is_candidate = |variant: &&Rc<Variant>| (variant.of, variant.options) == (own.number, options);
-        let candidates: Vec<_> = KEPT.with(|kept| kept.borrow().iter().rev().filter(is_candidate).cloned().collect());
-        for variant in candidates {
-            let assumed = assumed_by(variant.statement);
-            let present = Present::of(&assumed);
-            let fits = PlanNotes::of(variant.statement).is_none_or(|notes| fits_place(&notes));
-            if fits && present.is_suited_by(&assumed) && variant.lock() {
-                keep(&variant);
-                return (Some(variant), present.values);
-            }
+    // A cursor that did not ask for SCROLL has it if its own plan can go backwards, and its variant must then too.
+    let scrolls = flags & pg_sys::EXEC_FLAG_BACKWARD as c_int != 0;
+    let options = own.options | if scrolls { pg_sys::CURSOR_OPT_SCROLL as c_int } else { 0 };
+    let is_candidate = |variant: &&Rc<Variant>| (variant.of, variant.options) == (own.number, options);
+    let candidates: Vec<_> = KEPT.with(|kept| kept.borrow().iter().rev().filter(is_candidate).cloned().collect());
+    for variant in candidates {
+        let assumed = variant.assumptions();
+        let present = Present::of(&assumed);
+        let fits = PlanNotes::of(variant.statement()).is_none_or(|notes| fits_place(&notes));
+        if fits && present.is_suited_by(&assumed) && variant.lock() {
+            keep(&variant);
+            return (Some(variant), present.values);
         }
-        loop {
-            let variant = Rc::new(Variant::plan(query, own, options));
-            let assumed = assumed_by(variant.statement);
-            let present = Present::of(&assumed);
-            if present.is_served_by(&assumed) {
-                // A transient plan leaves out an index that later snapshots may use.
-                if !(*variant.statement).transientPlan {
-                    keep(&variant);
-                }
-                return (Some(variant), present.values);
+    }
+    loop {
+        let generation = table_settings::generation();
+        // SAFETY: the text is the statement's, whose locks are held. The new context holds nothing but the plan.
+        let variant = Rc::new(unsafe {
+            let (statement, memory) = own.plan_again(query.get().sourceText, options);
+            pg_sys::MemoryContextSetParent(memory, pg_sys::TopMemoryContext);
+            let bytes = pg_sys::MemoryContextMemAllocated(memory, false);
+            Variant { of: own.number, options, generation, statement, memory, bytes }
+        });
+        let assumed = variant.assumptions();
+        let present = Present::of(&assumed);
+        if present.is_served_by(&assumed) {
+            // A transient plan leaves out an index that later snapshots may use.
+            if !variant.statement().get().transientPlan {
+                keep(&variant);
             }
+            return (Some(variant), present.values);
         }
     }
 }
@@ -103,28 +106,21 @@ fn keep(variant: &Rc<Variant>) {
 }
 
 impl Variant {
-    /// # Safety
-    /// `own` is of the query's plan, whose locks are held.
-    unsafe fn plan(query: &QueryDesc, own: &PlanNotes, options: c_int) -> Self {
-        let generation = table_settings::generation();
-        // SAFETY: the text is the statement's, and the new context holds nothing but the plan.
-        unsafe {
-            let (statement, memory) = own.plan_again(query.sourceText, options);
-            pg_sys::MemoryContextSetParent(memory, pg_sys::TopMemoryContext);
-            let bytes = pg_sys::MemoryContextMemAllocated(memory, false);
-            Self { of: own.number, options, generation, statement, memory, bytes }
-        }
+    pub fn statement(&self) -> Ptr<'_, PlannedStmt> {
+        // SAFETY: the plan is in the variant's own memory context.
+        unsafe { Ptr::new(self.statement) }
+    }
+
+    fn assumptions(&self) -> Vec<Assumption> {
+        PlanNotes::of(self.statement()).as_ref().map(Assumption::all_in).unwrap_or_default()
     }
 
     /// Takes the locks that the plan needs, as PostgreSQL does for a cached one. False if it is out of date.
     fn lock(&self) -> bool {
-        // SAFETY: the list holds range table entries. A table that is gone can still be locked.
-        unsafe {
-            for entry in nodes::items::<pg_sys::RangeTblEntry>((*self.statement).rtable) {
-                if (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION {
-                    pg_sys::LockRelationOid((*entry).relid, (*entry).rellockmode);
-                }
-            }
+        let entries = self.statement().rtable().iter().map(Ptr::get);
+        for table in entries.filter(|entry| entry.rtekind == pg_sys::RTEKind::RTE_RELATION) {
+            // SAFETY: a table that is gone can still be locked.
+            unsafe { pg_sys::LockRelationOid(table.relid, table.rellockmode) };
         }
         self.generation == table_settings::generation()
     }

@@ -8,6 +8,7 @@ use std::ffi::CStr;
 use pgrx::pg_sys::{self, Query, TimestampTz};
 
 use crate::pg::sys::backend;
+use crate::pg::sys::nodes::Ptr;
 use crate::pg::sys::optimizations::Optimization;
 
 /// The memory in which PostgreSQL analyses the protocol's unnamed statement.
@@ -25,22 +26,18 @@ thread_local! {
     static LAST: Cell<Option<Analysed>> = const { Cell::new(None) };
 }
 
-/// # Safety
-/// The query has just been analysed.
-pub(in crate::pg) unsafe fn note_analysis(query: *mut Query) {
-    // SAFETY: every memory context has a name, and the query is in the current one or above it.
-    unsafe {
-        let is_unnamed = CStr::from_ptr((*pg_sys::CurrentMemoryContext).name) == UNNAMED_STATEMENT;
-        let analysed = if is_unnamed { Analysed::Unnamed } else { Analysed::At(query, backend::message_time()) };
-        // The next plan after a BEGIN is some other statement's.
-        LAST.set(((*query).commandType != pg_sys::CmdType::CMD_UTILITY).then_some(analysed));
-    }
+pub(in crate::pg) fn note_analysis(query: Ptr<Query>) {
+    // SAFETY: there is always a current memory context, and each has a name.
+    let is_unnamed = unsafe { CStr::from_ptr((*pg_sys::CurrentMemoryContext).name) } == UNNAMED_STATEMENT;
+    let analysed = if is_unnamed { Analysed::Unnamed } else { Analysed::At(query.raw(), backend::message_time()) };
+    // The next plan after a BEGIN is some other statement's.
+    LAST.set((query.get().commandType != pg_sys::CmdType::CMD_UTILITY).then_some(analysed));
 }
 
 /// To be asked once, as the planning of a query begins.
-pub(in crate::pg) fn is_one_off(query: *mut Query) -> bool {
+pub(in crate::pg) fn is_one_shot(query: Ptr<Query>) -> bool {
     LAST.take().filter(|_| Optimization::TenantConstants.is_on()).is_some_and(|last| match last {
         Analysed::Unnamed => true,
-        Analysed::At(analysed, message) => analysed == query && message == backend::message_time(),
+        Analysed::At(analysed, message) => analysed == query.raw() && message == backend::message_time(),
     })
 }
