@@ -16,7 +16,7 @@ use crate::pg::fmgr::results::RowVerdict;
 use crate::pg::session::settings::{LENS, Until};
 use crate::pg::session::view::View;
 use crate::pg::sys::report;
-use crate::pg::values::jsonb::{self, StoredSet};
+use crate::pg::values::stored_forms::{self, StoredSet};
 use crate::pg::values::value::Json;
 
 export!(scope_set, scope_set_paths, set_lens, flat_set, allows_set, allows_stored_set, reachable_sets);
@@ -78,7 +78,7 @@ fn test_within(region: Rc<Region>, action: Action) -> RowTest {
     let (mut region, mut spare) = (CachedRegion::new(region), Vec::new());
     Box::new(move |columns| {
         spare.clear();
-        jsonb::flatten(columns.first()?.inline_bytes()?, &mut spare, |first| region.prefetch(first))?;
+        stored_forms::flatten(columns.first()?.inline_bytes()?, &mut spare, |first| region.prefetch(first))?;
         let set = ScopeSet::from_flat(std::mem::take(&mut spare))?;
         let allowed = set.allows(action, |id| region.allows(&id));
         spare = set.into_flat();

@@ -1,5 +1,7 @@
 //! What an index holds, as far as that decides whether a search under row-level security may use it.
 
+use std::ptr::null_mut;
+
 use pgrx::pg_sys::{self, Node, Oid};
 
 use super::relation::{Relation, columns_in};
@@ -26,7 +28,15 @@ pub struct IndexKey {
     pub leaks: bool,
 }
 
-/// What an index's cache entry says of one of its keys.
+/// What the relation cache says of an index.
+pub(in crate::pg) struct Index {
+    /// It has every row. One that must check its snapshot's age may lack some.
+    pub is_whole: bool,
+    /// At once, and not only by the end of a statement.
+    pub is_unique: bool,
+    pub keys: Vec<KeyColumn>,
+}
+
 pub(in crate::pg) struct KeyColumn {
     /// That of the table's column, or 0 for an expression.
     pub number: i16,
@@ -37,19 +47,24 @@ pub(in crate::pg) struct KeyColumn {
 }
 
 impl Relation {
-    /// None unless it is an index.
-    pub(in crate::pg) fn key_columns(&self) -> Vec<KeyColumn> {
+    pub(in crate::pg) fn as_index(&self) -> Option<Index> {
         let entry = self.entry();
         // SAFETY: each of an index's arrays has an entry for each key, and the catalogue is not read meanwhile.
         unsafe {
-            let Some(form) = entry.rd_index.as_ref() else { return Vec::new() };
+            let form = entry.rd_index.as_ref()?;
             let column = |(place, &number)| KeyColumn {
                 number,
                 type_oid: *entry.rd_opcintype.add(place),
                 family: *entry.rd_opfamily.add(place),
                 collation: *entry.rd_indcollation.add(place),
             };
-            form.indkey.values.as_slice(form.indnkeyatts as usize).iter().enumerate().map(column).collect()
+            let is_partial =
+                !pg_sys::heap_attisnull(entry.rd_indextuple, pg_sys::Anum_pg_index_indpred as _, null_mut());
+            Some(Index {
+                is_whole: form.indisvalid && !form.indcheckxmin && !is_partial,
+                is_unique: form.indisunique && form.indimmediate,
+                keys: form.indkey.values.as_slice(form.indnkeyatts as usize).iter().enumerate().map(column).collect(),
+            })
         }
     }
 }
@@ -57,18 +72,17 @@ impl Relation {
 /// The keys of an index, or none if `searchable` would not let a search use it.
 pub fn of_fit_index(oid: u32) -> Vec<IndexKey> {
     let Some(index) = Relation::open(oid) else { return Vec::new() };
-    let (numbers, types): (Vec<i16>, Vec<Oid>) =
-        index.key_columns().iter().map(|key| (key.number, key.type_oid)).unzip();
-    if !is_fit(index.class().relam, &types) {
+    let keys = index.as_index().map(|index| index.keys).unwrap_or_default();
+    if !is_fit(index.class().relam, &Vec::from_iter(keys.iter().map(|key| key.type_oid))) {
         return Vec::new();
     }
     // SAFETY: the list is a copy, with an expression over the table for each number that is 0.
     unsafe {
         let mut expressions = nodes::items::<Node>(pg_sys::RelationGetIndexExpressions(index.as_ptr()));
-        let key = |number: i16| match (number == 0).then(|| expressions.next()).flatten() {
+        let key = |key: &KeyColumn| match (key.number == 0).then(|| expressions.next()).flatten() {
             Some(made) => IndexKey { columns: columns_in(made), leaks: pg_sys::contain_leaked_vars(made) },
-            None => IndexKey { columns: vec![number], leaks: false },
+            None => IndexKey { columns: vec![key.number], leaks: false },
         };
-        numbers.into_iter().map(key).collect()
+        keys.iter().map(key).collect()
     }
 }

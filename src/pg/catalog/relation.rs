@@ -3,11 +3,12 @@
 use std::ffi::CStr;
 
 use pgrx::PgTupleDesc;
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::{self, Oid, RowSecurityPolicy};
 
 use crate::pg::sys::frame::Frame;
+use crate::pg::sys::nodes::{self, List, Ptr};
 use crate::pg::sys::quote::{c_string, identifier};
-use crate::pg::sys::{backend, lsyscache, nodes};
+use crate::pg::sys::{backend, lsyscache};
 use crate::pg::{is_ambits_function, schema};
 
 pub const SETTINGS_TRIGGER: &str = "ambit_settings";
@@ -135,14 +136,6 @@ impl Relation {
         (!raw.is_null()).then(|| Self(raw, Frame::current()))
     }
 
-    /// # Safety
-    /// The relation is open.
-    pub(in crate::pg) unsafe fn share(raw: pg_sys::Relation) -> Self {
-        // SAFETY: the entry is open, and `drop` or an abort gives this reference back.
-        unsafe { pg_sys::RelationIncrementReferenceCount(raw) };
-        Self(raw, Frame::current())
-    }
-
     pub(in crate::pg) fn as_ptr(&self) -> pg_sys::Relation {
         self.1.assert_is_current();
         self.0
@@ -188,13 +181,15 @@ impl Relation {
 
     /// A copy of a view's query, if the view runs with its reader's rights.
     pub(in crate::pg) fn query_of_invoker_view(&self) -> Option<*mut pg_sys::Query> {
+        (self.class().relkind as u8 == pg_sys::RELKIND_VIEW).then_some(())?;
         // SAFETY: a view's options are null or of this type, and it has a query.
         unsafe {
-            let is_view = self.class().relkind as u8 == pg_sys::RELKIND_VIEW;
-            let options = is_view.then(|| self.entry().rd_options.cast::<pg_sys::ViewOptions>().as_ref()).flatten()?;
-            options
-                .security_invoker
-                .then(|| pg_sys::copyObjectImpl(pg_sys::get_view_query(self.as_ptr()).cast()).cast())
+            self.entry()
+                .rd_options
+                .cast::<pg_sys::ViewOptions>()
+                .as_ref()
+                .filter(|options| options.security_invoker)?;
+            Some(Ptr::new(pg_sys::get_view_query(self.as_ptr())).copy().raw())
         }
     }
 
@@ -243,8 +238,9 @@ impl Relation {
     }
 
     fn attribute(&self, number: i16) -> Option<pg_sys::FormData_pg_attribute> {
-        // SAFETY: every cache entry has its descriptor.
-        unsafe { attribute(self.entry().rd_att, number) }
+        // SAFETY: every cache entry has its descriptor, which this wrapper does not free.
+        let descriptor = unsafe { PgTupleDesc::from_pg_unchecked(self.entry().rd_att) };
+        descriptor.get(usize::try_from(number).ok()?.checked_sub(1)?).copied()
     }
 
     /// Dropped columns included.
@@ -309,11 +305,10 @@ impl Relation {
     }
 
     /// Each policy, and whether it has one of these names.
-    fn policies(&self, names: &[&str]) -> impl Iterator<Item = (bool, pg_sys::RowSecurityPolicy)> {
+    fn policies(&self, names: &[&str]) -> impl Iterator<Item = (bool, RowSecurityPolicy)> {
         // SAFETY: the list is found anew for each policy, and a policy's name is a C string.
         (0..).map_while(|index| unsafe {
-            let policy: pg_sys::RowSecurityPolicy =
-                *nodes::items(self.entry().rd_rsdesc.as_ref()?.policies).nth(index)?;
+            let policy = List::<RowSecurityPolicy>::new(self.entry().rd_rsdesc.as_ref()?.policies).get(index)?.get();
             let name = CStr::from_ptr(policy.policy_name).to_bytes();
             Some((names.iter().any(|each| each.as_bytes() == name), policy))
         })
@@ -323,8 +318,7 @@ impl Relation {
     pub(in crate::pg) fn policy_condition(&self, name: &str) -> Option<*mut pg_sys::Node> {
         let (_, policy) = self.policies(&[name]).find(|(is_named, _)| *is_named)?;
         // SAFETY: the catalogue has not been read since the policy was found.
-        (!policy.qual.is_null() && !policy.hassublinks)
-            .then(|| unsafe { pg_sys::copyObjectImpl(policy.qual.cast()) }.cast())
+        unsafe { Ptr::nullable(policy.qual) }.filter(|_| !policy.hassublinks).map(|qual| qual.node().copy().raw())
     }
 
     pub(in crate::pg) fn has_restrictive_policy_of_its_own(&self) -> bool {
@@ -355,18 +349,6 @@ pub(in crate::pg) fn is_exact(collation: Oid) -> bool {
 pub(in crate::pg) fn name_text(name: &pg_sys::NameData) -> String {
     let bytes = name.data.map(|byte| byte as u8);
     CStr::from_bytes_until_nul(&bytes).unwrap_or_default().to_string_lossy().into()
-}
-
-/// Columns count from one.
-///
-/// # Safety
-/// The descriptor is valid.
-pub(in crate::pg) unsafe fn attribute(
-    descriptor: pg_sys::TupleDesc,
-    number: i16,
-) -> Option<pg_sys::FormData_pg_attribute> {
-    // SAFETY: this wrapper only reads the descriptor, and does not free it.
-    unsafe { PgTupleDesc::from_pg_unchecked(descriptor) }.get(usize::try_from(number).ok()?.checked_sub(1)?).copied()
 }
 
 /// # Safety

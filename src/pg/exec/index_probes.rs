@@ -1,11 +1,12 @@
 //! Finding a few rows of a user's table by a key, past its policies, without the cost of running a query.
 
+use std::ptr::null_mut;
 use std::rc::Rc;
 
 use pgrx::pg_sys::ScanDirection::ForwardScanDirection;
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::catalog::index_keys::KeyColumn;
+use crate::pg::catalog::index_keys::{Index, KeyColumn};
 use crate::pg::catalog::relation::{Column, Generated, Relation, is_exact};
 use crate::pg::catalog::table_settings::CatalogueCache;
 use crate::pg::store::pages::RowMark;
@@ -50,57 +51,32 @@ impl<'a> Probe<'a> {
             let suitable = indexes.filter_map(|index| ProbedIndex::new(table, &index, &numbers));
             suitable.min_by_key(|index| !index.is_unique).map(Rc::new)
         };
-        Some(Self {
-            table,
-            index: INDEXES.with(|known| known.get_or_read((table.oid(), numbers.clone()), find))?,
-            wanted,
-        })
+        let index = INDEXES.with(|known| known.get_or_read((table.oid(), numbers.clone()), find))?;
+        Some(Self { table, index, wanted })
     }
 
-    /// Reads the wanted columns of the one row that has the key, under the snapshot of `store`. It comes with a mark if
-    /// the key will find just that row for as long as the row stands.
-    pub fn only_row<T>(
-        &self,
-        store: &Tables,
-        key: &[String],
-        read: impl Fn(&[Value]) -> T,
-    ) -> Option<(T, Option<RowMark>)> {
-        // SAFETY: the slot holds the row that has just been found.
-        let mark = |slot| self.index.is_unique.then(|| unsafe { RowMark::of(self.table, slot, store.snapshot()) })?;
-        let mut rows = self.scan(store, [key], 2, |row, slot| (read(row), mark(slot)));
-        rows.pop().filter(|_| rows.is_empty())
-    }
-
-    /// The same for at most `limit` rows that have any of the keys.
+    /// Reads the wanted columns of at most `limit` rows that have any of the keys, under the snapshot of `store`.
+    ///
+    /// `read` can also ask for the row's mark. It has one if its key will find just that row for as long as the row stands.
     pub fn rows<'k, T>(
         &self,
         store: &Tables,
         keys: impl IntoIterator<Item = &'k [String]>,
         limit: usize,
-        read: impl Fn(&[Value]) -> T,
-    ) -> Vec<T> {
-        self.scan(store, keys, limit, |row, _| read(row))
-    }
-
-    fn scan<'k, T>(
-        &self,
-        store: &Tables,
-        keys: impl IntoIterator<Item = &'k [String]>,
-        limit: usize,
-        read: impl Fn(&[Value], *mut pg_sys::TupleTableSlot) -> T,
+        read: impl Fn(&[Value], &dyn Fn() -> Option<RowMark>) -> T,
     ) -> Vec<T> {
         let (table, count, mut rows) = (self.table.as_ptr(), self.index.columns.len() as i32, Vec::new());
-        // SAFETY: the table is open and is a heap, and each key has an entry for the index's first columns. A row lasts
-        // until the next is fetched, and an abort ends the scan.
+        // SAFETY: the table is open and is a heap, and each key has an entry for the index's first columns. The slot
+        // holds a row until the next is fetched, and an abort ends the scan.
         unsafe {
             let index = pg_sys::index_open(self.index.oid, pg_sys::AccessShareLock as _);
             let (scan, slot) = scan::begin(table, index, store.snapshot(), count);
+            let mark = || self.index.is_unique.then(|| RowMark::of(self.table, slot, store.snapshot()))?;
             for mut entries in keys.into_iter().filter_map(|key| self.index.scan_keys(key)) {
-                pg_sys::index_rescan(scan, entries.as_mut_ptr(), count, std::ptr::null_mut(), 0);
+                pg_sys::index_rescan(scan, entries.as_mut_ptr(), count, null_mut(), 0);
                 while rows.len() < limit && pg_sys::index_getnext_slot(scan, ForwardScanDirection, slot) {
-                    let row =
-                        Tuple::new(pg_sys::ExecFetchSlotHeapTuple(slot, false, std::ptr::null_mut()), (*table).rd_att);
-                    rows.push(read(&self.wanted.iter().map(|number| row.column(*number)).collect::<Vec<_>>(), slot));
+                    let row = Tuple::new(pg_sys::ExecFetchSlotHeapTuple(slot, false, null_mut()), (*table).rd_att);
+                    rows.push(read(&self.wanted.iter().map(|number| row.column(*number)).collect::<Vec<_>>(), &mark));
                 }
             }
             pg_sys::ExecDropSingleTupleTableSlot(slot);
@@ -124,25 +100,16 @@ impl ProbedIndex {
     }
 
     fn new(table: &Relation, index: &Relation, numbers: &[i16]) -> Option<Self> {
-        // SAFETY: an open index has its catalogue row, which is not used after the predicate has been looked up.
-        let (is_unique, is_whole) = unsafe {
-            let row = index.entry().rd_index.as_ref()?;
-            let is_unique = row.indisunique && row.indimmediate && row.indnkeyatts as usize == numbers.len();
-            // One that must check its snapshot's age may lack rows.
-            (
-                is_unique,
-                row.indisvalid && !row.indcheckxmin && pg_sys::RelationGetIndexPredicate(index.as_ptr()).is_null(),
-            )
+        let Index { is_whole, is_unique, keys } = index.as_index()?;
+        let starts_with_key = keys.iter().map(|key| &key.number).take(numbers.len()).eq(numbers);
+        (is_whole && starts_with_key && index.class().relam == pg_sys::BTREE_AM_OID).then_some(())?;
+        let is_unique = is_unique && keys.len() == numbers.len();
+        let searched = |key: KeyColumn| {
+            let (type_oid, equals) = keys::key_type(table.column_at(key.number)?.type_oid)?;
+            let suits = key.type_oid == type_oid && lsyscache::op_in_opfamily(equals, key.family);
+            (suits && is_exact(key.collation)).then(|| (key, lsyscache::get_opcode(equals)))
         };
-        let mut held = index.key_columns().into_iter();
-        let searched = |number: &i16| {
-            let key = held.next().filter(|key| key.number == *number)?;
-            let (type_oid, operator) = keys::key_type(table.column_at(*number)?.type_oid)?;
-            let suits =
-                key.type_oid == type_oid && lsyscache::op_in_opfamily(operator, key.family) && is_exact(key.collation);
-            suits.then(|| (key, lsyscache::get_opcode(operator)))
-        };
-        (is_whole && index.class().relam == pg_sys::BTREE_AM_OID).then_some(())?;
-        Some(Self { oid: index.oid().into(), columns: numbers.iter().map(searched).collect::<Option<_>>()?, is_unique })
+        let columns = keys.into_iter().take(numbers.len()).map(searched).collect::<Option<_>>()?;
+        Some(Self { oid: index.oid().into(), columns, is_unique })
     }
 }

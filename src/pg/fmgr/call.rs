@@ -67,30 +67,23 @@ pub unsafe fn dispatch(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Call) ->
 /// `fcinfo` is a call in progress, and no Rust frame between this and PostgreSQL has anything to drop.
 #[inline(never)]
 unsafe fn run(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Call) -> Result<Option<Datum>>) -> Option<Datum> {
-    // SAFETY: this is the outermost frame with anything to drop.
+    // SAFETY: this is the outermost frame with anything to drop. The site lives in `fn_mcxt`, as long as the `flinfo`
+    // that points to it, and is dropped with it.
     unsafe {
         rethrow::guard(|| {
-            body(&mut Call::new(fcinfo)).unwrap_or_else(|error| report::raise(cascades::without_values(error)))
-        })
-    }
-}
-
-impl Call<'_> {
-    /// # Safety
-    /// `fcinfo` is a call that is in progress for as long as the result is used.
-    unsafe fn new(fcinfo: FunctionCallInfo) -> Self {
-        // SAFETY: the site lives in `fn_mcxt`, as long as the `flinfo` that points to it, and is dropped with it.
-        unsafe {
             let flinfo = (*fcinfo).flinfo;
             if (*flinfo).fn_extra.is_null() {
                 let site = PgMemoryContexts::For((*flinfo).fn_mcxt).leak_and_drop_on_delete(CallSite::new(fcinfo));
                 (*flinfo).fn_extra = site.cast();
             }
             let site = (*flinfo).fn_extra.cast::<CallSite>();
-            Self { fcinfo, site, arguments: (*site).arguments(fcinfo), next_argument: 0 }
-        }
+            let mut call = Call { fcinfo, site, arguments: (*site).arguments(fcinfo), next_argument: 0 };
+            body(&mut call).unwrap_or_else(|error| report::raise(cascades::without_values(error)))
+        })
     }
+}
 
+impl Call<'_> {
     pub(in crate::pg) fn as_ptr(&self) -> FunctionCallInfo {
         self.fcinfo
     }
@@ -241,13 +234,8 @@ pub trait Function<'call, Parameters> {
     fn call(self, call: &mut Call<'call>) -> Result<Option<Datum>>;
 }
 
-macro_rules! functions_of_up_to {
-    () => { functions_of_up_to!(@exactly); };
-    ($first:ident $($rest:ident)*) => {
-        functions_of_up_to!(@exactly $first $($rest)*);
-        functions_of_up_to!($($rest)*);
-    };
-    (@exactly $($argument:ident)*) => {
+macro_rules! functions_of {
+    ($(($($argument:ident)*))+) => {$(
         impl<'call, Body, Output, $($argument),*> Function<'call, ($($argument,)*)> for Body
         where
             Body: FnOnce($($argument),*) -> Result<Output>,
@@ -258,10 +246,10 @@ macro_rules! functions_of_up_to {
                 self($($argument::borrow_from(call)?),*)?.into_datum(call)
             }
         }
-    };
+    )+};
 }
 
-functions_of_up_to!(A B C D E F G H);
+functions_of!(() (A) (A B) (A B C) (A B C D) (A B C D E) (A B C D E F) (A B C D E F G) (A B C D E F G H));
 
 /// Defines a struct whose fields are consecutive SQL arguments.
 macro_rules! arguments {

@@ -102,15 +102,16 @@ impl RowSource {
         }
     }
 
-    /// `None` unless the row is on a page of its table.
+    /// The transaction that wrote the row. `None` unless the row is on a page of its table.
     #[inline]
-    fn stored_row(&self) -> Option<pg_sys::HeapTupleHeader> {
-        // SAFETY: the context outlasts this value, and its slots last as long. The slot's kind is checked before the cast.
+    fn writer(&self) -> Option<pg_sys::TransactionId> {
+        // SAFETY: the context and its slots outlast this value. The slot's kind is checked before the cast, and it keeps
+        // the row's page pinned.
         unsafe {
             let slot = (*self.context).ecxt_scantuple;
-            let is_heaps = slot.as_ref().is_some_and(|slot| slot.tts_ops == &raw const pg_sys::TTSOpsBufferHeapTuple);
-            let slot = is_heaps.then(|| &*slot.cast::<pg_sys::BufferHeapTupleTableSlot>())?;
-            slot.base.tuple.as_ref().filter(|_| slot.buffer != 0).map(|row| row.t_data)
+            slot.as_ref().filter(|slot| slot.tts_ops == &raw const pg_sys::TTSOpsBufferHeapTuple)?;
+            let slot = &*slot.cast::<pg_sys::BufferHeapTupleTableSlot>();
+            Some(pg_sys::htup::HeapTupleHeaderGetXmin(slot.base.tuple.as_ref().filter(|_| slot.buffer != 0)?.t_data))
         }
     }
 
@@ -122,18 +123,15 @@ impl RowSource {
 
     /// False if the row is certainly not [`RowOrigin::Concurrent`]. It cannot raise.
     pub fn may_be_concurrent(&self) -> bool {
-        // SAFETY: the slot keeps the row's page pinned, and a running statement has a snapshot.
-        self.stored_row().map_or(self.is_above_rechecked_row(), |row| unsafe {
-            let (writer, first_running) =
-                (pg_sys::htup::HeapTupleHeaderGetXmin(row), (*backend::GetActiveSnapshot()).xmin);
-            writer != pg_sys::FrozenTransactionId && u32::from(writer).wrapping_sub(first_running.into()) as i32 >= 0
-        })
+        let Some(writer) = self.writer() else { return self.is_above_rechecked_row() };
+        // SAFETY: a running statement has a snapshot.
+        let first_running = unsafe { (*backend::GetActiveSnapshot()).xmin };
+        writer != pg_sys::FrozenTransactionId && u32::from(writer).wrapping_sub(first_running.into()) as i32 >= 0
     }
 
     pub fn origin(&self) -> RowOrigin {
-        match self.stored_row() {
-            // SAFETY: the slot keeps the row's page pinned.
-            Some(row) => RowOrigin::of_writer(unsafe { pg_sys::htup::HeapTupleHeaderGetXmin(row) }.into()),
+        match self.writer() {
+            Some(writer) => RowOrigin::of_writer(writer.into()),
             None if self.plan.is_null() => RowOrigin::New,
             None if self.is_above_rechecked_row() => RowOrigin::Concurrent,
             None => RowOrigin::Snapshot,

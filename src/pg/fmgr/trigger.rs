@@ -41,7 +41,8 @@ impl<'call> Parameter<'call> for Trigger<'call> {
                 _ => (tuple(data.tg_trigtuple), tuple(data.tg_newtuple)),
             };
             let is_truncate = event == pg_sys::TRIGGER_EVENT_TRUNCATE;
-            Ok(Self { table: Relation::share(data.tg_relation), old, new, is_truncate })
+            let table = Relation::of_statement((*data.tg_relation).rd_id).expect("the table is open");
+            Ok(Self { table, old, new, is_truncate })
         }
     }
 }

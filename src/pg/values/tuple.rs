@@ -6,13 +6,14 @@ use std::ffi::c_int;
 use std::marker::PhantomData;
 use std::rc::Rc;
 
-use pgrx::PgMemoryContexts;
-use pgrx::pg_sys::{self, Datum, HeapTuple};
+use pgrx::PgTupleDesc;
+use pgrx::pg_sys::{self, Datum, ExprContext, ExprState, HeapTuple};
 
 use super::value::{Value, from_text};
 use crate::pg::catalog::relation::{self, Column, Generated, Relation};
 use crate::pg::catalog::table_settings::CatalogueCache;
-use crate::pg::sys::{backend, lsyscache, rethrow};
+use crate::pg::sys::frame::Frame;
+use crate::pg::sys::{lsyscache, rethrow};
 
 unsafe extern "C-unwind" {
     fn datum_image_eq(left: Datum, right: Datum, by_value: bool, length: c_int) -> bool;
@@ -27,8 +28,8 @@ thread_local! {
 pub struct Tuple<'a> {
     raw: HeapTuple,
     descriptor: pg_sys::TupleDesc,
-    /// Where new tuples are made. The current context could end sooner, as SPI's does.
-    memory: pg_sys::MemoryContext,
+    /// A change is made in the current memory context, which in another frame could end sooner, as SPI's does.
+    frame: Frame,
     lifetime: PhantomData<&'a ()>,
 }
 
@@ -36,7 +37,7 @@ impl Tuple<'_> {
     /// # Safety
     /// The tuple has that descriptor. Both outlive the result, and so does the current memory context.
     pub(in crate::pg) unsafe fn new(raw: HeapTuple, descriptor: pg_sys::TupleDesc) -> Self {
-        Self { raw, descriptor, memory: backend::CurrentMemoryContext(), lifetime: PhantomData }
+        Self { raw, descriptor, frame: Frame::current(), lifetime: PhantomData }
     }
 
     pub(in crate::pg) fn as_ptr(&self) -> HeapTuple {
@@ -60,9 +61,10 @@ impl Tuple<'_> {
     }
 
     pub fn forget_origin(&mut self) {
+        self.frame.assert_is_current();
         // SAFETY: the copy is a whole tuple that nothing else points to.
         unsafe {
-            self.raw = PgMemoryContexts::For(self.memory).switch_to(|_| pg_sys::heap_copytuple(self.raw));
+            self.raw = pg_sys::heap_copytuple(self.raw);
             pgrx::itemptr::item_pointer_set_all(&mut (*self.raw).t_self, pg_sys::InvalidBlockNumber, 0);
         }
     }
@@ -71,7 +73,8 @@ impl Tuple<'_> {
     pub fn set(&mut self, number: i16, text: Option<&str>) {
         // SAFETY: the descriptor outlives the tuple, and the input function makes a datum of the column's type.
         unsafe {
-            let column = relation::attribute(self.descriptor, number).expect("the table has the column");
+            let descriptor = PgTupleDesc::from_pg_unchecked(self.descriptor);
+            let column = descriptor.get(number as usize - 1).expect("the table has the column");
             self.replace(number, text.map(|text| from_text(text, column.atttypid, column.atttypmod)));
         }
     }
@@ -80,11 +83,10 @@ impl Tuple<'_> {
     /// The datum has the column's type.
     unsafe fn replace(&mut self, number: i16, datum: Option<Datum>) {
         let (mut number, mut is_null, mut datum) = (number.into(), datum.is_none(), datum.unwrap_or(Datum::null()));
-        // SAFETY: each list has one entry. The result has the same descriptor, and is in memory that outlives `self`.
+        self.frame.assert_is_current();
+        // SAFETY: each list has one entry, and the result is a new tuple with the same descriptor.
         self.raw = unsafe {
-            PgMemoryContexts::For(self.memory).switch_to(|_| {
-                pg_sys::heap_modify_tuple_by_cols(self.raw, self.descriptor, 1, &mut number, &mut datum, &mut is_null)
-            })
+            pg_sys::heap_modify_tuple_by_cols(self.raw, self.descriptor, 1, &mut number, &mut datum, &mut is_null)
         };
     }
 }
@@ -127,13 +129,9 @@ impl Relation {
             let slot = pg_sys::MakeSingleTupleTableSlot(row.descriptor, &raw const pg_sys::TTSOpsHeapTuple);
             (*context).ecxt_scantuple = pg_sys::ExecStoreHeapTuple(row.raw, slot, false);
             (*slot).tts_tableOid = self.oid().into();
-            for column in columns {
-                if let Some(expression) = self.generation_of(column) {
-                    copy.replace(
-                        column.number,
-                        evaluate(pg_sys::ExecPrepareExpr(expression.cast(), executor), context),
-                    );
-                }
+            for (number, expression) in columns.filter_map(|column| Some((column.number, self.generation_of(column)?)))
+            {
+                copy.replace(number, evaluate(pg_sys::ExecPrepareExpr(expression.cast(), executor), context));
             }
             pg_sys::ExecDropSingleTupleTableSlot(slot);
             pg_sys::FreeExecutorState(executor);
@@ -146,10 +144,7 @@ impl Relation {
 ///
 /// # Safety
 /// The expression is ready to run, and the context holds the rows that it refers to.
-pub(in crate::pg) unsafe fn evaluate(
-    state: *mut pg_sys::ExprState,
-    context: *mut pg_sys::ExprContext,
-) -> Option<Datum> {
+pub(in crate::pg) unsafe fn evaluate(state: *mut ExprState, context: *mut ExprContext) -> Option<Datum> {
     let mut is_null = false;
     // SAFETY: the function is the expression's own, and the closure holds nothing to drop.
     let datum = unsafe {

@@ -17,7 +17,7 @@ use crate::model::tables::protection::Columns;
 use crate::model::tables::row::RowPlace;
 use crate::pg::catalog::relation::{Column, Generated};
 use crate::pg::sys::quote::literal;
-use crate::pg::values::jsonb::StoredSet;
+use crate::pg::values::stored_forms::StoredSet;
 use crate::pg::values::value::Value;
 
 pub struct BySet<'a>(pub &'a Column);

@@ -131,18 +131,11 @@ impl Part {
 
     /// A trigger's arguments are not compared. They are the settings themselves, and only a superuser can give others.
     pub fn state(&self, table: &Relation, stored: &[Stored]) -> State {
-        let says = |stored: &Option<String>, sql: &Option<String>| match (stored, sql) {
-            (Some(stored), Some(sql)) => deparse::are_the_same(table, stored, sql),
-            _ => stored.is_none() && sql.is_none(),
-        };
         match (&self.form, self.find(stored).map(|stored| &stored.says)) {
             (_, None) => State::Missing,
-            (
-                Form::Policy(ours),
-                Some(Says::Policy { is_permissive, command, binds_everybody: true, using, check }),
-            ) if (ours.is_permissive, ours.command) == (*is_permissive, command)
-                && says(using, &ours.using)
-                && says(check, &ours.check) =>
+            (Form::Policy(ours), Some(Says::Policy { is_permissive, command, binds_everybody: true, .. }))
+                if (ours.is_permissive, ours.command) == (*is_permissive, command)
+                    && deparse::policy_says(table, &self.name, [&ours.using, &ours.check]) =>
             {
                 State::Sound
             }

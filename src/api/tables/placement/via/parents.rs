@@ -36,16 +36,15 @@ impl Followed {
     pub fn only_row(&self, store: &Tables, key: Values) -> Result<Option<(Row, Option<RowMark>)>> {
         let key = Vec::from_iter(key.into_iter().flatten());
         let read = |row: &[Value]| self.table.row_of(row.iter().copied());
-        let found = match Probe::of(&self.relation, &self.key, self.table.columns.in_order()) {
-            Some(probe) => probe.only_row(store, &key, read),
+        let mut rows = match Probe::of(&self.relation, &self.key, self.table.columns.in_order()) {
+            Some(probe) => probe.rows(store, [&key[..]], 2, |row, mark| (read(row), mark())),
             None => {
                 let (deciding, from) = (column_list(self.table.columns.in_order()), self.relation.keyed_rows());
                 let query = format!("SELECT {deciding} FROM {from} WHERE {}", has_key(&self.key));
-                let mut rows = sql::scan_as_owner(&self.relation, store, &query, &[&key], read);
-                rows.pop().filter(|_| rows.is_empty()).map(|row| (row, None))
+                sql::scan_as_owner(&self.relation, store, &query, &[&key], |row| (read(row), None))
             }
         };
-        found.map(|(row, mark)| Ok((row?, mark))).transpose()
+        rows.pop().filter(|_| rows.is_empty()).map(|(row, mark)| Ok((row?, mark))).transpose()
     }
 
     /// Reads the key of each row whose followers the caller may act on.
@@ -77,7 +76,7 @@ impl Followed {
             let (key, deciding) = row.split_at(self.key.len());
             Ok((texts(key)?, table.row_of(deciding.iter().copied())?))
         };
-        let rows = probe.rows(store, places.iter().map(slice::from_ref), MAX_PROBED_ROWS + 1, read);
+        let rows = probe.rows(store, places.iter().map(slice::from_ref), MAX_PROBED_ROWS + 1, |row, _| read(row));
         let allowed = |(key, row)| {
             let access = table.access(store, &caller.finder, row)?.of_follower();
             Ok(caller.allows_row(store, question.action, &access).then_some(key))
