@@ -73,7 +73,7 @@ pub struct Act {
     rights: Rights,
 }
 
-impl FromCall for Act {
+impl FromCall<'_> for Act {
     fn from_call(_: &mut Call) -> Result<Self> {
         settle_batch()?;
         let store = latest();
@@ -86,7 +86,7 @@ impl FromCall for Act {
 /// An act by an operator or by a caller with a management key.
 pub struct Manager(pub Act);
 
-impl FromCall for Manager {
+impl FromCall<'_> for Manager {
     fn from_call(call: &mut Call) -> Result<Self> {
         let act = Act::from_call(call)?;
         require_manager(&act.caller).map(|()| Self(act))
@@ -96,7 +96,7 @@ impl FromCall for Manager {
 /// An act by an operator that has no identity.
 pub struct Operator(pub Act);
 
-impl FromCall for Operator {
+impl FromCall<'_> for Operator {
     fn from_call(call: &mut Call) -> Result<Self> {
         match Act::from_call(call) {
             Ok(act) if act.caller.identity.is_none() => Ok(Self(act)),

@@ -27,7 +27,7 @@ const PRELOAD: &str = "session_preload_libraries";
 /// An act by a superuser. An operator could otherwise change a role in databases where it has no say.
 struct Superuser(Act);
 
-impl FromCall for Superuser {
+impl FromCall<'_> for Superuser {
     fn from_call(call: &mut Call) -> Result<Self> {
         match Operator::from_call(call) {
             Ok(Operator(act)) if act.store.is_superuser(settings::connection().outer_role) => Ok(Self(act)),

@@ -269,7 +269,8 @@ impl Relation {
 
     pub(in crate::pg) fn indexes(&self) -> impl Iterator<Item = Self> + use<> {
         // SAFETY: the list is a copy that holds OIDs.
-        unsafe { oids(pg_sys::RelationGetIndexList(self.as_ptr())) }.into_iter().filter_map(Self::open)
+        let oids = unsafe { nodes::oids(pg_sys::RelationGetIndexList(self.as_ptr())) };
+        oids.into_iter().filter_map(|oid| Self::open(oid.into()))
     }
 
     pub fn primary_key(&self) -> Vec<Column> {
@@ -349,17 +350,6 @@ pub(in crate::pg) fn is_exact(collation: Oid) -> bool {
 pub(in crate::pg) fn name_text(name: &pg_sys::NameData) -> String {
     let bytes = name.data.map(|byte| byte as u8);
     CStr::from_bytes_until_nul(&bytes).unwrap_or_default().to_string_lossy().into()
-}
-
-/// # Safety
-/// The list is NIL or holds OIDs.
-pub(in crate::pg) unsafe fn oids(list: *mut pg_sys::List) -> Vec<u32> {
-    // SAFETY: a list that is not NIL has that many cells.
-    unsafe {
-        let cells =
-            list.as_ref().map_or(&[][..], |list| std::slice::from_raw_parts(list.elements, list.length as usize));
-        cells.iter().map(|cell| cell.oid_value.into()).collect()
-    }
 }
 
 /// # Safety

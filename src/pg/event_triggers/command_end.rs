@@ -5,7 +5,7 @@ use pgrx::pg_sys::{self, NodeTag, ObjectType, RVROption::RVR_MISSING_OK};
 
 use super::{Statement, steps, switches_triggers};
 use crate::model::facts::error::Result;
-use crate::pg::fmgr::call::{Call, FromCall, Parameter};
+use crate::pg::fmgr::call::{Call, FromCall};
 use crate::pg::sys::lsyscache;
 
 pub struct Command {
@@ -16,9 +16,9 @@ pub struct Command {
     pub created_trigger: Option<String>,
 }
 
-impl FromCall for Command {
+impl FromCall<'_> for Command {
     fn from_call(call: &mut Call) -> Result<Self> {
-        let Statement(statement) = Statement::borrow_from(call)?;
+        let Statement(statement) = Statement::from_call(call)?;
         let foreign_table = statement.cast::<pg_sys::CreateForeignTableStmt>().map(|create| create.get().base);
         let table = statement.cast::<pg_sys::CreateStmt>().map(|create| create.get()).or(foreign_table);
         Ok(Self {
@@ -40,10 +40,10 @@ pub struct ColumnRename {
 
 pub struct RenamedColumn(pub Option<ColumnRename>);
 
-impl FromCall for RenamedColumn {
+impl FromCall<'_> for RenamedColumn {
     fn from_call(call: &mut Call) -> Result<Self> {
         let kinds = [ObjectType::OBJECT_COLUMN, ObjectType::OBJECT_ATTRIBUTE];
-        let rename = Statement::borrow_from(call)?.0.cast::<pg_sys::RenameStmt>();
+        let rename = Statement::from_call(call)?.0.cast::<pg_sys::RenameStmt>();
         Ok(Self(rename.filter(|rename| kinds.contains(&rename.get().renameType)).and_then(|rename| {
             // The command has locked it.
             let oid = lsyscache::RangeVarGetRelid(rename.relation()?, pg_sys::NoLock as _, RVR_MISSING_OK, false);

@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, LOCKMODE, RVROption::RVR_MISSING_OK, RangeVar};
 use super::{Statement, steps, switches_triggers};
 use crate::model::facts::error::Result;
 use crate::pg::catalog::relation::Relation;
-use crate::pg::fmgr::call::{Call, Parameter};
+use crate::pg::fmgr::call::{Call, FromCall};
 use crate::pg::sys::lsyscache;
 use crate::pg::sys::nodes::{List, Ptr};
 
@@ -48,9 +48,9 @@ impl ComingCommand<'_> {
     }
 }
 
-impl<'call> Parameter<'call> for ComingCommand<'call> {
-    fn borrow_from(call: &mut Call<'call>) -> Result<Self> {
-        let Statement(statement) = Statement::borrow_from(call)?;
+impl<'call> FromCall<'call> for ComingCommand<'call> {
+    fn from_call(call: &mut Call<'call>) -> Result<Self> {
+        let Statement(statement) = Statement::from_call(call)?;
         let mut command = Self { lock: pg_sys::AccessExclusiveLock as _, is_for_owners: true, ..Self::default() };
         let if_ambits = |name: String, effect| name.contains("ambit").then_some(effect);
         (command.effect, command.table) = if let Some(alter) = statement.cast::<pg_sys::AlterTableStmt>() {

@@ -10,7 +10,7 @@ mod grant;
 use pgrx::pg_sys::{self, AlterTableCmd, AlterTableType};
 
 use crate::model::facts::error::{Result, invalid};
-use crate::pg::fmgr::call::{Call, Parameter};
+use crate::pg::fmgr::call::{Call, FromCall};
 use crate::pg::sys::nodes::{Ptr, node_fields};
 
 node_fields!(unsafe {
@@ -31,8 +31,8 @@ node_fields!(unsafe {
 /// As the parser gave it.
 struct Statement<'call>(Ptr<'call>);
 
-impl<'call> Parameter<'call> for Statement<'call> {
-    fn borrow_from(call: &mut Call<'call>) -> Result<Self> {
+impl<'call> FromCall<'call> for Statement<'call> {
+    fn from_call(call: &mut Call<'call>) -> Result<Self> {
         // SAFETY: a call's context is null or a node. It lasts until the call returns, and so does the call's memory.
         let event = unsafe { Ptr::nullable(call.info().context) }.and_then(Ptr::cast::<pg_sys::EventTriggerData>);
         Ok(Self(event.ok_or_else(|| invalid("this function can only be called as an event trigger"))?.parsetree()))

@@ -9,7 +9,6 @@ use std::ptr::null_mut;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Oid, ParamListInfo, PlannedStmt, Query};
 
-use crate::pg::catalog::relation::oids;
 use crate::pg::store::snapshot::{self, Snapshot};
 use crate::pg::store::sql::Parameters;
 use crate::pg::sys::frame::Frame;
@@ -153,7 +152,8 @@ impl Planned {
             // active. The executor is ended here or by an abort.
             let rows = snapshot.while_active(|| unsafe {
                 let erasing = plans.iter().filter(|_| self.is_erasure);
-                let erased_from = erasing.flat_map(|each| oids(each.get().relationOids)).collect();
+                let erased_from =
+                    erasing.flat_map(|each| nodes::oids(each.get().relationOids)).map(u32::from).collect();
                 let _outer =
                     Outer(RUNNING.replace(Some(Running { authority, command: Snapshot::command(), erased_from })));
                 let (active, nowhere) = (backend::GetActiveSnapshot(), pg_sys::None_Receiver);

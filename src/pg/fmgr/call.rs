@@ -109,22 +109,11 @@ fn outdated(fault: &str) -> Error {
 }
 
 /// A parameter of an exported function: the next SQL argument, or something about the call.
-pub trait FromCall: Sized {
-    fn from_call(call: &mut Call) -> Result<Self>;
+pub trait FromCall<'call>: Sized {
+    fn from_call(call: &mut Call<'call>) -> Result<Self>;
 }
 
-/// The same, or else one that borrows from the call.
-pub trait Parameter<'call>: Sized {
-    fn borrow_from(call: &mut Call<'call>) -> Result<Self>;
-}
-
-impl<T: FromCall> Parameter<'_> for T {
-    fn borrow_from(call: &mut Call) -> Result<Self> {
-        T::from_call(call)
-    }
-}
-
-impl<T: FromValue> FromCall for T {
+impl<T: FromValue> FromCall<'_> for T {
     fn from_call(call: &mut Call) -> Result<Self> {
         let index = call.next_argument;
         call.next_argument += 1;
@@ -139,7 +128,7 @@ impl<T: FromValue> FromCall for T {
     }
 }
 
-impl FromCall for View {
+impl FromCall<'_> for View {
     fn from_call(call: &mut Call) -> Result<Self> {
         let (origin, site) = (call.site().origin(), call.site());
         Ok(if site.within_one_statement { site.pin.view(origin) } else { Self::for_row(origin) })
@@ -149,7 +138,7 @@ impl FromCall for View {
 /// A view for a function that only policies call, and that therefore never outlives a statement.
 pub struct PolicyView(pub View);
 
-impl FromCall for PolicyView {
+impl FromCall<'_> for PolicyView {
     fn from_call(call: &mut Call) -> Result<Self> {
         let origin = call.site().origin();
         Ok(Self(call.site().pin.view(origin)))
@@ -159,7 +148,7 @@ impl FromCall for PolicyView {
 /// A value that a policy's function or a trigger keeps from one row of a statement to the next.
 pub struct Memo<T>(pub Rc<RefCell<Option<T>>>);
 
-impl<T: 'static> FromCall for Memo<T> {
+impl<T: 'static> FromCall<'_> for Memo<T> {
     fn from_call(call: &mut Call) -> Result<Self> {
         let kept = call.site().memo.get_or_insert_with(|| Rc::new(RefCell::new(None::<T>)));
         Ok(Self(Rc::clone(kept).downcast().expect("a function has one memo")))
@@ -169,8 +158,8 @@ impl<T: 'static> FromCall for Memo<T> {
 /// The SQL arguments that are left, of whatever types.
 pub struct Rest<'call>(pub Vec<Value<'call>>);
 
-impl<'call> Parameter<'call> for Rest<'call> {
-    fn borrow_from(call: &mut Call<'call>) -> Result<Self> {
+impl<'call> FromCall<'call> for Rest<'call> {
+    fn from_call(call: &mut Call<'call>) -> Result<Self> {
         Ok(Self(call.arguments.starting_at(call.next_argument).collect()))
     }
 }
@@ -195,8 +184,8 @@ pub struct Table<'call> {
     call: PhantomData<&'call ()>,
 }
 
-impl<'call> Parameter<'call> for Table<'call> {
-    fn borrow_from(call: &mut Call<'call>) -> Result<Self> {
+impl<'call> FromCall<'call> for Table<'call> {
+    fn from_call(call: &mut Call<'call>) -> Result<Self> {
         // SAFETY: it raises unless the caller accepts a set. The store and the descriptor that it makes outlast the call.
         unsafe {
             pg_sys::InitMaterializedSRF(call.fcinfo, pg_sys::MAT_SRF_USE_EXPECTED_DESC);
@@ -240,10 +229,10 @@ macro_rules! functions_of {
         where
             Body: FnOnce($($argument),*) -> Result<Output>,
             Output: Returned,
-            $($argument: Parameter<'call>),*
+            $($argument: FromCall<'call>),*
         {
             fn call(self, call: &mut Call<'call>) -> Result<Option<Datum>> {
-                self($($argument::borrow_from(call)?),*)?.into_datum(call)
+                self($($argument::from_call(call)?),*)?.into_datum(call)
             }
         }
     )+};
@@ -257,7 +246,7 @@ macro_rules! arguments {
         $(#[$doc])*
         $visibility struct $name { $($field: $type),+ }
 
-        impl $crate::pg::fmgr::call::FromCall for $name {
+        impl $crate::pg::fmgr::call::FromCall<'_> for $name {
             fn from_call(call: &mut $crate::pg::fmgr::call::Call) -> $crate::model::facts::error::Result<Self> {
                 Ok(Self { $($field: <$type as $crate::pg::fmgr::call::FromCall>::from_call(call)?),+ })
             }
@@ -269,8 +258,8 @@ pub(crate) use arguments;
 /// As a function's first parameter, keeps the statement out of the log if the function fails.
 pub struct HandlesSecret<'call>(*const std::ffi::c_char, PhantomData<&'call ()>);
 
-impl<'call> Parameter<'call> for HandlesSecret<'call> {
-    fn borrow_from(_: &mut Call<'call>) -> Result<Self> {
+impl<'call> FromCall<'call> for HandlesSecret<'call> {
+    fn from_call(_: &mut Call<'call>) -> Result<Self> {
         let statement = backend::debug_query_string();
         report::hide_statement();
         Ok(Self(statement, PhantomData))

@@ -105,7 +105,7 @@ pub(in crate::pg) const PLANNERS_MARK: Oid = Oid::from_u32(1);
 /// As a parameter, refuses a call that the planner has not made.
 pub struct ForPlanner;
 
-impl FromCall for ForPlanner {
+impl FromCall<'_> for ForPlanner {
     fn from_call(call: &mut Call) -> Result<Self> {
         let is_marked = call.info().fncollation == PLANNERS_MARK;
         is_marked.then_some(Self).ok_or_else(|| Code::Forbidden.error("only the planner can call this function"))

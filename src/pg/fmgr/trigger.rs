@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Datum, HeapTuple};
 
-use super::call::{Call, Parameter, Returned};
+use super::call::{Call, FromCall, Returned};
 use crate::model::facts::error::{Result, invalid};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::sys::nodes::{Ptr, node_fields};
@@ -28,8 +28,8 @@ impl Trigger<'_> {
     }
 }
 
-impl<'call> Parameter<'call> for Trigger<'call> {
-    fn borrow_from(call: &mut Call<'call>) -> Result<Self> {
+impl<'call> FromCall<'call> for Trigger<'call> {
+    fn from_call(call: &mut Call<'call>) -> Result<Self> {
         // SAFETY: the tag is checked. The table is open and the tuples are its rows, until the trigger returns.
         unsafe {
             let data = Ptr::nullable(call.info().context).and_then(Ptr::cast::<pg_sys::TriggerData>);

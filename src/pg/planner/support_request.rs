@@ -4,7 +4,7 @@ use pgrx::pg_sys::{Datum, FuncExpr, IndexOptInfo, SupportRequestIndexCondition, 
 
 use super::scans::Root;
 use crate::model::facts::error::Result;
-use crate::pg::fmgr::call::{Call, Parameter, Returned, export};
+use crate::pg::fmgr::call::{Call, FromCall, Returned, export};
 use crate::pg::sys::nodes::{List, Ptr, node_fields};
 
 node_fields!(unsafe {
@@ -56,8 +56,8 @@ impl<'a> Request<'a> {
     }
 }
 
-impl<'call> Parameter<'call> for Request<'call> {
-    fn borrow_from(call: &mut Call<'call>) -> Result<Self> {
+impl<'call> FromCall<'call> for Request<'call> {
+    fn from_call(call: &mut Call<'call>) -> Result<Self> {
         // SAFETY: support functions are strict and take `internal`, so only the planner can supply the argument.
         Ok(Self(unsafe { Ptr::new((*call.as_ptr()).args.as_slice(1)[0].value.cast_mut_ptr()) }))
     }

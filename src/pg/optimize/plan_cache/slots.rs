@@ -105,7 +105,7 @@ pub(super) fn bound_before_a_login(query: Ptr<QueryDesc>) -> Option<Rc<Bound>> {
 /// The values of the statement that a call is a part of.
 struct OfStatement(Rc<Bound>);
 
-impl FromCall for OfStatement {
+impl FromCall<'_> for OfStatement {
     fn from_call(call: &mut Call) -> Result<Self> {
         // SAFETY: the call is in progress, so its memory context and those above it exist.
         let binding = unsafe {
