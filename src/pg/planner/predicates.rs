@@ -160,8 +160,7 @@ pub(in crate::pg) fn is_equality(test: Ptr) -> bool {
 
 /// `None` unless the expression is a constant of that type.
 pub(in crate::pg) fn value_of<T: FromValue>(expression: Ptr) -> Option<T> {
-    // SAFETY: the node is valid while its value is copied.
-    unsafe { Value::of_constant(expression.raw()) }?.get().ok()
+    Value::of_constant(expression)?.get().ok()
 }
 
 /// The index in the range table of a subject's first column.

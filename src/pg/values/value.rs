@@ -61,14 +61,10 @@ impl<'a> Value<'a> {
         Self { datum, type_oid, memory: PhantomData }
     }
 
-    /// # Safety
-    /// `node` is null or an expression that lives for `'a`.
-    pub(in crate::pg) unsafe fn of_constant(node: *mut pg_sys::Node) -> Option<Self> {
-        // SAFETY: the node is null or an expression, and a constant's datum has the type that is stored with it.
-        unsafe {
-            let constant = Ptr::nullable(node)?.cast::<pg_sys::Const>()?.get();
-            Some(Self::new((!constant.constisnull).then_some(constant.constvalue), constant.consttype))
-        }
+    pub(in crate::pg) fn of_constant(node: Ptr<'a>) -> Option<Self> {
+        let constant = node.cast::<pg_sys::Const>()?.get();
+        // SAFETY: a constant's datum has the type that is stored with it, and lasts as long as its node.
+        Some(unsafe { Self::new((!constant.constisnull).then_some(constant.constvalue), constant.consttype) })
     }
 
     pub(in crate::pg) fn datum(self) -> Option<Datum> {

@@ -23,8 +23,7 @@ pub(super) enum Needs {
 
 /// `is_the_clients` says that the call may be changed. One in a view is only a copy.
 pub(super) fn check(terms: &Terms, call: Ptr<FuncExpr>, is_the_clients: bool) -> Result<Needs> {
-    // SAFETY: an argument is an expression, and lasts as long as the call.
-    let value = |index| unsafe { Value::of_constant(call.args().get(index)?.raw()) };
+    let value = |index| Value::of_constant(call.args().get(index)?);
     match u32::from(call.get().funcid) {
         pg_sys::F_CURRENT_SETTING_TEXT | pg_sys::F_CURRENT_SETTING_TEXT_BOOL => match value(0) {
             Some(name) => settings::check_show(&name.get::<Option<String>>()?.unwrap_or_default())?,
