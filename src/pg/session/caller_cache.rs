@@ -192,12 +192,12 @@ pub(super) fn find(snapshot: &Snapshot, transaction: u64, now: Instant) -> Found
     found
 }
 
-/// The cached rows that hold under a snapshot.
-pub(super) fn rows(snapshot: &Snapshot, transaction: u64, now: Instant) -> Edition {
-    let cache = CallerCache::under(snapshot, transaction, now);
-    let rows = cache.rows.edition();
+/// Ambit's tables under a snapshot, with the cached rows that hold for it.
+pub(super) fn tables(snapshot: Snapshot, transaction: u64, now: Instant) -> Tables {
+    let cache = CallerCache::under(&snapshot, transaction, now);
+    let tables = Tables::with_cache(snapshot, cache.rows.edition(), Rc::new(Clock::new(now)));
     CACHE.set(Some(cache));
-    rows
+    tables
 }
 
 /// For the end of a transaction.

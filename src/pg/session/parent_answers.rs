@@ -20,7 +20,7 @@ const ROOM_TO_GROW: usize = 128;
 #[derive(Default)]
 pub(super) struct ParentCache {
     answers: Answers<Answer>,
-    pages: Vec<Page>,
+    pages: Vec<MarkedPage>,
     page_numbers: HashMap<PageId, u32>,
     /// The lookups that later statements have been spared, less those that have been made on the strength of that.
     savings: usize,
@@ -40,23 +40,14 @@ struct Source {
     above: Option<Box<Source>>,
 }
 
-struct Page {
-    rows: MarkedPage,
-    /// The number of the horizon for which it was last refreshed, and whether that sees its rows.
-    refreshed: Option<(u64, bool)>,
-}
-
 impl ParentCache {
     fn source(&mut self, marks: &[RowMark]) -> Option<Source> {
         let (mark, above) = marks.split_first()?;
         let number = *self.page_numbers.entry(mark.page).or_insert_with(|| {
-            self.pages.push(Page { rows: MarkedPage::of(mark), refreshed: None });
+            self.pages.push(MarkedPage::of(mark));
             self.pages.len() as u32 - 1
         });
-        let page = &mut self.pages[number as usize];
-        page.rows.add(mark);
-        // The row may be too new for the snapshot that refreshed the page.
-        page.refreshed = None;
+        self.pages[number as usize].add(mark);
         Some(Source { page: number, version: mark.version, above: self.source(above).map(Box::new) })
     }
 }
@@ -80,18 +71,10 @@ impl ParentAnswers {
         let ParentCache { answers, pages, savings, .. } = &mut *self.cache.borrow_mut();
         let known = answers.find(key)?;
         let mut sources = std::iter::successors(Some(&known.parent), |source| source.above.as_deref());
-        sources.all(|source| self.sees(&mut pages[source.page as usize], source.version)).then(|| {
+        sources.all(|source| pages[source.page as usize].has(source.version, self.horizon, self.start)).then(|| {
             *savings += usize::from(known.found_under != self.horizon as u16);
             known.allowed
         })
-    }
-
-    #[inline]
-    fn sees(&self, page: &mut Page, version: Version) -> bool {
-        if page.refreshed.is_none_or(|(horizon, _)| horizon != self.horizon) {
-            page.refreshed = Some((self.horizon, page.rows.refresh(self.start)));
-        }
-        page.refreshed == Some((self.horizon, true)) && page.rows.has(version)
     }
 
     /// Takes the marks of the parent and of the rows above it. `None` if the answer could not be kept.

@@ -8,7 +8,6 @@ use super::parent_answers::ParentAnswers;
 use super::settings;
 use crate::model::caller::Caller;
 use crate::model::facts::error::{Result, unauthenticated};
-use crate::model::facts::time::Clock;
 use crate::model::facts::verbs::Action;
 use crate::model::identity::proof::Identity;
 use crate::model::placement::parent_keys::ParentKeys;
@@ -171,9 +170,7 @@ impl View {
 
 /// Ambit's tables under the running statement's snapshot, whoever is calling.
 pub fn store() -> Tables {
-    let (snapshot, now) = (Snapshot::active(), now());
-    let rows = caller_cache::rows(&snapshot, transaction(), now);
-    Tables::with_cache(snapshot, rows, Rc::new(Clock::new(now)))
+    caller_cache::tables(Snapshot::active(), transaction(), now())
 }
 
 /// Holds one caller for one run of a statement, so that nothing expires between two of its rows.

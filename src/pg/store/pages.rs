@@ -109,11 +109,13 @@ pub(in crate::pg) struct MarkedPage {
     written_before: u64,
     /// The page's position in the WAL when the rows were last compared with it.
     compared_at: Option<XLogRecPtr>,
+    /// The number of the horizon for which it was last refreshed, and whether that sees its rows.
+    refreshed: Option<(u64, bool)>,
 }
 
 impl MarkedPage {
     pub fn of(mark: &RowMark) -> Self {
-        Self { location: mark.location, writers: Vec::new(), written_before: 0, compared_at: None }
+        Self { location: mark.location, writers: Vec::new(), written_before: 0, compared_at: None, refreshed: None }
     }
 
     pub fn add(&mut self, mark: &RowMark) {
@@ -121,12 +123,14 @@ impl MarkedPage {
         self.writers.resize(self.writers.len().max(place + 1), NOBODY);
         self.writers[place] = mark.version.writer;
         (self.location, self.written_before) = (mark.location, self.written_before.max(mark.written_before));
+        // The row may be too new for the snapshot that refreshed the page.
+        self.refreshed = None;
     }
 
     /// Forgets the rows that have changed. True if a snapshot that has that [`Snapshot::start`] sees all the others.
     ///
     /// A page that has left its buffer is not fetched, so this never reads from a file that vacuum has shortened.
-    pub fn refresh(&mut self, start: u64) -> bool {
+    fn refresh(&mut self, start: u64) -> bool {
         let Location { file, block, buffer, is_logged } = self.location;
         // SAFETY: the buffer is a shared one, and is pinned only if it still has that page of that file. It is read under
         // its lock, and only inside the page, even if the file's number has since gone to another relation.
@@ -153,8 +157,12 @@ impl MarkedPage {
         true
     }
 
+    /// Whether the snapshot with that horizon's number and that start sees the version. The page is read once for each.
     #[inline]
-    pub fn has(&self, version: Version) -> bool {
-        self.writers.get(usize::from(version.place)) == Some(&version.writer)
+    pub fn has(&mut self, version: Version, horizon: u64, start: u64) -> bool {
+        if self.refreshed.is_none_or(|(number, _)| number != horizon) {
+            self.refreshed = Some((horizon, self.refresh(start)));
+        }
+        self.refreshed == Some((horizon, true)) && self.writers.get(usize::from(version.place)) == Some(&version.writer)
     }
 }

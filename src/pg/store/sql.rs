@@ -127,8 +127,8 @@ fn execute_with<T>(statement: &str, parameters: Parameters, sees: Sees, mut read
         Sees::Statement => (&Snapshot::active(), null_mut(), 1),
         Sees::Given(snapshot) => (snapshot, null_mut(), 0),
     };
-    let (datums, nulls, raw, only_reads) =
-        (datums.as_mut_ptr(), nulls.as_ptr(), snapshot.raw(), !matches!(sees, Sees::Write));
+    let (raw, only_reads) = (snapshot.raw(), !matches!(sees, Sees::Write));
+    let (datums, nulls) = (datums.as_mut_ptr(), nulls.as_ptr());
     // SAFETY: SPI is connected, the plan was made for these parameters' types, and the result table,
     // where there is one, has `SPI_processed` rows of its descriptor.
     unsafe {
@@ -142,10 +142,9 @@ fn execute_with<T>(statement: &str, parameters: Parameters, sees: Sees, mut read
         let (mut datums, mut nulls, mut row) = (vec![Datum::null(); types.len()], vec![true; types.len()], Vec::new());
         let read_row = |index| {
             pg_sys::heap_deform_tuple(*result.vals.add(index), result.tupdesc, datums.as_mut_ptr(), nulls.as_mut_ptr());
+            let value = |column: usize| Value::new((!nulls[column]).then_some(datums[column]), types[column]);
             row.clear();
-            row.extend(
-                (0..types.len()).map(|column| Value::new((!nulls[column]).then_some(datums[column]), types[column])),
-            );
+            row.extend((0..types.len()).map(value));
             // What `read` opened would lie in memory that SPI frees.
             Frame::nested(|| read(&row))
         };
