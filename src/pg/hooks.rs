@@ -31,7 +31,7 @@ use pgrx::pg_sys::{self, Datum, List, Oid, ParamListInfo, PlannedStmt, PlannerIn
 use pgrx::pg_sys::{RelOptInfo, ScanDirection, SubTransactionId, SubXactEvent, UpperRelationKind, XactEvent};
 
 use crate::pg::catalog::{own_relations, table_settings};
-use crate::pg::confinement::allow_list::types;
+use crate::pg::confinement::allow_list::{conversions, types};
 use crate::pg::confinement::limits::{self, calls, private_memory};
 use crate::pg::confinement::{self, deadline, state};
 use crate::pg::enforce::{blind_updates, commutators, definer_triggers, executor_start, index_scans};
@@ -144,7 +144,7 @@ unsafe extern "C-unwind" fn post_parse_analyze(
 ) {
     // SAFETY: the arguments are the parser's, and the previous hook takes the same.
     unsafe {
-        confinement::check_query(&*parser, query);
+        confinement::enforce(|terms| confinement::check_query(terms, Ptr::new(parser), Ptr::new(query)));
         if let Some(previous) = PREVIOUS.post_parse_analyze {
             previous(parser, query, jumble);
         }
@@ -385,7 +385,7 @@ unsafe extern "C-unwind" fn object_access(
 unsafe extern "C-unwind" fn needs_fmgr(function: Oid) -> bool {
     // SAFETY: PostgreSQL is the caller, and the previous hook takes the same argument.
     unsafe {
-        confinement::check_lookup(function);
+        confinement::enforce_in_conversion(|terms| conversions::check_lookup(terms, function));
         PREVIOUS.needs_fmgr.is_some_and(|previous| previous(function))
             || (limits::are_imposed() && rethrow::guard(|| calls::needs_stand_in(function)))
     }

@@ -37,7 +37,7 @@ pub(super) fn note_load() {
 /// # Safety
 /// No Rust frame between this and PostgreSQL has anything to drop.
 #[inline]
-unsafe fn enforce(check: impl FnOnce(&Terms) -> Result<()>) {
+pub(super) unsafe fn enforce(check: impl FnOnce(&Terms) -> Result<()>) {
     if !state::is_known_to_be_free() {
         let checked =
             || state::terms().map_or(Ok(()), |terms| check(&terms)).unwrap_or_else(|refusal| report::raise(refusal));
@@ -52,23 +52,12 @@ fn is_inside_spi() -> bool {
     unsafe { pg_sys::SPI_unregister_relation(c"".as_ptr()) != pg_sys::SPI_ERROR_UNCONNECTED }
 }
 
-/// # Safety
-/// The parser has just analysed the query, and no Rust frame between this and PostgreSQL has anything to drop.
-pub(super) unsafe fn check_query(parser: &pg_sys::ParseState, query: *mut pg_sys::Query) {
-    // SAFETY: an analysed query is a whole tree, and this frame has nothing to drop either.
-    unsafe {
-        // Queries inside a function are not checked. A SQL function's body is known by the parser's hook for its
-        // parameter names, and other languages by SPI. Nor are Ambit's own changes to a user's table.
-        // Anything else counts as the client's.
-        enforce(|terms| {
-            let is_the_clients = parser.p_post_columnref_hook.is_none() && !is_inside_spi() && !sql::runs_owners_code();
-            if is_the_clients && (*query).commandType != pg_sys::CmdType::CMD_UTILITY {
-                queries::check(terms, Ptr::new(query))
-            } else {
-                Ok(())
-            }
-        });
-    }
+/// Queries inside a function are not checked. A SQL function's body is known by the parser's hook for its parameter names,
+/// and other languages by SPI. Nor are Ambit's own changes to a user's table. Anything else counts as the client's.
+pub(super) fn check_query(terms: &Terms, parser: Ptr<pg_sys::ParseState>, query: Ptr<pg_sys::Query>) -> Result<()> {
+    let is_the_clients = parser.get().p_post_columnref_hook.is_none() && !is_inside_spi() && !sql::runs_owners_code();
+    let is_query = query.get().commandType != pg_sys::CmdType::CMD_UTILITY;
+    if is_the_clients && is_query { queries::check(terms, query) } else { Ok(()) }
 }
 
 /// Gives the statement to run in its place.
@@ -94,11 +83,14 @@ pub(super) unsafe fn check_utility(
 /// # Safety
 /// No Rust frame between this and PostgreSQL has anything to drop.
 #[inline]
-unsafe fn enforce_in_conversion(check: impl FnOnce(&Terms) -> Result<()>) {
+pub(super) unsafe fn enforce_in_conversion(check: impl FnOnce(&Terms) -> Result<()>) {
     if !state::is_known_to_be_free() && conversions::is_under_way() {
         let is_the_clients = || !is_inside_spi() && !backend::is_in_trigger() && !sql::runs_owners_code();
+        // Without the error context, the hooks that the check itself passes see no conversion.
         // SAFETY: this frame has nothing to drop either.
-        unsafe { enforce(|terms| if is_the_clients() { check(terms) } else { Ok(()) }) }
+        unsafe {
+            enforce(|terms| if is_the_clients() { rethrow::without_error_context(|| check(terms)) } else { Ok(()) })
+        }
     }
 }
 
@@ -108,16 +100,7 @@ unsafe fn enforce_in_conversion(check: impl FnOnce(&Terms) -> Result<()>) {
 /// No Rust frame between this and PostgreSQL has anything to drop.
 unsafe fn check_range(range: u32) {
     // SAFETY: this frame has nothing to drop either.
-    unsafe { enforce_in_conversion(|terms| conversions::check_type(terms, range.into())) }
-}
-
-/// For when a function that is not built in is looked up.
-///
-/// # Safety
-/// No Rust frame between this and PostgreSQL has anything to drop.
-pub(super) unsafe fn check_lookup(function: Oid) {
-    // SAFETY: this frame has nothing to drop either.
-    unsafe { enforce_in_conversion(|terms| conversions::check_lookup(terms, function)) }
+    unsafe { enforce_in_conversion(|terms| queries::check_type(terms, range.into())) }
 }
 
 /// Catches the calls that no query shows: a domain's checks in a conversion, and the protocol's fast path, which calls a
@@ -126,19 +109,12 @@ pub(super) unsafe fn check_lookup(function: Oid) {
 /// # Safety
 /// No Rust frame between this and PostgreSQL has anything to drop.
 pub(super) unsafe fn check_call(function: Oid) {
-    // SAFETY: plain reads of globals of this thread, and this frame has nothing to drop either.
-    unsafe {
-        if pg_sys::debug_query_string.is_null() && pg_sys::ActivePortal.is_null() {
-            enforce(|_| {
-                // A deferred constraint is checked with no statement too, but from a trigger.
-                if is_inside_spi() || backend::is_in_trigger() {
-                    Ok(())
-                } else {
-                    state::require_fit().and_then(|()| functions::check(function))
-                }
-            });
-        } else {
-            enforce_in_conversion(conversions::check_domain);
-        }
-    }
+    // A deferred constraint is checked with no statement too, but from a trigger.
+    let check_fast_path = |_: &Terms| match is_inside_spi() || backend::is_in_trigger() {
+        true => Ok(()),
+        false => state::require_fit().and_then(|()| functions::check(function)),
+    };
+    let has_statement = !backend::debug_query_string().is_null() || !backend::ActivePortal().is_null();
+    // SAFETY: this frame has nothing to drop either.
+    unsafe { if has_statement { enforce_in_conversion(conversions::check_domain) } else { enforce(check_fast_path) } }
 }

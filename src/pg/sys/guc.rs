@@ -99,18 +99,19 @@ pub fn shown(name: &str, may_be_missing: bool) -> Option<String> {
     }
 }
 
-/// Sets a value as `SET` or `SET LOCAL` would, or until the end of a function.
-pub fn set_option(name: &CStr, value: &CStr, action: GucAction::Type) {
-    let (context, source) = (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION);
+fn set(name: &CStr, value: &CStr, context: GucContext::Type, source: GucSource::Type, action: GucAction::Type) {
     // SAFETY: both are C strings, which it copies.
     unsafe { pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false) };
 }
 
+/// Sets a value as `SET` or `SET LOCAL` would, or until the end of a function.
+pub fn set_option(name: &CStr, value: &CStr, action: GucAction::Type) {
+    set(name, value, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION, action);
+}
+
 /// Makes a value the one that the session starts from, so that no reset or rollback undoes it.
 pub fn overrule(name: &CStr, value: &str) {
-    let (context, source) = (GucContext::PGC_SUSET, GucSource::PGC_S_OVERRIDE);
-    // SAFETY: both are C strings, which it copies.
-    unsafe { pg_sys::SetConfigOption(name.as_ptr(), c_string(value).as_ptr(), context, source) };
+    set(name, &c_string(value), GucContext::PGC_SUSET, GucSource::PGC_S_OVERRIDE, GucAction::GUC_ACTION_SET);
 }
 
 /// Gives settings the values that they would have if the client had not named them.

@@ -5,8 +5,8 @@
 //! run, and its error has told the answer. No hook announces a conversion, so this recognises one from the hooks that
 //! it passes on its way to the type's code.
 
-use std::cell::OnceCell;
 use std::ffi::c_void;
+use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, Oid};
 
@@ -23,11 +23,9 @@ unsafe extern "C-unwind" {
     fn ParamsErrorCallback(argument: *mut c_void);
 }
 
-thread_local! {
-    // These two functions are private to PostgreSQL, so their addresses are read from where it stores them.
-    static PARSERS_CALLBACK: OnceCell<Callback> = const { OnceCell::new() };
-    static DOMAINS_CALLBACK: OnceCell<Callback> = const { OnceCell::new() };
-}
+// These two functions are private to PostgreSQL, so their addresses are read from where it stores them.
+static PARSERS_CALLBACK: OnceLock<Callback> = OnceLock::new();
+static DOMAINS_CALLBACK: OnceLock<Callback> = OnceLock::new();
 
 fn is_same(one: Callback, other: Callback) -> bool {
     one.zip(other).is_some_and(|(one, other)| std::ptr::fn_addr_eq(one, other))
@@ -39,7 +37,7 @@ pub(in crate::pg) fn is_under_way() -> bool {
     // SAFETY: the stack holds live entries, and the argument of the parser's callback is its `ParseCallbackState`.
     unsafe {
         let Some(innermost) = pg_sys::error_context_stack.as_ref() else { return false };
-        if is_same(innermost.callback, PARSERS_CALLBACK.with(|known| *known.get_or_init(parsers_callback))) {
+        if is_same(innermost.callback, *PARSERS_CALLBACK.get_or_init(parsers_callback)) {
             let parser = (*innermost.arg.cast::<pg_sys::ParseCallbackState>()).pstate.as_ref();
             return parser.is_none_or(|parser| parser.p_post_columnref_hook.is_none());
         }
@@ -75,7 +73,7 @@ fn domains_callback() -> Callback {
 ///
 /// `domain_in` registers a reference to its domain with a memory context, and then compiles the checks in that context.
 pub(in crate::pg) fn check_domain(terms: &Terms) -> Result<()> {
-    let of_domains = DOMAINS_CALLBACK.with(|known| *known.get_or_init(domains_callback));
+    let of_domains = *DOMAINS_CALLBACK.get_or_init(domains_callback);
     // SAFETY: a context's callbacks are live, newest first. The argument of that one is its `DomainConstraintRef`, which
     // points to an entry of the type cache.
     let domain = unsafe {
@@ -85,22 +83,15 @@ pub(in crate::pg) fn check_domain(terms: &Terms) -> Result<()> {
             .find(|reference| reference.need_exprstate)
             .map(|reference| (*reference.tcache).type_id)
     };
-    domain.map_or(Ok(()), |domain| check_type(terms, domain))
-}
-
-/// Without the error context, the hooks that a check itself passes see no conversion.
-pub(in crate::pg) fn check_type(terms: &Terms, type_oid: Oid) -> Result<()> {
-    rethrow::without_error_context(|| queries::check_type(terms, type_oid))
+    domain.map_or(Ok(()), |domain| queries::check_type(terms, domain))
 }
 
 /// For when a function is looked up during a conversion. It may be a type's input function, or a range's comparison.
 pub(in crate::pg) fn check_lookup(terms: &Terms, function: Oid) -> Result<()> {
-    rethrow::without_error_context(|| {
-        if is_built_in(function) || functions::check(function).is_ok() {
-            return Ok(());
-        }
-        // Several types can share a function, and nothing tells which of them is meant.
-        let verdicts = types::supported_by(function).into_iter().map(|type_oid| queries::check_type(terms, type_oid));
-        verdicts.reduce(Result::or).unwrap_or(Ok(()))
-    })
+    if is_built_in(function) || functions::check(function).is_ok() {
+        return Ok(());
+    }
+    // Several types can share a function, and nothing tells which of them is meant.
+    let verdicts = types::supported_by(function).into_iter().map(|type_oid| queries::check_type(terms, type_oid));
+    verdicts.reduce(Result::or).unwrap_or(Ok(()))
 }

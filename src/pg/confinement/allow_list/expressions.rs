@@ -3,19 +3,7 @@
 use pgrx::pg_sys::{self, NodeTag::*, Oid};
 
 use super::operators::of_operator;
-use crate::pg::sys::nodes::{Ptr, node_fields};
-
-node_fields!(unsafe {
-    Aggref = T_Aggref { aggargtypes: Oids }
-    RangeTblFunction = T_RangeTblFunction { funccoltypes: Oids }
-    RowCompareExpr { opnos: Oids }
-    SetOperationStmt = T_SetOperationStmt { colTypes: Oids }
-    SortGroupClause = T_SortGroupClause {}
-    TableFunc = T_TableFunc { coltypes: Oids }
-    TableSampleClause = T_TableSampleClause {}
-    WindowClause = T_WindowClause {}
-    WindowFunc = T_WindowFunc { args: List<Node> }
-});
+use crate::pg::sys::nodes::Ptr;
 
 /// The functions that come with its operators, its window's frame or its method of sampling.
 pub(super) fn support_functions(node: Ptr) -> Vec<Oid> {

@@ -2,8 +2,7 @@
 
 use pgrx::pg_sys::{self, FormData_pg_proc, Oid};
 
-use crate::model::confinement::built_ins::{self, Class};
-use crate::model::confinement::extensions;
+use crate::model::confinement::lists::{self, Class};
 use crate::model::confinement::terms::{HOW_TO_OPEN, confined};
 use crate::model::facts::error::Result;
 use crate::pg::catalog::relation::name_text;
@@ -33,7 +32,7 @@ pub(super) fn is_readable(function: Oid) -> bool {
 pub(in crate::pg) fn check(function: Oid) -> Result<()> {
     let name = get_func_name(function);
     let class = if is_built_in(function) {
-        built_ins::function(&name, || argument_types(function))
+        lists::function(&name, || argument_types(function))
     } else {
         class_of_added(function, &name)
     };
@@ -61,7 +60,7 @@ pub(super) fn check_support(functions: impl IntoIterator<Item = Oid>) -> Result<
 }
 
 pub(super) fn compares_elements(function: Oid) -> bool {
-    is_built_in(function) && built_ins::compares_elements(&get_func_name(function))
+    is_built_in(function) && lists::compares_elements(&get_func_name(function))
 }
 
 fn class_of_added(function: Oid, name: &str) -> Class {
@@ -86,7 +85,7 @@ fn class_of_added(function: Oid, name: &str) -> Class {
     if extension.is_empty() || !is_superusers || form.prosecdef {
         return Err("it is not known to compute only on its arguments");
     }
-    extensions::function(&extension, name, &argument_types(function))
+    lists::added_function(&extension, name, &argument_types(function))
 }
 
 /// Empty for a function of the user's own.

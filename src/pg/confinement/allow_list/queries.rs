@@ -65,7 +65,7 @@ pub(super) fn check_read(terms: &Terms, relation: Oid) -> Result<()> {
     inspection.finish()
 }
 
-pub(super) fn check_type(terms: &Terms, type_oid: Oid) -> Result<()> {
+pub(in crate::pg) fn check_type(terms: &Terms, type_oid: Oid) -> Result<()> {
     Inspection::new(terms).type_and_parts(type_oid)
 }
 

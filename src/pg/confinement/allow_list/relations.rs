@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::model::confinement::built_ins::{self, Class};
+use crate::model::confinement::lists::{self, Class};
 use crate::model::confinement::terms::{HOW_TO_OPEN, confined};
 use crate::model::facts::error::{Result, not_found};
 use crate::pg::catalog::relation::Relation;
@@ -42,7 +42,7 @@ pub(super) fn check_columns(oid: Oid, is_read: impl Fn(i16) -> bool) -> Result<(
     else {
         return Ok(());
     };
-    let secret = built_ins::secret_column(&relation.bare_name()).and_then(|name| relation.column(name));
+    let secret = lists::secret_column(&relation.bare_name()).and_then(|name| relation.column(name));
     match secret.filter(|column| is_read(column.number) && !is_allowed(oid)) {
         Some(column) => Err(confined("column", &format!("{}.{}", relation.name(), column.name), "it can hold secrets")),
         None => Ok(()),
@@ -55,7 +55,7 @@ pub(super) fn is_allowed(oid: Oid) -> bool {
 
 fn class_of(relation: &Relation, is_written: bool) -> Class {
     if is_built_in(relation.oid().into()) {
-        let class = built_ins::catalogue(&relation.schema_name(), &relation.bare_name());
+        let class = lists::catalogue(&relation.schema_name(), &relation.bare_name());
         return if is_written { class.and(Err("a catalogue can only be read")) } else { class };
     }
     if relation.schema() == schema() && tables::announcer().is_some() {

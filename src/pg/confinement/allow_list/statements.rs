@@ -9,17 +9,7 @@ use crate::model::facts::error::Result;
 use crate::pg::confinement::{limits, options, state};
 use crate::pg::owned_string;
 use crate::pg::sys::lsyscache;
-use crate::pg::sys::nodes::{List, Ptr, node_fields};
-
-node_fields!(unsafe {
-    A_Const = T_A_Const {}
-    CopyStmt = T_CopyStmt { relation: Option<RangeVar> }
-    DefElem = T_DefElem { defname: Text, arg: Option<Node> }
-    PlannedStmt { utilityStmt: Ptr<Node> }
-    TransactionStmt = T_TransactionStmt { options: List<Node> }
-    VariableSetStmt = T_VariableSetStmt { name: String, args: List<Node> }
-    VariableShowStmt = T_VariableShowStmt { name: String }
-});
+use crate::pg::sys::nodes::{List, Ptr};
 
 /// Returns the statement to run, which may be a copy that changes a setting only for the transaction.
 pub(in crate::pg) fn check<'a>(terms: &Terms, statement: Ptr<'a, PlannedStmt>) -> Result<Ptr<'a, PlannedStmt>> {

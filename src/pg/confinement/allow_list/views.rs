@@ -5,14 +5,7 @@ use pgrx::pg_sys::{self, CmdType, NodeTag, Oid, Query, TargetEntry};
 use super::types;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::is_built_in;
-use crate::pg::sys::nodes::{List, Ptr, node_fields};
-
-node_fields!(unsafe {
-    MergeAction { targetList: List<TargetEntry> }
-    OnConflictExpr { onConflictSet: List<TargetEntry> }
-    RangeTblRef = T_RangeTblRef {}
-    RewriteRule { actions: List<Node>, qual: Option<Node> }
-});
+use crate::pg::sys::nodes::{List, Ptr};
 
 /// One command on one relation.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -230,12 +230,13 @@ pub(in crate::pg) unsafe fn use_stand_in(flinfo: &mut FmgrInfo) {
     if let Some(function) = flinfo.fn_addr {
         let known = ADDED.with(|added| added.borrow().get(&(function as usize)).copied());
         // SAFETY: this frame has nothing to drop either.
-        flinfo.fn_addr = Some(known.unwrap_or_else(|| unsafe { rethrow::guard(|| meet(flinfo.fn_oid, function)) }));
+        flinfo.fn_addr =
+            Some(known.unwrap_or_else(|| unsafe { rethrow::guard(|| choose_stand_in(flinfo.fn_oid, function)) }));
     }
 }
 
 /// What to call in the place of a function that has not been seen before.
-fn meet(oid: Oid, function: Function) -> Function {
+fn choose_stand_in(oid: Oid, function: Function) -> Function {
     libraries::watch_cplusplus();
     let replacement = added_symbol(oid)
         .and_then(|symbol| stand_in_for(function, costs::of_added(&symbol), false))

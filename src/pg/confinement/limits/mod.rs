@@ -53,13 +53,8 @@ pub(super) fn define_settings() {
     let about_memory =
         c"The private memory of each process of a confined role. -1 goes by work_mem, and 0 is no limit.";
     define(MEMORY_LIMIT, about_memory, &MEMORY_LIMIT_KB, -1, GucFlags::UNIT_KB);
-    define(
-        c"ambit.max_savepoints",
-        c"How deep a confined role may nest savepoints.",
-        &MAX_SAVEPOINTS,
-        0,
-        GucFlags::empty(),
-    );
+    let about_savepoints = c"How deep a confined role may nest savepoints.";
+    define(c"ambit.max_savepoints", about_savepoints, &MAX_SAVEPOINTS, 0, GucFlags::empty());
     let private = GucFlags::NO_SHOW_ALL | GucFlags::DISALLOW_IN_FILE;
     define(LEADERS_TIMEOUT, c"Tells parallel workers that they are confined.", &LEADERS_TIMEOUT_MS, -1, private);
 }
