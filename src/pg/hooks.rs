@@ -32,7 +32,7 @@ use pgrx::pg_sys::{RelOptInfo, ScanDirection, SubTransactionId, SubXactEvent, Up
 
 use crate::pg::catalog::{own_relations, table_settings};
 use crate::pg::confinement::allow_list::{conversions, types};
-use crate::pg::confinement::limits::{self, calls, private_memory};
+use crate::pg::confinement::limits::{self, calls, private_memory, shared_memory};
 use crate::pg::confinement::{self, deadline, state};
 use crate::pg::enforce::{blind_updates, commutators, definer_triggers, executor_start, index_scans};
 use crate::pg::enforce::{own_tables, qual_order, row_locks, upsert};
@@ -313,7 +313,7 @@ unsafe extern "C-unwind" fn executor_start(query: *mut QueryDesc, flags: c_int) 
             PREVIOUS.executor_start.unwrap_or(standard_ExecutorStart)(query, flags);
             row_source::note_statement(&*query);
         });
-        limits::check_locks(query);
+        limits::check_if_clients(query, shared_memory::check_locks);
     }
 }
 
@@ -349,7 +349,7 @@ unsafe extern "C-unwind" fn executor_run(
             #[cfg(feature = "pg18")]
             blind_updates::redacting(Ptr::new(query).plannedstmt(), || run(query, direction, count));
         });
-        limits::check_locks(query);
+        limits::check_if_clients(query, shared_memory::check_locks);
     }
 }
 

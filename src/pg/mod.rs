@@ -22,9 +22,9 @@ pub mod store;
 pub mod sys;
 pub mod values;
 
-use std::ffi::{CStr, c_char};
-
 use pgrx::pg_sys;
+
+use sys::{lsyscache, owned_string};
 
 pub fn random_bytes() -> [u8; 32] {
     let mut bytes = [0; 32];
@@ -36,23 +36,11 @@ pub fn random_bytes() -> [u8; 32] {
 
 /// Invalid in a database that does not have the extension, where the library may still be loaded.
 fn schema() -> pg_sys::Oid {
-    // SAFETY: the name is a C string.
-    unsafe { pg_sys::get_namespace_oid(c"ambit".as_ptr(), true) }
-}
-
-/// # Safety
-/// `text` is null or a C string.
-unsafe fn owned_string(text: *const c_char) -> String {
-    if text.is_null() {
-        return String::new();
-    }
-    // SAFETY: it is not null, so it is a C string.
-    unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned()
+    lsyscache::get_namespace_oid(c"ambit")
 }
 
 fn is_ambits_function(function: pg_sys::Oid) -> bool {
-    // SAFETY: it only reads the catalogue.
-    !is_built_in(function) && unsafe { pg_sys::get_func_namespace(function) } == schema()
+    !is_built_in(function) && lsyscache::get_func_namespace(function) == schema()
 }
 
 /// Whether an object came with PostgreSQL itself.

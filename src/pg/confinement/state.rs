@@ -1,6 +1,7 @@
 //! Whether this connection is confined, and whether its role is still fit to be.
 
 use std::cell::{Cell, RefCell};
+use std::sync::OnceLock;
 
 use foldhash::HashSet;
 use pgrx::pg_sys::{self, Oid};
@@ -18,15 +19,10 @@ unsafe extern "C-unwind" {
     safe fn ResetPlanCache();
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
-    Unknown,
-    Free,
-    Confined(Terms),
-}
+/// `None` in a connection that is not confined.
+static TERMS: OnceLock<Option<Terms>> = OnceLock::new();
 
 thread_local! {
-    static STATE: Cell<State> = const { Cell::new(State::Unknown) };
     static IS_FIT: Cell<bool> = const { Cell::new(false) };
     /// Counts the invalidations that may have made the role unfit. One can arrive while `require_fit` is checking,
     /// which then sees the count change and does not remember its answer.
@@ -43,11 +39,11 @@ thread_local! {
 
 #[inline]
 pub(super) fn is_known_to_be_free() -> bool {
-    STATE.get() == State::Free
+    matches!(TERMS.get(), Some(None))
 }
 
 pub(in crate::pg) fn is_confined() -> bool {
-    matches!(STATE.get(), State::Confined(_))
+    matches!(TERMS.get(), Some(Some(_)))
 }
 
 /// The role that connected. No `SET ROLE` changes it.
@@ -57,19 +53,17 @@ pub(in crate::pg) fn role() -> RoleId {
 
 /// `None` unless the connection is confined. That is settled once, before the first statement.
 pub fn terms() -> Option<Terms> {
-    if STATE.get() == State::Unknown && backend::IsTransactionState() {
+    if TERMS.get().is_none() && backend::IsTransactionState() {
         // A parallel worker has no client, and its leader has checked the query.
         let terms = if backend::MyProcPort().is_null() { None } else { roles::stored_terms(role()) };
         if let Some(terms) = &terms {
             options::impose(terms);
             limits::impose(terms);
         }
-        // The state changes last, so that after an error here the next message tries again.
-        STATE.set(terms.map_or(State::Free, State::Confined));
+        // This comes last, so that after an error here the next message tries again.
+        TERMS.get_or_init(|| terms);
     }
-    let State::Confined(terms) = STATE.get() else { return None };
-    deadline::keep_watch();
-    Some(terms)
+    TERMS.get()?.inspect(|_| deadline::keep_watch())
 }
 
 /// An invalid OID stands for every relation.

@@ -5,8 +5,7 @@ use std::ffi::{CStr, CString};
 use pgrx::pg_sys::{self, GucAction, GucContext, GucSource, Oid, config_generic, config_type};
 
 use super::quote::c_string;
-use super::{backend, nodes};
-use crate::pg::owned_string;
+use super::{backend, nodes, owned_string};
 
 /// `pg_db_role_setting`.
 pub(in crate::pg) const STORED_DEFAULTS: Oid = Oid::from_u32(2964);
@@ -53,8 +52,9 @@ impl Variable {
 
     /// A placeholder too, which stands for a setting whose library is not loaded.
     pub fn named(name: &CStr) -> Option<Self> {
-        find_value(name)?;
-        Self::matching(|other| other.to_bytes().eq_ignore_ascii_case(name.to_bytes())).pop()
+        // SAFETY: the name is a C string.
+        let exists = !unsafe { pg_sys::GetConfigOption(name.as_ptr(), true, false) }.is_null();
+        exists.then(|| Self::matching(|other| other.to_bytes().eq_ignore_ascii_case(name.to_bytes())))?.pop()
     }
 
     pub fn is_role_default(&self) -> bool {
@@ -77,17 +77,10 @@ impl Variable {
     }
 }
 
-fn find_value(name: &CStr) -> Option<String> {
-    // SAFETY: the name is a C string, and the result is null or a C string.
-    unsafe {
-        let value = pg_sys::GetConfigOption(name.as_ptr(), true, false);
-        (!value.is_null()).then(|| owned_string(value))
-    }
-}
-
 /// The present value, or the empty string where there is no such setting.
 pub fn value_of(name: &CStr) -> String {
-    find_value(name).unwrap_or_default()
+    // SAFETY: the name is a C string, and the result is null or a C string.
+    unsafe { owned_string(pg_sys::GetConfigOption(name.as_ptr(), true, false)) }
 }
 
 /// What `current_setting` gives the current role.

@@ -5,13 +5,12 @@
 #![allow(non_snake_case, reason = "the names are PostgreSQL's")]
 #![allow(dead_code, reason = "not every caller has moved here yet")]
 
-use std::ffi::{c_char, c_int, c_void};
+use std::ffi::{CStr, c_char, c_int, c_void};
 
 use pgrx::pg_sys::{self, AclMode, AclResult, AttrNumber, Oid};
 
-use super::backend;
 use super::nodes::Ptr;
-use crate::pg::owned_string;
+use super::{backend, owned_string};
 
 #[inline]
 fn require_transaction() {
@@ -78,6 +77,12 @@ lookups! {
     fn pg_attribute_aclcheck_all(relation: Oid, role: Oid, mode: AclMode, how: pg_sys::AclMaskHow::Type) -> AclResult::Type;
     fn pg_class_aclcheck(relation: Oid, role: Oid, mode: AclMode) -> AclResult::Type;
     fn superuser_arg(role: Oid) -> bool;
+}
+
+pub fn get_namespace_oid(name: &CStr) -> Oid {
+    require_transaction();
+    // SAFETY: the name is a C string.
+    unsafe { pg_sys::get_namespace_oid(name.as_ptr(), true) }
 }
 
 /// A copy of a type's entry in the type cache, with the fields that the `TYPECACHE_` flags ask for.

@@ -268,7 +268,7 @@ macro_rules! node_fields {
     (@type $a:lifetime Option $target:ident) => { Option<node_fields!(@type $a Ptr $target)> };
     (@type $a:lifetime $kind:ident $target:ident) => { $crate::pg::sys::nodes::$kind<$a, pgrx::pg_sys::$target> };
     (@read Text $text:expr) => { (!$text.is_null()).then(|| std::ffi::CStr::from_ptr($text)) };
-    (@read String $text:expr) => { $crate::pg::owned_string($text) };
+    (@read String $text:expr) => { $crate::pg::sys::owned_string($text) };
     (@read Oids $list:expr) => { $crate::pg::sys::nodes::oids($list) };
     (@read Option $pointer:expr) => { $crate::pg::sys::nodes::Ptr::nullable($pointer.cast()) };
     (@read $kind:ident $pointer:expr) => { $crate::pg::sys::nodes::$kind::new($pointer.cast()) };

@@ -92,8 +92,7 @@ pub fn warning_with_hint(message: &str, hint: &str) {
 pub fn warn_outside_transaction(function: &str, hint: &str) {
     if !backend::IsTransactionBlock() && !backend::IsSubTransaction() {
         let message = format!("{function} outside a transaction block lasts only for this statement");
-        ErrorReport::new(State::ERRCODE_NO_ACTIVE_SQL_TRANSACTION, message, "ambit")
-            .set_hint(hint)
-            .report(PgLogLevel::WARNING);
+        let report = ErrorReport::new(State::ERRCODE_NO_ACTIVE_SQL_TRANSACTION, message, "ambit");
+        report.set_hint(hint).report(PgLogLevel::WARNING);
     }
 }

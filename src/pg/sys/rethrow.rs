@@ -13,8 +13,7 @@ use pgrx::pg_sys::{self, Datum, ErrorData, Oid, QueryDesc, SPIPlanPtr, ScanDirec
 use pgrx::{PgLogLevel, PgSqlErrorCode};
 
 use super::frame::Frame;
-use super::{memory, report};
-use crate::pg::owned_string;
+use super::{memory, owned_string, report};
 
 // PostgreSQL's own functions, without the wrappers in which pgrx catches their errors.
 unsafe extern "C-unwind" {

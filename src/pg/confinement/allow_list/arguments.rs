@@ -41,13 +41,8 @@ pub(super) fn check(terms: &Terms, call: Ptr<FuncExpr>, is_the_clients: bool) ->
             let (Some(name), Some(is_local)) = (text(0), value(2).and_then(|flag| flag.get().ok())) else {
                 return Ok(Needs::TheFunction);
             };
-            let is_local = settings::check_change(
-                terms,
-                &name,
-                options::read(text(1).as_deref()),
-                is_local,
-                state::acts_for_agent(),
-            )?;
+            let (text, by_agent) = (text(1), state::acts_for_agent());
+            let is_local = settings::check_change(terms, &name, options::read(text.as_deref()), is_local, by_agent)?;
             if let Some(flag) = call.args().get(2).and_then(Ptr::cast::<pg_sys::Const>) {
                 // SAFETY: the constant has just been read as a boolean.
                 unsafe { (*flag.raw()).constvalue = is_local.into() };

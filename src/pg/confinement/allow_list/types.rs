@@ -93,20 +93,16 @@ pub(super) fn checks(type_oid: Oid) -> Vec<*mut Node> {
     if lsyscache::get_typtype(type_oid) as u8 != pg_sys::TYPTYPE_DOMAIN {
         return Vec::new();
     }
-    watch(type_oid);
+    // A prepared statement runs a domain's new constraint without being analysed again, unless Ambit asks for that.
+    let (cache, unused) = (SysCacheIdentifier::TYPEOID as _, Datum::null());
+    // SAFETY: that cache's only key is an OID.
+    let hash = unsafe { pg_sys::GetSysCacheHashValue(cache, type_oid.into(), unused, unused, unused) };
+    DOMAINS_READ.with_borrow_mut(|hashes| hashes.insert(hash));
     // SAFETY: `conbin` is NULL or the text of an expression.
     syscache::scan(CONSTRAINTS, Some((CONSTRAINTS_BY_DOMAIN, c"contypid", type_oid)), |row| unsafe {
         let text = row.column(pg_sys::get_attnum(CONSTRAINTS, c"conbin".as_ptr())).datum()?;
         Some(pg_sys::stringToNode(pg_sys::text_to_cstring(text.cast_mut_ptr())).cast())
     })
-}
-
-/// A prepared statement runs a domain's new constraint without being analysed again, unless Ambit asks for that.
-fn watch(domain: Oid) {
-    let (cache, unused) = (SysCacheIdentifier::TYPEOID as _, Datum::null());
-    // SAFETY: that cache's only key is an OID.
-    let hash = unsafe { pg_sys::GetSysCacheHashValue(cache, domain.into(), unused, unused, unused) };
-    DOMAINS_READ.with_borrow_mut(|hashes| hashes.insert(hash));
 }
 
 /// Zero stands for every type.

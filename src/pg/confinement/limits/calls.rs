@@ -11,6 +11,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, c_char, c_int};
+use std::io::{BufRead, BufReader};
 use std::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 
 use foldhash::HashMap;
@@ -128,10 +129,8 @@ unsafe fn check_cost(fcinfo: FunctionCallInfo, target: &Target, cost: Cost) {
         target.varlenas.set(Some(varlenas));
         let argument = |index: usize| {
             let is_varlena = index < (*fcinfo).nargs as usize && varlenas >> index & 1 == 1;
-            is_varlena
-                .then(|| *(*fcinfo).args.as_ptr().add(index))
-                .filter(|given| !given.isnull)
-                .map(|given| given.value)
+            let given = is_varlena.then(|| *(*fcinfo).args.as_ptr().add(index))?;
+            (!given.isnull).then_some(given.value)
         };
         // An estimate, which has no expression, can pass a statistic from a hidden row. No refusal may tell its length.
         let least = if flinfo.fn_expr.is_null() { WIDEST_STATISTIC } else { 0.0 };
@@ -199,15 +198,12 @@ pub(super) fn intercept_built_ins() -> Option<()> {
 
 /// The protection of the mapping that holds an address, which depends on how the server was linked.
 fn access_to(address: usize) -> Option<c_int> {
-    use std::io::{BufRead, BufReader};
-
     BufReader::new(std::fs::File::open("/proc/self/maps").ok()?).lines().map_while(|line| line.ok()).find_map(|line| {
         let mut fields = line.split(['-', ' ']).map(|field| usize::from_str_radix(field, 16).ok());
         let (range, letters) = (fields.next()??..fields.next()??, line.split(' ').nth(1)?);
-        let flags = [('r', libc::PROT_READ), ('w', libc::PROT_WRITE), ('x', libc::PROT_EXEC)];
-        range
-            .contains(&address)
-            .then(|| flags.iter().filter(|(letter, _)| letters.contains(*letter)).map(|(_, flag)| flag).sum())
+        let flag = |letter, flag| if letters.contains(letter) { flag } else { 0 };
+        let access = flag('r', libc::PROT_READ) | flag('w', libc::PROT_WRITE) | flag('x', libc::PROT_EXEC);
+        range.contains(&address).then_some(access)
     })
 }
 
@@ -227,12 +223,10 @@ pub(in crate::pg) fn needs_stand_in(function: Oid) -> bool {
 /// # Safety
 /// No Rust frame between this and PostgreSQL has anything to drop.
 pub(in crate::pg) unsafe fn use_stand_in(flinfo: &mut FmgrInfo) {
-    if let Some(function) = flinfo.fn_addr {
-        let known = ADDED.with(|added| added.borrow().get(&(function as usize)).copied());
-        // SAFETY: this frame has nothing to drop either.
-        flinfo.fn_addr =
-            Some(known.unwrap_or_else(|| unsafe { rethrow::guard(|| choose_stand_in(flinfo.fn_oid, function)) }));
-    }
+    let Some(function) = flinfo.fn_addr else { return };
+    let known = ADDED.with(|added| added.borrow().get(&(function as usize)).copied());
+    // SAFETY: this frame has nothing to drop either.
+    flinfo.fn_addr = known.or_else(|| Some(unsafe { rethrow::guard(|| choose_stand_in(flinfo.fn_oid, function)) }));
 }
 
 /// What to call in the place of a function that has not been seen before.

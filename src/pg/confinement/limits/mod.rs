@@ -15,7 +15,7 @@ mod libraries;
 pub(in crate::pg) mod private_memory;
 #[cfg(target_os = "linux")]
 mod runaways;
-pub(super) mod shared_memory;
+pub(in crate::pg) mod shared_memory;
 
 use std::ffi::CStr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -116,18 +116,11 @@ pub(in crate::pg) unsafe fn before_start(query: *mut QueryDesc) {
     }
 }
 
-/// # Safety
-/// The query has started, and no Rust frame between this and PostgreSQL has anything to drop.
-pub(in crate::pg) unsafe fn check_locks(query: *mut QueryDesc) {
-    // SAFETY: the query is the executor's, and this frame has nothing to drop either.
-    unsafe { check_if_clients(query, shared_memory::check_locks) }
-}
-
 /// The statements of functions and triggers are many, and what they leave is counted with the client's.
 ///
 /// # Safety
 /// The query is the executor's, and no Rust frame between this and PostgreSQL has anything to drop.
-unsafe fn check_if_clients(query: *mut QueryDesc, check: fn() -> Result<()>) {
+pub(in crate::pg) unsafe fn check_if_clients(query: *mut QueryDesc, check: fn() -> Result<()>) {
     // SAFETY: the active portal is null or alive, and this frame has nothing to drop either.
     unsafe {
         if are_imposed()

@@ -29,7 +29,7 @@ pub(super) fn check_portals() -> Result<()> {
 }
 
 /// Leaves half of the lock table to other connections. Without a place there, none can even start.
-pub(super) fn check_locks() -> Result<()> {
+pub(in crate::pg) fn check_locks() -> Result<()> {
     let places = backend::max_locks_per_xact() as usize * backend::MaxBackends() as usize;
     check_limit(locks_held(), places / 2, "locks in a transaction").map_err(|error| {
         error.hint("Use fewer tables or partitions in one transaction, or raise max_locks_per_transaction.")
