@@ -71,6 +71,7 @@ pub fn scan<T>(catalogue: Oid, by: Option<(Oid, &CStr, Oid)>, mut read: impl FnM
     // A row lasts until the next is fetched, and an abort ends the scan.
     unsafe {
         let table = pg_sys::table_open(catalogue, lock);
+        assert!(!(*table).rd_tableam.is_null(), "only a table can be scanned");
         let index = by.map_or(Oid::INVALID, |(index, name, object)| {
             let (column, equal) = (pg_sys::get_attnum(catalogue, name.as_ptr()), pg_sys::BTEqualStrategyNumber as _);
             assert_eq!(lsyscache::get_atttype(catalogue, column), pg_sys::OIDOID);
