@@ -84,10 +84,9 @@ impl Tuple<'_> {
     unsafe fn replace(&mut self, number: i16, datum: Option<Datum>) {
         let (mut number, mut is_null, mut datum) = (number.into(), datum.is_none(), datum.unwrap_or(Datum::null()));
         self.frame.assert_is_current();
+        let (numbers, datums, nulls) = (&raw mut number, &raw mut datum, &raw mut is_null);
         // SAFETY: each list has one entry, and the result is a new tuple with the same descriptor.
-        self.raw = unsafe {
-            pg_sys::heap_modify_tuple_by_cols(self.raw, self.descriptor, 1, &mut number, &mut datum, &mut is_null)
-        };
+        self.raw = unsafe { pg_sys::heap_modify_tuple_by_cols(self.raw, self.descriptor, 1, numbers, datums, nulls) };
     }
 }
 
