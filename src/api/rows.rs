@@ -1,9 +1,10 @@
-//! `update_row` and `delete_row`: changing one row for a caller that may change it, whether or not it may read it.
+//! One row by its key: `readable` for edge tables, and `update_row` and `delete_row` for a caller that may change a
+//! row, whether or not it may read it.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
 
-use super::tables::catalogue::open_table;
+use super::tables::catalogue::{Opened, open_table};
+use super::tables::placement::tree::rows::TreeTable;
 use crate::model::facts::error::{Result, invalid, not_found, quoted};
 use crate::model::facts::verbs::Action;
 use crate::pg::catalog::relation::{Column, Kind, Relation};
@@ -14,7 +15,22 @@ use crate::pg::session::view::View;
 use crate::pg::store::sql;
 use crate::pg::values::value::{Json, ObjectId, Printed};
 
-export!(update_row, delete_row);
+export!(readable, update_row, delete_row);
+
+/// The table's own policies decide, so this holds for every kind of protection.
+fn readable(table: Option<ObjectId>, id: Option<Printed>) -> Result<bool> {
+    let (Some(table), Some(Printed(id))) = (table.and_then(|ObjectId(oid)| Relation::open(oid)), id) else {
+        return Ok(false);
+    };
+
+    let key = match table.primary_key().as_slice() {
+        [only] => only.clone(),
+        _ => tree_id(&table).ok_or_else(|| invalid(format!("{} has no primary key of one column", table.name())))?,
+    };
+    let query =
+        format!("SELECT FROM {} WHERE {} OPERATOR(pg_catalog.=) $1::{}", table.name(), key.quoted(), key.type_name());
+    Ok(sql::finds_row_as_caller(&query, &[&id]))
+}
 
 fn update_row(ObjectId(oid): ObjectId, Printed(id): Printed, changes: Json) -> Result<()> {
     let (relation, table) = open(oid)?;
@@ -23,7 +39,7 @@ fn update_row(ObjectId(oid): ObjectId, Printed(id): Printed, changes: Json) -> R
     })?;
     let column = |name: &String| relation.column(name).ok_or_else(|| not_found("column", name));
     let columns: Vec<Column> = named.keys().map(column).collect::<Result<_>>()?;
-    let row = KeyedRow::new(&relation, key(&relation, &table, id)?);
+    let row = KeyedRow::new(&relation, key(&relation, id)?);
     let is_visible = is_visible(&relation, &table, &row)?;
     if !is_visible && columns.iter().any(|column| decides_access(&table, column)) {
         return Err(keyed_row::refusal());
@@ -33,11 +49,11 @@ fn update_row(ObjectId(oid): ObjectId, Printed(id): Printed, changes: Json) -> R
 
 fn delete_row(ObjectId(oid): ObjectId, Printed(id): Printed) -> Result<()> {
     let (relation, table) = open(oid)?;
-    let row = KeyedRow::new(&relation, key(&relation, &table, id)?);
+    let row = KeyedRow::new(&relation, key(&relation, id)?);
     row.delete(is_visible(&relation, &table, &row)?)
 }
 
-fn open(oid: u32) -> Result<(Relation, Rc<ProtectedTable>)> {
+fn open(oid: u32) -> Result<Opened> {
     let relation = open_table(oid)?;
     ProtectedTable::of(&relation).map(|table| (relation, table))
 }
@@ -46,20 +62,21 @@ fn open(oid: u32) -> Result<(Relation, Rc<ProtectedTable>)> {
 fn members(json: &str) -> Option<BTreeMap<String, Option<String>>> {
     serde_json::from_str::<BTreeMap<String, serde::de::IgnoredAny>>(json).ok()?;
     // PostgreSQL reads the values, since it keeps every digit of a number.
-    Some(BTreeMap::from_iter(sql::query(
-        "SELECT json_build_array(key, value) FROM jsonb_each_text($1::jsonb)",
-        &[&json],
-    )))
+    let query = "SELECT json_build_array(key, value) FROM jsonb_each_text($1::jsonb)";
+    Some(BTreeMap::from_iter(sql::query(query, &[&json])))
+}
+
+/// It stands in for a primary key.
+fn tree_id(table: &Relation) -> Option<Column> {
+    TreeTable::of(table).map(|tree| tree.id)
 }
 
 /// A key of several columns is given as a JSON object.
-fn key(relation: &Relation, table: &ProtectedTable, id: String) -> Result<Vec<(Column, String)>> {
-    let mut columns = relation.primary_key();
-    if let Some(tree_id) = table.columns.scope.as_ref().filter(|_| columns.is_empty() && table.place().is_tree()) {
-        columns.push(tree_id.clone());
-    }
+fn key(table: &Relation, id: String) -> Result<Vec<(Column, String)>> {
+    let (mut columns, name) = (table.primary_key(), table.name());
+    columns.extend(tree_id(table).filter(|_| columns.is_empty()));
     match &columns[..] {
-        [] => Err(invalid(format!("{} has no primary key", table.name))),
+        [] => Err(invalid(format!("{name} has no primary key"))),
         [only] => Ok(vec![(only.clone(), id)]),
         _ => {
             let mut given = members(&id).filter(|given| given.len() == columns.len()).unwrap_or_default();
@@ -67,7 +84,7 @@ fn key(relation: &Relation, table: &ProtectedTable, id: String) -> Result<Vec<(C
             key.collect::<Option<_>>().ok_or_else(|| {
                 let wanted: Vec<String> =
                     columns.iter().map(|column| format!("{}: ...", quoted(&column.name))).collect();
-                invalid(format!("the primary key of {} has several columns, and id needs a value for each", table.name))
+                invalid(format!("the primary key of {name} has several columns, and id needs a value for each"))
                     .hint(format!("Write it as {{{}}}.", wanted.join(", ")))
             })
         }

@@ -43,7 +43,7 @@ fn describe_protection(ObjectId(oid): ObjectId) -> Result<Option<Json>> {
         "parent_column": table.columns.parent.as_ref().map(|column| column.number),
         "owner_column": table.columns.lists.as_ref().map(|lists| lists.owner.number),
         "triggers": triggers,
-        "missing_indexes": table.missing_indexes(oid),
+        "missing_indexes": Vec::from_iter(table.missing_indexes(oid).iter().map(|index| index.create(&table.name))),
         "outdated": is_outdated,
     }))))
 }

@@ -28,6 +28,18 @@ pub fn open_table(oid: u32) -> Result<Relation> {
     Ok(table)
 }
 
+/// Keeps everybody else from the table until the transaction ends, and returns its name.
+pub fn lock(oid: u32) -> Result<String> {
+    let name = open_table(oid)?.name();
+    sql::run_ddl(&format!("LOCK TABLE {name} IN ACCESS EXCLUSIVE MODE"));
+    Ok(name)
+}
+
+/// Whether a query of the catalogue, or of Ambit's own tables, finds a row.
+pub fn exists(query: &str, parameters: Parameters) -> bool {
+    sql::query(&format!("SELECT to_json(EXISTS ({query}))"), parameters).contains(&true)
+}
+
 /// `None` for a table that is gone, or is not protected.
 pub fn open_protected(oid: u32) -> Option<Opened> {
     let relation = Relation::open(oid)?;
@@ -51,13 +63,9 @@ fn of_kind(kind: &'static str) -> impl Iterator<Item = Opened> {
 
 /// What a query finds in catalogue rows that this transaction has written. Its columns are the value and the `xmin`.
 pub fn written_here<T: DeserializeOwned>(query: &str, parameters: Parameters) -> Vec<T> {
-    let recent: Vec<(T, u32)> = sql::query(
-        &format!(
-            "SELECT json_build_array(found, made_by::text::bigint) FROM ({query}) AS recent (found, made_by)
-             WHERE age(made_by) <= 0"
-        ),
-        parameters,
-    );
+    let rows = format!("({query}) AS recent (found, made_by) WHERE age(made_by) <= 0");
+    let recent: Vec<(T, u32)> =
+        sql::query(&format!("SELECT json_build_array(found, made_by::text::bigint) FROM {rows}"), parameters);
     recent.into_iter().filter(|(_, made_by)| snapshot::is_own_transaction(*made_by)).map(|(found, _)| found).collect()
 }
 

@@ -60,34 +60,13 @@ impl<T> Columns<T> {
         [&self.scope, &self.parent, &self.deleted].into_iter().flatten().chain(lists).chain(&self.named)
     }
 
-    pub fn try_map<U, E>(&self, convert: impl Fn(&T) -> Result<U, E>) -> Result<Columns<U>, E> {
-        let optional = |column: &Option<T>| column.as_ref().map(&convert).transpose();
-        let lists = self.lists.as_ref().map(|lists| {
-            Ok(ListColumns {
-                owner: convert(&lists.owner)?,
-                readers: convert(&lists.readers)?,
-                writers: convert(&lists.writers)?,
-                policy: convert(&lists.policy)?,
-            })
-        });
-        Ok(Columns {
-            scope: optional(&self.scope)?,
-            parent: optional(&self.parent)?,
-            deleted: optional(&self.deleted)?,
-            lists: lists.transpose()?,
-            named: self.named.iter().map(&convert).collect::<Result<_, E>>()?,
-        })
-    }
-
     pub fn from_order(protection: &Protection, mut stored: impl Iterator<Item = T>) -> Option<Self> {
         let (present, named) = protection.place.stored_columns();
         let [scope, parent, deleted] =
             present.map(|present| if present { stored.next().map(Some) } else { Some(None) });
+        let mut next = || stored.next();
         let lists = match protection.default_policy {
-            Some(_) => {
-                let mut next = || stored.next();
-                Some(ListColumns { owner: next()?, readers: next()?, writers: next()?, policy: next()? })
-            }
+            Some(_) => Some(ListColumns { owner: next()?, readers: next()?, writers: next()?, policy: next()? }),
             None => None,
         };
         let named = (0..named).map(|_| stored.next()).collect::<Option<_>>()?;

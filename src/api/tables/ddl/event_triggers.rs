@@ -5,8 +5,9 @@ use crate::api::act::{latest, operators_only};
 use crate::api::log::Entry;
 use crate::api::tables::audit::log_write;
 use crate::api::tables::catalogue::{self, open_protected, open_table};
-use crate::api::tables::install::{former_names, installation, lifted_protections};
+use crate::api::tables::install::{installation, lifted_protections};
 use crate::api::tables::placement::tree::{catch_up, rows_to_scopes};
+use crate::api::tables::policy::catalog_objects::{PERMIT_POLICY, SELECT_POLICY};
 use crate::model::facts::error::{Code, Result};
 use crate::model::identity::proof::is_operator;
 use crate::pg::catalog::relation::{POLICIES, SETTINGS_TRIGGER};
@@ -16,8 +17,8 @@ use crate::pg::fmgr::trigger::Trigger;
 use crate::pg::session::view::View;
 use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::session::{restore, settings};
-use crate::pg::store::sql;
 use crate::pg::store::version::V0_2;
+use crate::pg::store::{sql, writes};
 
 export!(cover_children, guard_triggers, keep_triggers_on, close_undone, guard_truncate, refuse_write, settings_marker);
 
@@ -31,10 +32,7 @@ fn needs_no_care() -> bool {
 ///
 /// A plain dump needs no exception: it attaches partitions before it creates any table's settings.
 fn cover_children(command: Command) -> Result<()> {
-    if needs_no_care() || !command.adopts {
-        return Ok(());
-    }
-    installation::cover_new_children()
+    if command.adopts && !needs_no_care() { installation::cover_new_children() } else { Ok(()) }
 }
 
 /// `GRANT ALL` includes TRIGGER, with which a role could replace Ambit's triggers or watch other agents' writes.
@@ -91,11 +89,12 @@ fn close_undone() -> Result<()> {
     // Any role with the TRIGGER privilege can create and drop a trigger named like the settings trigger. That must not
     // close a table, so the table must also have had Ambit's policy, which only an owner can make. A dump with --clean
     // drops the policies in earlier commands, so its tables do not match.
-    let [policy, ..] = POLICIES;
     let lifted = lifted_protections::protected_tables();
-    former_names::record_dropped(policy, &lifted);
-    if V0_2.is_installed() && !restore::may_replay_ddl() {
-        look_after_cascades();
+    if V0_2.is_installed() {
+        record_dropped_tables(&lifted);
+        if !restore::may_replay_ddl() {
+            look_after_cascades();
+        }
     }
     let undone: Vec<(u32, bool)> = sql::query(
         "WITH dropped AS (
@@ -107,11 +106,25 @@ fn close_undone() -> Result<()> {
            AND (tbl IN (SELECT tbl FROM dropped WHERE object_type = 'policy' AND name = $2)
                 OR tbl IN (SELECT polrelid FROM pg_policy WHERE polname = $2)
                 OR (NOT original AND tbl IN (SELECT oid FROM ambit._protected_tables)))",
-        &[&SETTINGS_TRIGGER, &policy],
+        &[&SETTINGS_TRIGGER, &SELECT_POLICY],
     );
     // A command that names the trigger itself only lifts the settings, until the transaction ends.
     let is_lifted = |(oid, is_named): &(u32, bool)| *is_named && lifted.contains(oid);
     undone.into_iter().filter(|table| !is_lifted(table)).try_for_each(|(oid, _)| installation::close(oid))
+}
+
+/// A migration may make a table again under a protected one's name, and the new one is open. `check_setup` reports it.
+///
+/// A protected table is known by Ambit's policy, or by being among those whose protection this transaction has lifted.
+fn record_dropped_tables(lifted: &[u32]) {
+    let names: Vec<(String, String)> = sql::query(
+        "WITH dropped AS (SELECT * FROM pg_event_trigger_dropped_objects() WHERE NOT is_temporary)
+         SELECT to_json(address_names) FROM dropped
+         WHERE object_type = 'table' AND (objid = ANY ($2::oid[])
+             OR address_names || $1 IN (SELECT address_names FROM dropped WHERE object_type = 'policy'))",
+        &[&SELECT_POLICY, &lifted.iter().map(u32::to_string).collect::<Vec<_>>()],
+    );
+    names.iter().for_each(|(schema, table)| writes::former_names::insert(schema, table));
 }
 
 /// A CASCADE can also take a policy and leave the settings, as when it drops the type of a membership's role.
@@ -124,7 +137,7 @@ fn look_after_cascades() {
     for (oid, policy) in policies {
         if let Some((table, _)) = oid.and_then(open_protected) {
             repair::look_after(&table);
-            lifted_protections::note_lost_policy(table.oid(), &policy);
+            lifted_protections::edit(table.oid(), |lift| lift.had_permit |= policy == PERMIT_POLICY);
         }
     }
 }

@@ -1,50 +1,38 @@
 //! Putting a protection on a table and on all its partitions and children, and taking it off.
 
-use super::{former_names, lifted_protections};
+use super::lifted_protections;
 use crate::api::act::latest;
 use crate::api::tables::catalogue::{self, open_table};
 use crate::api::tables::placement::tree::rows_to_scopes;
 use crate::api::tables::placement::via::foreign_keys;
-use crate::api::tables::policy::catalog_objects::{Part, Stored};
-use crate::api::tables::policy::indexes;
+use crate::api::tables::policy::catalog_objects::{Stored, Wanted};
 use crate::model::caller::addressed_context;
 use crate::model::facts::error::{Result, not_found};
 use crate::model::facts::records::ContextId;
-use crate::model::tables::protection::{Columns, Protection};
 use crate::pg::catalog::relation::{Column, Relation};
-use crate::pg::catalog::table_settings::{Parent, ProtectedTable};
+use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::export;
 use crate::pg::session::settings;
-use crate::pg::store::sql;
 use crate::pg::store::version::V0_2;
+use crate::pg::store::{sql, writes};
 use crate::pg::sys::report;
 use crate::pg::values::value::ObjectId;
 
 export!(renew_protection);
 
-/// Columns go by name here, since a partition may number them differently.
-pub struct Settings {
-    pub protection: Protection,
-    pub columns: Columns<String>,
-    pub parent: Option<Parent>,
+impl ProtectedTable {
+    /// The same settings for another table of the family, or for this one as it is now. `find` gives each column there.
+    pub fn on(&self, table: &Relation, find: impl Fn(&Relation, &Column) -> Option<Column>) -> Result<Self> {
+        let found =
+            self.columns.in_order().map(|column| find(table, column).ok_or_else(|| not_found("column", &column.name)));
+        let columns = self.columns_from(found.collect::<Result<Vec<_>>>()?)?;
+        Ok(Self { name: table.name(), columns, synced: table.synced(), ..self.clone() })
+    }
 }
 
-impl Settings {
-    pub fn of(table: &Relation) -> Result<Self> {
-        Self::with_columns(&*ProtectedTable::of(table)?, |column| Ok(column.name.clone()))
-    }
-
-    /// Those of a table, with the name that each of its columns goes by.
-    pub fn with_columns(table: &ProtectedTable, name: impl Fn(&Column) -> Result<String>) -> Result<Self> {
-        let columns = table.columns.try_map(name)?;
-        Ok(Self { protection: table.protection.clone(), columns, parent: table.parent.clone() })
-    }
-
-    pub fn on(&self, table: &Relation) -> Result<ProtectedTable> {
-        let columns = self.columns.try_map(|name| table.column(name).ok_or_else(|| not_found("column", name)))?;
-        let (protection, parent) = (self.protection.clone(), self.parent.clone());
-        Ok(ProtectedTable { name: table.name(), protection, columns, parent, synced: table.synced() })
-    }
+/// A partition may number its columns differently.
+fn by_name(table: &Relation, column: &Column) -> Option<Column> {
+    table.column(&column.name)
 }
 
 pub fn parents(oid: u32) -> Vec<Relation> {
@@ -74,56 +62,56 @@ pub fn cover_new_children() -> Result<()> {
         &[],
     );
     for (parent, child) in uncovered {
-        let inherited = Settings::of(&open_table(parent)?)?;
+        let inherited = ProtectedTable::of(&open_table(parent)?)?;
         install(child, &inherited, addressed_context(&latest(), &settings::connection())?)?;
     }
     Ok(())
 }
 
 /// A tree table's rows that have no parent become houses of `context`.
-pub fn install(top: u32, settings: &Settings, context: ContextId) -> Result<()> {
+pub fn install(top: u32, settings: &ProtectedTable, context: ContextId) -> Result<()> {
     V0_2.require()?;
     let (members, mut lacks_statistics) = (family(top), false);
     for &oid in &members {
         let table = open_table(oid)?;
-        let (protected, name) = (settings.on(&table)?, table.name());
-        let indexes_before = ProtectedTable::of(&table).map(|before| before.indexes()).unwrap_or_default();
+        let protected = settings.on(&table, by_name)?;
+        let mut unneeded = table.protected().map_or(Vec::new(), |before| before.indexes());
+        unneeded.retain(|index| !protected.indexes().contains(index));
         replace_guards(table, &protected);
-        indexes_before
-            .iter()
-            .filter(|index| !protected.indexes().contains(index))
-            .for_each(|index| index.drop_from(oid));
-        force_rls(&name);
-        former_names::forget(oid);
+        unneeded.iter().for_each(|index| index.drop_from(oid));
+        set_rls(&protected.name, (true, true));
+        writes::former_names::delete_name_of(oid);
         lacks_statistics |= protected.make_indexes(oid);
     }
-    if lacks_statistics {
-        indexes::analyse(&members);
+    // A new index has no statistics yet. An empty table is left out, or the planner would expect it to stay empty.
+    let if_filled = "SELECT to_json($1::regclass) WHERE pg_relation_size($1::regclass) > 0";
+    for oid in members.into_iter().filter(|_| lacks_statistics) {
+        sql::query::<String>(if_filled, &[&ObjectId(oid)])
+            .iter()
+            .for_each(|name| sql::run_ddl(&format!("ANALYZE {name}")));
     }
     rows_to_scopes::adopt(&open_table(top)?, context)
 }
 
-pub fn force_rls(table: &str) {
-    sql::run_ddl(&format!("ALTER TABLE ONLY {table} ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY"));
+pub fn set_rls(table: &str, (enabled, forced): (bool, bool)) {
+    let (enable, force) = (if enabled { "ENABLE" } else { "DISABLE" }, if forced { "FORCE" } else { "NO FORCE" });
+    sql::run_ddl(&format!("ALTER TABLE ONLY {table} {enable} ROW LEVEL SECURITY, {force} ROW LEVEL SECURITY"));
 }
 
 /// Gives one table the policies and triggers of a protection, in place of those that it has.
 fn replace_guards(table: Relation, protected: &ProtectedTable) {
-    let (oid, name) = (table.oid(), table.name());
-    let (mut in_the_way, others): (Vec<_>, Vec<_>) = Stored::on(oid).into_iter().partition(Stored::is_of_protection);
-    let parts = protected.parts(&table, lifted_protections::rls_unprotected(&table), &others);
-    in_the_way.extend(parts.iter().filter_map(|part| part.find(&others)).cloned());
+    let (own, others): (Vec<_>, Vec<_>) = Stored::on(table.oid()).into_iter().partition(Stored::is_of_protection);
+    let (name, wanted) = (table.name(), protected.wanted(&table, lifted_protections::rls_unprotected(&table), &others));
     // PostgreSQL will not alter a table that is open.
     drop(table);
-    in_the_way.iter().for_each(|part| part.drop_from(&name));
-    parts.iter().for_each(|part| part.create(&name));
+    own.iter().for_each(|stored| stored.drop_from(&name));
+    wanted.iter().for_each(|object| object.replace(&name, &others));
 }
 
 /// Lets nobody in, until the table is protected again or unprotected.
 pub fn close(oid: u32) -> Result<()> {
-    let (name, policy) = (open_table(oid)?.name(), Part::closing_policy());
-    policy.find(&Stored::on(oid)).iter().for_each(|stored| stored.drop_from(&name));
-    policy.create(&name);
+    let name = open_table(oid)?.name();
+    Wanted::closing_policy().replace(&name, &Stored::on(oid));
     report::warning(&format!("{name} has lost its settings, and is closed until it is protected again or unprotected"));
     Ok(())
 }
@@ -131,16 +119,13 @@ pub fn close(oid: u32) -> Result<()> {
 /// Gives a table the guards that it needs for being followed by `via`, or takes them off.
 pub fn note_followers(top: u32) -> Result<()> {
     foreign_keys::drop_unused_marks(top)?;
-    let (Ok(mut settings), is_followed) = (Settings::of(&open_table(top)?), catalogue::followers(top).next().is_some())
-    else {
-        return Ok(());
-    };
-    if std::mem::replace(&mut settings.protection.is_followed, is_followed) != is_followed {
-        for oid in family(top) {
-            let table = open_table(oid)?;
-            let protected = settings.on(&table)?;
-            replace_guards(table, &protected);
-        }
+    let (settings, is_followed) = (open_table(top)?.protected(), catalogue::followers(top).next().is_some());
+    let Some(settings) = settings.filter(|table| table.protection.is_followed != is_followed) else { return Ok(()) };
+    for oid in family(top) {
+        let table = open_table(oid)?;
+        let mut protected = settings.on(&table, by_name)?;
+        protected.protection.is_followed = is_followed;
+        replace_guards(table, &protected);
     }
     Ok(())
 }
@@ -148,7 +133,7 @@ pub fn note_followers(top: u32) -> Result<()> {
 /// Gives a table the policies and triggers that its settings ask for in this release, and changes nothing else.
 pub fn renew_guards(oid: u32) -> Result<()> {
     let table = open_table(oid)?;
-    if let Ok(protected) = ProtectedTable::of(&table) {
+    if let Some(protected) = table.protected() {
         replace_guards(table, &protected);
     }
     Ok(())
@@ -158,7 +143,7 @@ pub fn renew_guards(oid: u32) -> Result<()> {
 fn renew_protection(ObjectId(oid): ObjectId) -> Result<()> {
     renew_guards(oid)?;
     let tree = open_table(oid)?.protected().filter(|table| table.columns.parent.is_some());
-    tree.iter().flat_map(|table| table.missing_indexes(oid)).for_each(|statement| sql::run_ddl(&statement));
+    tree.iter().for_each(|table| _ = table.make_indexes(oid));
     Ok(())
 }
 
@@ -166,17 +151,17 @@ fn renew_protection(ObjectId(oid): ObjectId) -> Result<()> {
 pub fn remove(top: u32) -> Result<bool> {
     let mut removed = false;
     for table in family(top).into_iter().filter_map(Relation::open) {
-        let (oid, name, (enabled, forced)) = (table.oid(), table.name(), lifted_protections::rls_unprotected(&table));
-        let indexes = ProtectedTable::of(&table).map(|protected| protected.indexes()).unwrap_or_default();
+        let (oid, name, rls) = (table.oid(), table.name(), lifted_protections::rls_unprotected(&table));
+        let indexes = table.protected().map_or(Vec::new(), |protected| protected.indexes());
         drop(table);
-        former_names::forget(oid);
-        let parts: Vec<Stored> = Stored::on(oid).into_iter().filter(Stored::is_of_protection).collect();
-        if lifted_protections::forget_protection(oid) || !parts.is_empty() {
-            parts.iter().for_each(|part| part.drop_from(&name));
+        // An operator has said that a table of this name is to be open.
+        if V0_2.is_installed() {
+            writes::former_names::delete_name_of(oid);
+        }
+        let was_lifted = lifted_protections::forget_protection(oid);
+        if Stored::drop_all(oid, &name, Stored::is_of_protection) || was_lifted {
             indexes.iter().for_each(|index| index.drop_from(oid));
-            let (enable, force) =
-                (if enabled { "ENABLE" } else { "DISABLE" }, if forced { "FORCE" } else { "NO FORCE" });
-            sql::run_ddl(&format!("ALTER TABLE ONLY {name} {enable} ROW LEVEL SECURITY, {force} ROW LEVEL SECURITY"));
+            set_rls(&name, rls);
             removed = true;
         }
     }

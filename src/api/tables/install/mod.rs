@@ -1,6 +1,5 @@
 //! `protect` and `unprotect`: giving a table and its partitions their settings, policies, triggers and indexes.
 
-pub mod former_names;
 pub mod installation;
 pub mod lifted_protections;
 mod protect;

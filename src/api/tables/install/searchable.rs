@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::{installation, lifted_protections};
-use crate::api::tables::catalogue::{self, open_table};
+use crate::api::tables::catalogue;
 use crate::api::tables::policy::catalog_objects::Stored;
 use crate::model::facts::error::{Result, not_found};
 use crate::pg::catalog::index_keys;
-use crate::pg::catalog::relation::{Relation, SETTINGS_TRIGGER};
+use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::event_triggers::command_end::{ColumnRename, RenamedColumn};
 use crate::pg::fmgr::call::export;
@@ -37,9 +37,15 @@ fn follow_rename(RenamedColumn(rename): RenamedColumn) -> Result<()> {
         &[&ObjectId(rename.relation)],
     );
     for oid in tops.into_iter().flat_map(installation::family) {
-        lifted_protections::change_settings(oid, |before| renamed(before, &rename));
-        if let Some(after) = Relation::open(oid).and_then(|table| renamed(&table.own_settings()?, &rename)) {
-            store_settings(oid, &after)?;
+        lifted_protections::edit(oid, |lift| {
+            if let Some(after) = lift.protected.as_deref().and_then(|before| renamed(before, &rename)) {
+                lift.protected = Some(after.into());
+            }
+        });
+        // The policies and the other triggers are left alone, since a migration may have lifted them.
+        let settings = |table: Relation| Some((renamed(&table.own_settings()?, &rename)?, table.rls_unprotected()));
+        if let Some((after, rls)) = Relation::open(oid).and_then(settings) {
+            after.settings_trigger(rls).replace(&after.name, &Stored::on(oid));
         }
     }
     Ok(())
@@ -54,19 +60,6 @@ fn renamed(table: &ProtectedTable, rename: &ColumnRename) -> Option<ProtectedTab
         table.protection.searchable = names.into_iter().collect();
         table
     })
-}
-
-/// It leaves the policies and the other triggers alone, since a migration may have lifted them.
-fn store_settings(oid: u32, protected: &ProtectedTable) -> Result<()> {
-    let (table, stored) = (open_table(oid)?, Stored::on(oid));
-    let parts = protected.parts(&table, table.rls_unprotected(), &stored);
-    // PostgreSQL will not alter a table that is open.
-    drop(table);
-    for part in parts.iter().filter(|part| part.name == SETTINGS_TRIGGER) {
-        part.find(&stored).iter().for_each(|before| before.drop_from(&protected.name));
-        part.create(&protected.name);
-    }
-    Ok(())
 }
 
 /// Indexes that row-level security keeps from conditions, and the columns that must become searchable to free them.
@@ -88,7 +81,7 @@ impl ProtectedTable {
         for (table, protected) in installation::family(top.oid()).into_iter().filter_map(catalogue::open_protected) {
             // For each key, whether one of the operators that it serves is not leakproof.
             let indexes: Vec<(u32, String, bool, Vec<bool>)> = sql::query(
-            "SELECT json_build_array(c.oid::bigint, c.oid::regclass::text, amname = 'btree', ARRAY(
+                "SELECT json_build_array(c.oid::bigint, c.oid::regclass::text, amname = 'btree', ARRAY(
                  SELECT EXISTS (SELECT FROM pg_amop JOIN pg_operator o ON o.oid = amopopr JOIN pg_proc f ON f.oid = oprcode
                                 WHERE (amopfamily, amoplefttype, amoppurpose) = (opcfamily, opcintype, 's')
                                   AND (amname <> 'btree' OR amoprighttype = opcintype) AND NOT proleakproof)
@@ -96,7 +89,7 @@ impl ProtectedTable {
              FROM pg_index JOIN pg_class c ON c.oid = indexrelid JOIN pg_am am ON am.oid = relam
              WHERE indrelid = $1 AND indisvalid AND NOT relispartition",
             &[&ObjectId(table.oid())],
-        );
+            );
             if indexes.is_empty() {
                 continue;
             }

@@ -13,8 +13,6 @@ use crate::pg::catalog::table_settings::Parent;
 use crate::pg::fmgr::call::arguments;
 use crate::pg::values::value::ObjectId;
 
-const SEGMENT_KINDS: [Kind; 3] = [Kind::Integer, Kind::Text, Kind::Id];
-
 arguments! {
     pub struct Placing {
         scope_path: Option<String>,
@@ -27,8 +25,8 @@ arguments! {
 
 pub struct Placed {
     pub place: Place,
-    pub scope: Option<String>,
-    pub named: Vec<String>,
+    pub scope: Option<Column>,
+    pub named: Vec<Column>,
     pub parent: Option<Parent>,
 }
 
@@ -42,7 +40,7 @@ impl Placing {
             let scope = column(table, &name, &[Kind::Id, Kind::Json], "uuid or jsonb")
                 .map_err(|error| if is_key { error.hint(hint()) } else { error })?;
             placed.place = if scope.kind() == Kind::Json { Place::ScopeSet } else { Place::Scope };
-            placed.scope = Some(scope.name);
+            placed.scope = Some(scope);
         } else if let Some(text) = self.scope_path {
             let path = path_on(table, context, &text, &mut placed.named)?;
             if self.creator.is_some() && placed.named.is_empty() {
@@ -50,36 +48,26 @@ impl Placing {
             }
             placed.place = Place::Path { path, when_null: self.when_null, creator: self.creator.map(Mode::number) };
         } else if let Some(text) = self.via {
-            placed.named = if table.column(&text).is_some() {
-                vec![text]
-            } else {
-                text.split(',').map(template::unquoted).collect()
-            };
+            let names =
+                table.column(&text).map_or(text.split(',').map(template::unquoted).collect(), |only| vec![only.name]);
             let kinds = [Kind::Integer, Kind::Text, Kind::Id, Kind::Time, Kind::Flag, Kind::Other];
-            let columns: Vec<Column> = placed
-                .named
-                .iter()
-                .map(|name| column(table, name, &kinds, "integer, text or uuid"))
-                .collect::<Result<_>>()?;
-            placed.parent = Some(foreign_keys::parent_of(table, &columns, self.via_table.map(|ObjectId(oid)| oid))?);
+            for name in names {
+                placed.named.push(column(table, &name, &kinds, "integer, text or uuid")?);
+            }
+            placed.parent = Some(foreign_keys::parent_of(table, &placed.named, self.via_table.map(|table| table.0))?);
             let as_before = table.protected().filter(|before| before.parent == placed.parent);
             let key = as_before.and_then(|before| before.place().via_key()).unwrap_or_else(Uuid::new_v4);
-            placed.place = Place::Via {
-                key,
-                columns: columns.len(),
-                general_in: (self.when_null == WhenNull::General).then_some(context),
-            };
+            let general_in = (self.when_null == WhenNull::General).then_some(context);
+            placed.place = Place::Via { key, columns: placed.named.len(), general_in };
         }
         Ok(placed)
     }
 
     fn check_combination(&self, has_scope_column: bool) -> Result<()> {
         let (has_path, has_via) = (self.scope_path.is_some(), self.via.is_some());
+        let ways = [has_scope_column, has_path, has_via].into_iter().filter(|given| *given).count();
         let faults = [
-            (
-                [has_scope_column, has_path, has_via].iter().filter(|given| **given).count() > 1,
-                "give only one of scope_column, scope_path and via",
-            ),
+            (ways > 1, "give only one of scope_column, scope_path and via"),
             (self.via_table.is_some() && !has_via, "via_table needs via, which names the columns that refer to it"),
             (self.creator.is_some() && !has_path, "creator needs scope_path"),
             (self.creator.is_some_and(|mode| mode.number() == 0), "creator must give something, such as rwx"),
@@ -91,26 +79,23 @@ impl Placing {
 }
 
 /// Adds the columns that the template names to `named`.
-pub fn path_on(table: &Relation, context: ContextId, text: &str, named: &mut Vec<String>) -> Result<PathPlace> {
-    let template = Template::parse_path(text, named)?;
-    check_placeholders(table, &template, named).map(|()| PathPlace { context, template })
+pub fn path_on(table: &Relation, context: ContextId, text: &str, named: &mut Vec<Column>) -> Result<PathPlace> {
+    let mut names = Vec::new();
+    let template = Template::parse_path(text, &mut names)?;
+    check_placeholders(table, &template, &names)?;
+    named.extend(names.iter().filter_map(|name| table.column(name)));
+    Ok(PathPlace { context, template })
 }
 
 pub fn check_placeholders(table: &Relation, template: &Template, named: &[String]) -> Result<()> {
     for (placeholder, name) in template.placeholders().filter_map(|value| Some((value, named.get(value.column)?))) {
+        let is_json = table.column(name).is_some_and(|column| column.kind() == Kind::Json);
+        let hint = format!("Name one of its fields: {{{name}->>field}}.");
         match (placeholder.fields.is_empty(), placeholder.split) {
             (false, _) => column(table, name, &[Kind::Json], "jsonb, since a field of it is named")?,
             (true, Some(_)) => column(table, name, &[Kind::Text], "text, since it is split")?,
-            (true, None) => {
-                column(table, name, &SEGMENT_KINDS, "integer, text or uuid").map_err(|error| {
-                    match table.column(name) {
-                        Some(column) if column.kind() == Kind::Json => {
-                            error.hint(format!("Name one of its fields: {{{name}->>field}}."))
-                        }
-                        _ => error,
-                    }
-                })?
-            }
+            (true, None) => column(table, name, &[Kind::Integer, Kind::Text, Kind::Id], "integer, text or uuid")
+                .map_err(|error| if is_json { error.hint(hint) } else { error })?,
         };
     }
     Ok(())
@@ -125,11 +110,8 @@ pub fn column(table: &Relation, name: &str, kinds: &[Kind], types: &str) -> Resu
         not_found("column", name).hint(hint)
     })?;
     if !kinds.contains(&column.kind()) {
-        return Err(invalid(format!(
-            "the column {} has type {}, and must be {types}",
-            quoted(name),
-            column.type_name()
-        )));
+        let (name, found) = (quoted(name), column.type_name());
+        return Err(invalid(format!("the column {name} has type {found}, and must be {types}")));
     }
     if column.generated == Generated::Virtual {
         return Err(invalid(format!("the column {} is virtual, so triggers cannot see it", quoted(name)))

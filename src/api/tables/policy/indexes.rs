@@ -21,9 +21,8 @@ impl Index {
 
     pub fn create(&self, table: &str) -> String {
         match self {
-            Self::Value { sql, by_start } => {
-                format!("CREATE INDEX ON {table} ({sql}{})", if *by_start { " text_pattern_ops" } else { "" })
-            }
+            Self::Value { sql, by_start: false } => format!("CREATE INDEX ON {table} ({sql})"),
+            Self::Value { sql, by_start: true } => format!("CREATE INDEX ON {table} ({sql} text_pattern_ops)"),
             Self::Call { sql, .. } => format!("CREATE INDEX ON {table} USING gin ({sql})"),
         }
     }
@@ -69,28 +68,14 @@ impl ProtectedTable {
         [by_place, self.columns.parent.as_ref().map(Index::on), by_lists, by_member].into_iter().flatten().collect()
     }
 
-    fn lacking(&self, oid: u32) -> Vec<Index> {
+    pub fn missing_indexes(&self, oid: u32) -> Vec<Index> {
         self.indexes().into_iter().filter(|index| index.served_by(oid).is_empty()).collect()
-    }
-
-    /// The statements that make those that the table lacks.
-    pub fn missing_indexes(&self, oid: u32) -> Vec<String> {
-        self.lacking(oid).iter().map(|index| index.create(&self.name)).collect()
     }
 
     /// Makes those that the table lacks. True if the planner estimates from the statistics of one of them.
     pub fn make_indexes(&self, oid: u32) -> bool {
-        let lacking = self.lacking(oid);
-        lacking.iter().for_each(|index| sql::run_ddl(&index.create(&self.name)));
-        lacking.iter().any(|index| matches!(index, Index::Call { .. }))
-    }
-}
-
-/// A new index has no statistics until then. An empty table is left out, or the planner would expect it to stay empty.
-pub fn analyse(tables: &[u32]) {
-    for oid in tables {
-        let filled: Vec<String> =
-            sql::query("SELECT to_json($1::regclass) WHERE pg_relation_size($1::regclass) > 0", &[&ObjectId(*oid)]);
-        filled.iter().for_each(|name| sql::run_ddl(&format!("ANALYZE {name}")));
+        let missing = self.missing_indexes(oid);
+        missing.iter().for_each(|index| sql::run_ddl(&index.create(&self.name)));
+        missing.iter().any(|index| matches!(index, Index::Call { .. }))
     }
 }

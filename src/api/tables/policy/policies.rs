@@ -1,6 +1,7 @@
 //! The policies and triggers that make up a table's protection, as SQL.
 
-use super::catalog_objects::{Each, Part, Policy, Stored};
+use super::catalog_objects::{PERMIT_POLICY, Stored, Wanted};
+use crate::api::tables::protected_table::column_list;
 use crate::model::facts::records::OnDenied;
 use crate::model::rule::{Command, sql};
 use crate::pg::catalog::relation::{POLICIES, Relation, SETTINGS_TRIGGER};
@@ -11,12 +12,6 @@ use crate::pg::values::value::Json;
 pub const REVISION: u32 = 3;
 
 pub const DENIAL_TRIGGER: &str = "0_ambit_denied";
-
-pub struct RowTrigger {
-    pub name: &'static str,
-    when: &'static str,
-    function: &'static str,
-}
 
 impl ProtectedTable {
     /// The rows that an UPDATE or DELETE finds.
@@ -35,48 +30,36 @@ impl ProtectedTable {
         sql::all(if self.columns.lists.is_some() { [change, rules] } else { [rules, change] })
     }
 
-    /// Restrictive, so that no other policy can widen them.
-    pub fn policies(&self, needs_permissive: bool) -> Vec<Part> {
+    fn policies(&self, needs_permissive: bool) -> Vec<Wanted> {
         let [select, insert, update, delete, permit] = POLICIES;
         let read = sql::allows(self, &self.rules(Command::Select));
         let has_delete_trigger =
-            self.synced.is_some() || self.row_triggers().any(|trigger| trigger.when.contains("DELETE"));
-        let deletion_is_guarded = has_delete_trigger.then(|| "ambit._guarded(tableoid)".into());
+            self.synced.is_some() || self.row_triggers().any(|(_, when, _)| when.contains("DELETE"));
+        let guard = has_delete_trigger.then(|| "ambit._guarded(tableoid)".into());
+        let deletes = sql::all([self.reaches(Command::Delete)].into_iter().chain(guard));
         let restrictive = [
-            (select, "SELECT", Some(read.clone()), None),
-            (insert, "INSERT", None, Some(self.accepts(Command::Insert))),
-            (update, "UPDATE", Some(self.reaches(Command::Update)), Some(self.accepts(Command::Update))),
-            (
-                delete,
-                "DELETE",
-                Some(sql::all([self.reaches(Command::Delete)].into_iter().chain(deletion_is_guarded))),
-                None,
-            ),
+            Wanted::policy(select, "SELECT", Some(read.clone()), None),
+            Wanted::policy(insert, "INSERT", None, Some(self.accepts(Command::Insert))),
+            Wanted::policy(update, "UPDATE", Some(self.reaches(Command::Update)), Some(self.accepts(Command::Update))),
+            Wanted::policy(delete, "DELETE", Some(deletes), None),
         ];
         // A CASCADE could drop the restrictive policies and leave this one, which would open the table. Naming the same
         // test makes it go with them. The planner folds the condition to true.
-        let permissive = needs_permissive.then(|| (permit, "ALL", Some(format!("true OR {read}")), None));
-        let policy = |(name, command, using, check)| {
-            Part::policy(name, Policy { is_permissive: name == permit, command, using, check })
-        };
-        restrictive.into_iter().chain(permissive).map(policy).collect()
+        let permissive = needs_permissive.then(|| Wanted::policy(permit, "ALL", Some(format!("true OR {read}")), None));
+        restrictive.into_iter().chain(permissive).collect()
     }
 
-    /// Triggers fire in the order of their names: refusals and scopes come before the table's own triggers, and
-    /// the look at the deciding columns after them.
-    pub fn row_triggers(&self) -> impl Iterator<Item = RowTrigger> {
+    /// The name, the events and the function of each. Triggers fire in the order of their names: refusals and scopes
+    /// come before the table's own triggers, and the look at the deciding columns after them.
+    pub fn row_triggers(&self) -> impl Iterator<Item = (&'static str, &'static str, &'static str)> {
         let (is_tree, has_lists) = (self.place().is_tree(), self.columns.lists.is_some());
+        let has_only_a_place = self.columns.in_order().next().is_some() && !has_lists && !is_tree;
         let every_write = "AFTER INSERT OR UPDATE OR DELETE";
         [
             (self.protection.on_denied == OnDenied::Error, DENIAL_TRIGGER, "BEFORE UPDATE OR DELETE", "_deny_loudly"),
             (has_lists, "zz_ambit_lists", "BEFORE INSERT OR UPDATE", "_before_row"),
             (is_tree, "zz_ambit_tree", "BEFORE INSERT OR UPDATE", "_before_row"),
-            (
-                self.columns.in_order().next().is_some() && !has_lists && !is_tree,
-                "zz_ambit_scope",
-                "BEFORE UPDATE",
-                "_before_row",
-            ),
+            (has_only_a_place, "zz_ambit_scope", "BEFORE UPDATE", "_before_row"),
             (self.protection.is_followed, "zz_ambit_key", "BEFORE INSERT OR UPDATE", "_before_parent_row"),
             (self.protection.is_followed, "_ambit_key", "AFTER INSERT OR UPDATE", "_after_parent_row"),
             (self.place().creator().is_some(), "_ambit_creator", "AFTER INSERT", "_after_first_row"),
@@ -84,36 +67,30 @@ impl ProtectedTable {
             (self.protection.audit, "ambit_audit", every_write, "_audit_row"),
         ]
         .into_iter()
-        .filter_map(|(wanted, name, when, function)| wanted.then_some(RowTrigger { name, when, function }))
+        .filter_map(|(wanted, name, when, function)| wanted.then_some((name, when, function)))
+    }
+
+    /// The trigger that carries the settings, with what `rls` gave before the table was protected.
+    pub fn settings_trigger(&self, rls_unprotected: (bool, bool)) -> Wanted {
+        let parent = self.parent.as_ref().and_then(|parent| Relation::open(parent.oid)).map(|parent| parent.name());
+        let settings = [Json::of(&self.protection), Json::of(rls_unprotected), Json::of(REVISION)];
+        Wanted::marker(SETTINGS_TRIGGER, "_settings_marker", &settings, &column_list(self.columns.in_order()), parent)
     }
 
     /// Row triggers go only on tables that hold rows.
-    pub fn triggers(&self, holds_rows: bool, rls_unprotected: (bool, bool)) -> Vec<Part> {
-        let parent = self.parent.as_ref().and_then(|parent| Relation::open(parent.oid)).map(|parent| parent.name());
-        let settings = [Json::of(&self.protection), Json::of(rls_unprotected), Json::of(REVISION)];
-        let per_statement = [
-            Part::marker(SETTINGS_TRIGGER, "_settings_marker", &settings, self.columns.in_order(), parent),
-            // A foreign key's action meets no policy, so only this trigger is sure to load the library for its errors.
-            Part::trigger(
-                "ambit_truncate",
-                "BEFORE UPDATE OR DELETE OR TRUNCATE",
-                Each::Statement,
-                "_guard_truncate",
-                &[],
-            ),
-        ];
-        let per_row = self
-            .row_triggers()
-            .filter(|_| holds_rows)
-            .map(|RowTrigger { name, when, function }| Part::trigger(name, when, Each::Row, function, &[]));
-        per_statement.into_iter().chain(per_row).collect()
+    pub fn triggers(&self, holds_rows: bool, rls_unprotected: (bool, bool)) -> Vec<Wanted> {
+        // A foreign key's action meets no policy, so only this trigger is sure to load the library for its errors.
+        let events = "BEFORE UPDATE OR DELETE OR TRUNCATE";
+        let truncate = Wanted::trigger("ambit_truncate", events, "STATEMENT", "_guard_truncate", &[]);
+        let per_row =
+            self.row_triggers().map(|(name, when, function)| Wanted::trigger(name, when, "ROW", function, &[]));
+        [self.settings_trigger(rls_unprotected), truncate].into_iter().chain(per_row.filter(|_| holds_rows)).collect()
     }
 
     /// All that the table should have, given what it has. Ambit's permissive policy is only for a table with no other.
-    pub fn parts(&self, table: &Relation, rls_unprotected: (bool, bool), stored: &[Stored]) -> Vec<Part> {
-        let [.., permit] = POLICIES;
-        let needs_permissive =
-            stored.iter().any(|part| part.name == permit) || !stored.iter().any(Stored::is_permissive);
-        [self.policies(needs_permissive), self.triggers(table.holds_rows(), rls_unprotected)].concat()
+    pub fn wanted(&self, table: &Relation, rls_unprotected: (bool, bool), stored: &[Stored]) -> Vec<Wanted> {
+        let has_permit = stored.iter().any(|policy| policy.name == PERMIT_POLICY);
+        let policies = self.policies(has_permit || !stored.iter().any(Stored::is_permissive));
+        [policies, self.triggers(table.holds_rows(), rls_unprotected)].concat()
     }
 }

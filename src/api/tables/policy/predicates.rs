@@ -1,5 +1,6 @@
 //! The SQL for each part of a rule, on one table's columns.
 
+use crate::api::tables::protected_table::column_list;
 use crate::model::facts::verbs::Action;
 use crate::model::rule::sql::{self, Predicates};
 use crate::model::rule::{Command, Part};
@@ -24,10 +25,9 @@ impl Predicates for ProtectedTable {
     }
 
     fn on_new_row(&self, command: Command, part: Part) -> Option<String> {
+        let second_look = || self.call_on_new_row("_places_row", command);
         match part {
-            Part::Place => {
-                Some(self.placement().test_of_new_row(command, self.call_on_new_row("_places_row", command)))
-            }
+            Part::Place => Some(self.placement().test_of_new_row(command, second_look())),
             Part::Capability(_) | Part::Lists | Part::OwnMembership => self.on_stored_row(command, part),
         }
     }
@@ -57,7 +57,7 @@ impl ProtectedTable {
 
     pub fn list_keys(&self, action: Action) -> Option<String> {
         let lists = self.columns.lists.as_ref()?;
-        let columns = [&lists.owner, &lists.readers, &lists.writers].map(|column| column.quoted()).join(", ");
+        let columns = column_list([&lists.owner, &lists.readers, &lists.writers]);
         Some(format!("ambit._list_keys('{}', {columns}, {})", action.name(), self.row_policy()?))
     }
 

@@ -11,14 +11,15 @@ use crate::api::tables::catalogue::{self, open_table};
 use crate::api::tables::install::{installation, lifted_protections};
 use crate::api::tables::placement::path::reserved_houses;
 use crate::api::tables::placement::protect_arguments;
-use crate::api::tables::policy::catalog_objects::{Each, Part, State, Stored};
+use crate::api::tables::policy::catalog_objects::{State, Stored, Wanted};
+use crate::api::tables::protected_table::column_list;
 use crate::model::facts::definitions::Section;
 use crate::model::facts::error::{Error, Result, invalid};
 use crate::model::facts::records::ContextId;
 use crate::model::facts::verbs::Mode;
 use crate::model::placement::template::{self, Template};
 use crate::model::tables::membership::{self, MEMBER_NAMES, Member, Membership, Modes};
-use crate::pg::catalog::relation::{Column, Kind, Relation};
+use crate::pg::catalog::relation::{Kind, Relation};
 use crate::pg::catalog::table_settings::{SYNC_END_TRIGGER, SYNC_TRIGGER, SyncedTable};
 use crate::pg::event_triggers::command_end::Command;
 use crate::pg::fmgr::call::{arguments, export};
@@ -31,10 +32,10 @@ use crate::pg::values::value::{Json, ObjectId};
 export!(sync_grants, unsync_grants, follow_members);
 
 /// Each name, when it fires, how often, and its function.
-const TRIGGERS: [(&str, &str, Each, &str); 3] = [
-    ("_ambit_sync", "AFTER INSERT OR UPDATE OR DELETE", Each::Row, "_sync_row"),
-    (SYNC_END_TRIGGER, "AFTER INSERT OR UPDATE OR DELETE", Each::Statement, "_sync_end"),
-    ("_ambit_sync_truncate", "BEFORE TRUNCATE", Each::Statement, "_sync_truncate"),
+const TRIGGERS: [(&str, &str, &str, &str); 3] = [
+    ("_ambit_sync", "AFTER INSERT OR UPDATE OR DELETE", "ROW", "_sync_row"),
+    (SYNC_END_TRIGGER, "AFTER INSERT OR UPDATE OR DELETE", "STATEMENT", "_sync_end"),
+    ("_ambit_sync_truncate", "BEFORE TRUNCATE", "STATEMENT", "_sync_truncate"),
 ];
 
 arguments! {
@@ -52,10 +53,10 @@ pub fn is_followed(table: &Relation) -> bool {
     TRIGGERS.iter().all(|(name, ..)| table.fires(name))
 }
 
-pub fn triggers(SyncedTable { membership, columns }: &SyncedTable) -> Vec<Part> {
-    let marker = Part::marker(SYNC_TRIGGER, "_sync_end", &[Json::of(membership)], columns, None);
+pub fn triggers(SyncedTable { membership, columns }: &SyncedTable) -> Vec<Wanted> {
+    let marker = Wanted::marker(SYNC_TRIGGER, "_sync_end", &[Json::of(membership)], &column_list(columns), None);
     let source = [Json::of(membership.source)];
-    let following = TRIGGERS.map(|(name, when, each, function)| Part::trigger(name, when, each, function, &source));
+    let following = TRIGGERS.map(|(name, when, each, function)| Wanted::trigger(name, when, each, function, &source));
     [marker].into_iter().chain(following).collect()
 }
 
@@ -66,10 +67,12 @@ pub fn is_sound(table: &Relation) -> bool {
 }
 
 fn sync_grants(Operator(mut act): Operator, ObjectId(oid): ObjectId, options: SyncOptions) -> Result<()> {
-    let name = lock(oid)?;
+    V0_2.require()?;
+    let name = catalogue::lock(oid)?;
     let entry =
         Entry::new("sync_grants").with("table", &name).with("agent", &options.agent).with("scope", &options.scope);
-    let (membership, columns) = membership_of(&open_table(oid)?, act.context(), options)?;
+    let synced = settings_from(&open_table(oid)?, act.context(), options)?;
+    let membership = &synced.membership;
     if membership.names_scope_by_id() {
         act.lock_context(ContextLock::Admins)?;
     } else {
@@ -80,9 +83,8 @@ fn sync_grants(Operator(mut act): Operator, ObjectId(oid): ObjectId, options: Sy
         names.push(membership.agent.clone());
         writes::contexts::set_definition(act.context(), Section::Settings, MEMBER_NAMES, Some(&Json::of(names).0));
     }
-    drop_triggers(oid, &name);
-    let columns = columns.iter().filter_map(|name| Relation::open(oid)?.column(name)).collect();
-    triggers(&SyncedTable { membership, columns }).iter().for_each(|trigger| trigger.create(&name));
+    Stored::drop_all(oid, &name, Stored::is_of_sync);
+    triggers(&synced).iter().for_each(|trigger| trigger.create(&name));
     installation::renew_guards(oid)?;
     let protected = open_table(oid)?.protected();
     protected.iter().for_each(|table| _ = table.make_indexes(oid));
@@ -95,8 +97,7 @@ fn sync_grants(Operator(mut act): Operator, ObjectId(oid): ObjectId, options: Sy
 /// Makes the grants match the rows as they are, and returns how many of those name a member.
 fn adopt(act: &mut Act, table: &Relation) -> Result<usize> {
     let synced = SyncedTable::of(table)?;
-    let columns: Vec<String> = synced.columns.iter().map(Column::quoted).collect();
-    let query = format!("SELECT {} FROM ONLY {}", columns.join(", "), table.name());
+    let query = format!("SELECT {} FROM ONLY {}", column_list(&synced.columns), table.name());
     let members = sql::scan_as_owner(table, &latest(), &query, &[], |row| synced.member_of(row));
     let members: Vec<Member> = members.into_iter().filter_map(Result::transpose).collect::<Result<_>>()?;
     synced_grants::replace_all(act, &synced.membership, &members).map(|()| members.len())
@@ -145,9 +146,10 @@ fn has_relatives(table: &Relation) -> Error {
 
 /// The grants stay, as ordinary ones.
 fn unsync_grants(Operator(act): Operator, ObjectId(oid): ObjectId) -> Result<()> {
-    let (name, source) = (lock(oid)?, open_table(oid)?.sync_source());
-    lifted_protections::forget_sync(oid);
-    if drop_triggers(oid, &name) {
+    V0_2.require()?;
+    let (name, source) = (catalogue::lock(oid)?, open_table(oid)?.sync_source());
+    lifted_protections::edit(oid, |lift| lift.synced = None);
+    if Stored::drop_all(oid, &name, Stored::is_of_sync) {
         source.into_iter().for_each(|source| _ = writes::grants::delete_counts(source));
         installation::renew_guards(oid)?;
         act.log(Entry::new("unsync_grants").with("table", name));
@@ -155,47 +157,25 @@ fn unsync_grants(Operator(act): Operator, ObjectId(oid): ObjectId) -> Result<()>
     Ok(())
 }
 
-fn lock(oid: u32) -> Result<String> {
-    V0_2.require()?;
-    let name = open_table(oid)?.name();
-    sql::run_ddl(&format!("LOCK TABLE {name} IN ACCESS EXCLUSIVE MODE"));
-    Ok(name)
-}
-
-/// False if there were none.
-fn drop_triggers(oid: u32, table: &str) -> bool {
-    let triggers: Vec<Stored> = Stored::on(oid).into_iter().filter(Stored::is_of_sync).collect();
-    triggers.iter().for_each(|trigger| trigger.drop_from(table));
-    !triggers.is_empty()
-}
-
-/// With the columns that it names.
-fn membership_of(table: &Relation, context: ContextId, options: SyncOptions) -> Result<(Membership, Vec<String>)> {
-    let relatives: Vec<bool> = sql::query(
-        "SELECT to_json(true) FROM pg_inherits WHERE $1 IN (inhrelid, inhparent)",
-        &[&ObjectId(table.oid())],
-    );
-    if !table.holds_rows() || !relatives.is_empty() {
+fn settings_from(table: &Relation, context: ContextId, options: SyncOptions) -> Result<SyncedTable> {
+    let relatives = "SELECT FROM pg_inherits WHERE $1 IN (inhrelid, inhparent)";
+    if !table.holds_rows() || catalogue::exists(relatives, &[&ObjectId(table.oid())]) {
         return Err(has_relatives(table));
     }
     let mut columns = Vec::new();
     let agent = Template::parse_name(&options.agent, &mut columns)?;
     if agent.placeholders().next().is_none() || agent.placeholders().any(|value| value.split.is_some()) {
-        return Err(
-            invalid("agent needs a placeholder, and none that splits").hint("Write a name such as user:{user_id}.")
-        );
+        let fault = invalid("agent needs a placeholder, and none that splits");
+        return Err(fault.hint("Write a name such as user:{user_id}."));
     }
     let as_name = Template::parse_name(&options.scope, &mut columns)?;
-    let is_id = |column: usize| {
-        columns.get(column).and_then(|name| table.column(name)).is_some_and(|column| column.kind() == Kind::Id)
-    };
+    let is_id = |name: &String| table.column(name).is_some_and(|column| column.kind() == Kind::Id);
     let scope = match as_name.0.as_slice() {
-        [template::Part::Value(only)] if is_id(only.column) => as_name,
+        [template::Part::Value(only)] if is_id(&columns[only.column]) => as_name,
         _ => Template::parse_path(&options.scope, &mut columns)?,
     };
-    [&agent, &scope]
-        .iter()
-        .try_for_each(|template| protect_arguments::check_placeholders(table, template, &columns))?;
+    protect_arguments::check_placeholders(table, &agent, &columns)?;
+    protect_arguments::check_placeholders(table, &scope, &columns)?;
     let modes = match (options.mode, options.role_column, options.modes) {
         (Some(mode), None, None) => Modes::Fixed(mode.number()),
         (None, Some(name), Some(Json(modes))) => {
@@ -206,5 +186,6 @@ fn membership_of(table: &Relation, context: ContextId, options: SyncOptions) -> 
         _ => return Err(invalid("give either mode, or both role_column and modes")),
     };
     let source = table.sync_source().unwrap_or_else(Uuid::new_v4);
-    Ok((Membership { source, context, agent, scope, modes }, columns))
+    let columns = columns.iter().filter_map(|name| table.column(name)).collect();
+    Ok(SyncedTable { membership: Membership { source, context, agent, scope, modes }, columns })
 }

@@ -222,7 +222,7 @@ fn guarded_table(Memo(memo): Memo<(u32, Rc<ProtectedTable>)>, view: &View, oid: 
         _ => {
             let relation = Relation::open(oid).ok_or_else(|| not_found("table", &oid.to_string()))?;
             let is_whole = |table: &Rc<ProtectedTable>| {
-                table.row_triggers().all(|trigger| relation.fires(trigger.name))
+                table.row_triggers().all(|(name, ..)| relation.fires(name))
                     && (table.synced.is_none() || links::is_followed(&relation))
             };
             relation.protected().filter(is_whole).ok_or_else(|| unguarded(&relation))?

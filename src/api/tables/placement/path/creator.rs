@@ -30,7 +30,6 @@ use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::{Memo, PolicyView, export};
 use crate::pg::fmgr::trigger::Trigger;
 use crate::pg::session::view::{self, StatementId, View};
-use crate::pg::store::sql;
 use crate::pg::store::tables::Tables;
 use crate::pg::values::value::ObjectId;
 
@@ -194,11 +193,10 @@ fn is_numbered(Memo(known): Memo<bool>, relation: &Relation, table: &ProtectedTa
     let Some(column) = table.columns.named.first().filter(|column| column.kind() == Kind::Integer) else {
         return false;
     };
-    let is_numbered = known.take().unwrap_or_else(|| {
-        let query = "SELECT to_json(true)
-                     WHERE pg_get_serial_sequence(coalesce(pg_partition_root($1), $1::regclass)::text, $2) IS NOT NULL";
+    *known.borrow_mut().get_or_insert_with(|| {
+        let query =
+            "SELECT WHERE pg_get_serial_sequence(coalesce(pg_partition_root($1), $1::regclass)::text, $2) IS NOT NULL";
         matches!(relation.primary_key().as_slice(), [key] if key.number == column.number)
-            || !sql::query::<bool>(query, &[&ObjectId(relation.oid()), &column.name]).is_empty()
-    });
-    *known.borrow_mut().insert(is_numbered)
+            || catalogue::exists(query, &[&ObjectId(relation.oid()), &column.name])
+    })
 }

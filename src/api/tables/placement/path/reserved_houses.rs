@@ -4,6 +4,7 @@ use uuid::Uuid;
 
 use crate::api::act::{Act, latest};
 use crate::api::place::scopes;
+use crate::api::tables::catalogue;
 use crate::model::facts::definitions::Section;
 use crate::model::facts::error::{Result, invalid, not_found, quoted};
 use crate::model::facts::path::MAX_LEVELS;
@@ -34,12 +35,10 @@ pub fn reserve(act: &mut Act, template: &Template) -> Result<()> {
         }
         let store = latest();
         parent = store.child_named(&parent, name).ok_or_else(|| not_found("scope", name))?;
-        if !is_new && !is_vouched_for && was_placed_by_agent(&parent) {
-            let fault = format!(
-                "an agent made or moved the scope {}, and would get the table's rows",
-                quoted(&tree::path_of(&store, parent.id))
-            );
-            return Err(invalid(fault)
+        let by_agent = "SELECT FROM ambit._placements WHERE (context_id, scope_id) = ($1, $2) AND by_agent";
+        if !is_new && !is_vouched_for && catalogue::exists(by_agent, &[&context, &parent.id]) {
+            let path = quoted(&tree::path_of(&store, parent.id));
+            return Err(invalid(format!("an agent made or moved the scope {path}, and would get the table's rows"))
                 .hint("Start the path with another name, or delete that scope with ambit.delete_scope()."));
         }
     }
@@ -52,19 +51,14 @@ pub fn reserve(act: &mut Act, template: &Template) -> Result<()> {
     act.refresh()
 }
 
-fn was_placed_by_agent(scope: &Scope) -> bool {
-    let query = "SELECT to_json(true) FROM ambit._placements WHERE (context_id, scope_id) = ($1, $2) AND by_agent";
-    !sql::query::<bool>(query, &[&scope.context, &scope.id]).is_empty()
-}
-
 /// Refuses scopes that agents put where the template's rows will lie, if a grant there leads back to no manager.
 ///
 /// An agent that could only create under `top` may have moved a house of its own there. A deleted scope counts, since it
 /// can be restored. Where an earlier template leads, scopes were made under the rules of a reserved house.
 fn check_scopes_below(top: &Scope, template: &Template, earlier: &[Template]) -> Result<()> {
     let (store, levels) = (latest(), template.prefix().count());
-    let is_fixed = |template: &Template| template.placeholders().all(|value| value.split.is_none());
-    let reach = if is_fixed(template) { template.0.len() - levels } else { MAX_LEVELS };
+    let is_fixed = template.placeholders().all(|value| value.split.is_none());
+    let reach = if is_fixed { template.0.len() - levels } else { MAX_LEVELS };
     let placed: Vec<Uuid> = sql::query(
         "WITH RECURSIVE below (id, depth) AS (
              SELECT $2, 0 UNION ALL SELECT s.id, depth + 1 FROM below JOIN ambit._scopes s ON parent_id = below.id WHERE depth < $3)
@@ -82,10 +76,9 @@ fn check_scopes_below(top: &Scope, template: &Template, earlier: &[Template]) ->
             &[&id],
         );
         if let Some((agent, scope)) = unvouched.iter().find(|(_, scope)| gets_new_rows(scope)) {
+            let (path, agent) = (quoted(&tree::path_of(&store, id)), quoted(agent));
             let fault = format!(
-                "an agent made or moved the scope {}, where {} would get the table's rows by a grant that leads back to no manager",
-                quoted(&tree::path_of(&store, id)),
-                quoted(agent)
+                "an agent made or moved the scope {path}, where {agent} would get the table's rows by a grant that leads back to no manager"
             );
             return Err(invalid(fault).hint(format!(
                 "Revoke that grant, or start the path with another name. If the grant is right, confirm it: \

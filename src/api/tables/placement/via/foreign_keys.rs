@@ -4,8 +4,8 @@ use serde::Deserialize;
 use uuid::Uuid;
 
 use crate::api::tables::catalogue::{self, Opened, open_table};
-use crate::api::tables::policy::catalog_objects::{Part, Stored};
-use crate::api::tables::protected_table::names;
+use crate::api::tables::policy::catalog_objects::{Stored, Wanted};
+use crate::api::tables::protected_table::{column_list, names};
 use crate::model::facts::error::{Result, invalid, not_found, quoted};
 use crate::model::tables::protection::MAX_CHAIN;
 use crate::pg::catalog::relation::{Column, Generated, Relation};
@@ -41,14 +41,13 @@ pub fn on(table: &Relation, columns: &[Column]) -> Vec<DeclaredKey> {
 /// Whether the action of some foreign key can point these columns at another row of the parent: by `SET DEFAULT`, or by
 /// following another table's key. The table may be a partition.
 pub fn can_change_parent(table: &Relation, columns: &[Column], parent: &Parent) -> bool {
-    let keys: Vec<bool> = sql::query(
-        "SELECT to_json(true) FROM pg_constraint
+    catalogue::exists(
+        "SELECT FROM pg_constraint
          WHERE contype = 'f' AND conrelid = $1 AND conkey && $2::smallint[]
            AND ('d' IN (confdeltype, confupdtype) OR confupdtype = 'c' AND conkey @> $2::smallint[]
                 AND coalesce(pg_partition_root(confrelid), confrelid) <> coalesce(pg_partition_root($3), $3))",
         &[&ObjectId(table.oid()), &numbers(columns), &ObjectId(parent.oid)],
-    );
-    !keys.is_empty()
+    )
 }
 
 /// The tables that can follow rows of this one by `via`, whichever level of partitions they refer to.
@@ -89,11 +88,9 @@ fn check_key(columns: &[Column], parent: &Parent) -> Result<()> {
             format!("via names {} column(s), and the primary key of {} has {}", columns.len(), table.name(), key.len());
         return Err(invalid(fault).hint("Name one column for each of that key's, or declare a foreign key."));
     }
-    let deferred: Vec<bool> = sql::query(
-        "SELECT to_json(true) FROM pg_index WHERE indrelid = $1 AND indisprimary AND NOT indimmediate",
-        &[&ObjectId(parent.oid)],
-    );
-    if !deferred.is_empty() && table.primary_key().iter().all(|column| parent.key.contains(&column.number)) {
+    let query = "SELECT FROM pg_index WHERE indrelid = $1 AND indisprimary AND NOT indimmediate";
+    let is_deferrable = catalogue::exists(query, &[&ObjectId(parent.oid)]);
+    if is_deferrable && table.primary_key().iter().all(|column| parent.key.contains(&column.number)) {
         let name = table.name();
         return Err(invalid(format!("the primary key of {name} is deferrable, so two rows can share it for a while")));
     }
@@ -134,15 +131,14 @@ fn longest_chain_to(oid: u32, limit: usize) -> usize {
 
 /// Lists the columns of the parent's key, under the name that its follower's settings have.
 pub fn mark(parent: &Parent, key: Uuid) {
-    if followed_keys(parent.oid).any(|followed| followed == key) {
-        return;
+    let unmarked = Some(parent).filter(|_| followed_keys(parent.oid).all(|followed| followed != key));
+    if let Some((table, columns)) = unmarked.and_then(Parent::open).map(|(table, columns)| (table.name(), columns)) {
+        key_marker(key, &columns).create(&table);
     }
-    let Some((table, columns)) = parent.open().map(|(table, columns)| (table.name(), columns)) else { return };
-    key_marker(key, &columns).create(&table);
 }
 
-pub fn key_marker(key: Uuid, columns: &[Column]) -> Part {
-    Part::marker(&table_settings::key_trigger(key), "_key_marker", &[Json::of(key)], columns, None)
+pub fn key_marker(key: Uuid, columns: &[Column]) -> Wanted {
+    Wanted::marker(&table_settings::key_trigger(key), "_key_marker", &[Json::of(key)], &column_list(columns), None)
 }
 
 fn followed_keys(oid: u32) -> impl Iterator<Item = Uuid> {
@@ -151,8 +147,7 @@ fn followed_keys(oid: u32) -> impl Iterator<Item = Uuid> {
 
 pub fn drop_unused_marks(oid: u32) -> Result<()> {
     let (name, used) = (open_table(oid)?.name(), Vec::from_iter(followed_keys(oid).map(table_settings::key_trigger)));
-    let is_unused = |stored: &Stored| stored.is_key_marker() && !used.contains(&stored.name);
-    Stored::on(oid).into_iter().filter(is_unused).for_each(|marker| marker.drop_from(&name));
+    Stored::drop_all(oid, &name, |stored| stored.is_key_marker() && !used.contains(&stored.name));
     Ok(())
 }
 
