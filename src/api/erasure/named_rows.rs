@@ -11,7 +11,7 @@ use crate::model::tables::protection::ListColumns;
 use crate::pg::catalog::relation::{Column, Generated, Relation};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::exec::users_rows;
-use crate::pg::store::sql::{self, Parameters};
+use crate::pg::store::sql::Parameters;
 use crate::pg::sys::quote::literal;
 use crate::pg::values::value::ObjectId;
 
@@ -20,9 +20,7 @@ pub fn remove_name(id: Uuid, texts: &Vec<String>, stand_in: &Agent) -> Result<()
     let parameters: Parameters = &[texts, &stand_in.context];
     // Deletions come first, since a trigger that keeps a history may copy a row's lists.
     for table in catalogue::synced_tables() {
-        let Some(synced) = table.synced().filter(|synced| synced.membership.context == stand_in.context) else {
-            continue;
-        };
+        let Some(synced) = table.synced().filter(|it| it.membership.context == stand_in.context) else { continue };
         let rows = Rows { table, condition: is_member(&synced.name_sql(&synced.membership.agent), id) };
         remove(&rows, parameters, || users_rows::erase(&rows.table, &[], &rows.deletion(), parameters))?;
     }
@@ -109,7 +107,7 @@ fn assignments(table: &Relation, lists: &ListColumns<Column>, stand_in: &Agent) 
 }
 
 fn needs_value(table: &Relation, column: &Column) -> bool {
-    let query = "SELECT to_json(attnotnull OR typnotnull) FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
-                 WHERE attrelid = $1 AND attname::text = $2";
-    sql::query(query, &[&ObjectId(table.oid()), &column.name]).contains(&true)
+    let query = "SELECT FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
+                 WHERE attrelid = $1 AND attname::text = $2 AND (attnotnull OR typnotnull)";
+    catalogue::exists(query, &[&ObjectId(table.oid()), &column.name])
 }

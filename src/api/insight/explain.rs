@@ -1,4 +1,7 @@
 //! Why an agent has the access that it has, and who has any.
+//!
+//! `explain` is about a scope and names no table, so it tells of one part of every rule, `Part::Place`. Why the rules of
+//! a table refuse a row is in `model::rule::refusal`.
 
 use std::collections::BTreeMap;
 
@@ -64,12 +67,8 @@ fn explain(view: View, agent: Reference, scope: Reference, table: Table) -> Resu
     }
 
     if tree::find(store, caller.context, &scope)?.is_none() {
-        steps.add(
-            "(path)",
-            Some(shown_path(store, id)),
-            None,
-            "no scope has the path, so the deepest one on it decides",
-        );
+        let note = "no scope has the path, so the deepest one on it decides";
+        steps.add("(path)", Some(shown_path(store, id)), None, note);
     }
     let lineage = Lineage::of(store, id);
     let groups = caller.reach(store).limits().groups.clone().filter(|_| is_caller);
@@ -131,12 +130,8 @@ fn walk(steps: &mut Steps, store: &dyn Store, subject: &Subject, lineage: &Linea
             _ => "adds its verbs",
         };
         let note = if scope.inherit || decides { found.into() } else { format!("{found}; sealed, so the walk stops") };
-        steps.add(
-            &subject.name,
-            Some(shown_path(store, scope.id)),
-            grant.map(|grant| shown_grant(store, &grant)),
-            &note,
-        );
+        let access = grant.map(|grant| shown_grant(store, &grant));
+        steps.add(&subject.name, Some(shown_path(store, scope.id)), access, &note);
         if decides {
             break;
         }

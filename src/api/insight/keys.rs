@@ -35,12 +35,9 @@ fn describe_key(
 ) -> Result<Json> {
     let call =
         following_call(source, &columns, target).filter(|_| can_be_followed(source, &columns, target, &target_columns));
-    let link = open_protected(source).zip(open_protected(target)).map(|((_, source), target)| Link {
-        source,
-        target,
-        columns: columns.into_iter().zip(target_columns).collect(),
-    });
-    let link = link.filter(Link::shares_place);
+    let (tables, columns) =
+        (open_protected(source).zip(open_protected(target)), columns.into_iter().zip(target_columns).collect());
+    let link = tables.map(|((_, source), target)| Link { source, target, columns }).filter(Link::shares_place);
     Ok(Json::of(json!({
         "shares_place": link.is_some(),
         "shares_rights": link.is_some_and(|link| !link.source_asks_more()),
@@ -59,12 +56,8 @@ pub fn can_be_followed(source: u32, columns: &[String], target: u32, target_colu
 /// The SQL that would place a table's rows by the key. `None` if the target's chain has no room for it.
 fn following_call(source: u32, columns: &[String], target: u32) -> Option<String> {
     let (_, parent) = open_protected(target).filter(|(_, parent)| parent.chain().count() < MAX_CHAIN)?;
-    let arguments = [("via", columns.join(", ")), ("via_table", parent.name.clone())];
-    Some(setup::call(
-        "protect",
-        &Relation::open(source)?.name(),
-        arguments.map(|(name, value)| (name, Some(literal(&value)))),
-    ))
+    let arguments = [("via", Some(literal(&columns.join(", ")))), ("via_table", Some(literal(&parent.name)))];
+    Some(setup::call("protect", &Relation::open(source)?.name(), &arguments))
 }
 
 impl Link {

@@ -6,6 +6,7 @@ use uuid::Uuid;
 use crate::api::act::{Operator, latest};
 use crate::api::tables::catalogue::open_table;
 use crate::api::tables::policy::policies::REVISION;
+use crate::api::tables::protected_table::names;
 use crate::api::tables::sync::links;
 use crate::model::facts::definitions::OWNER_ONLY;
 use crate::model::facts::error::Result;
@@ -32,7 +33,7 @@ fn require_operator(_: Operator) -> Result<()> {
 
 fn describe_protection(ObjectId(oid): ObjectId) -> Result<Option<Json>> {
     let relation = open_table(oid)?;
-    let Ok(table) = ProtectedTable::of(&relation) else { return Ok(None) };
+    let Some(table) = relation.protected() else { return Ok(None) };
     let is_outdated = relation.protection_revision() < REVISION;
     // Until the extension is updated, its old views compare this count with the triggers of their own version.
     let triggers = if is_outdated { 0 } else { table.triggers(relation.holds_rows(), relation.rls()).len() };
@@ -62,7 +63,7 @@ fn unused_indexes(_: Operator, ObjectId(oid): ObjectId) -> Result<Option<Json>> 
 fn mend_policies(_: Operator, ObjectId(oid): ObjectId) -> Result<Option<String>> {
     let relation = open_table(oid)?;
     let Some(table) = relation.protected() else { return Ok(None) };
-    let Some((lists, default)) = table.columns.lists.as_ref().zip(table.protection.default_policy.as_ref()) else {
+    let (Some(lists), Some(default)) = (&table.columns.lists, &table.protection.default_policy) else {
         return Ok(None);
     };
     let (name, column) = (&table.name, lists.policy.quoted());
@@ -89,34 +90,29 @@ fn is_slip(table: &ProtectedTable, policy: &str) -> bool {
 
 /// The SQL that would protect the table as it is protected now, with these searchable columns.
 fn protecting_call(table: &ProtectedTable, searchable: &[String]) -> String {
-    let (protection, columns) = (&table.protection, &table.columns);
+    let (protection, columns, place) = (&table.protection, &table.columns, table.place());
     let named = |column: Option<&Column>| column.map(|column| literal(&column.name));
-    let (lists, is_tree) = (columns.lists.as_ref(), protection.place.is_tree());
-    let names: Vec<&str> = columns.named.iter().map(|column| column.name.as_str()).collect();
-    let when_null = protection.place.when_null();
+    let (lists, names) = (columns.lists.as_ref(), names(&columns.named));
+    let (function, scope, path) = if place.is_tree() {
+        ("protect_tree", "id_column", "under")
+    } else {
+        ("protect", "scope_column", "scope_path")
+    };
     let parent = table.parent.as_ref().and_then(Parent::open);
+    let policy = protection.default_policy.as_deref().map(|name| if is_slip(table, name) { OWNER_ONLY } else { name });
     let searchable: Vec<String> = searchable.iter().map(|name| literal(name)).collect();
     let arguments = [
-        (if is_tree { "id_column" } else { "scope_column" }, named(columns.scope.as_ref())),
-        ("parent_column", named(columns.parent.as_ref()).or(is_tree.then(|| "NULL".into()))),
-        (
-            if is_tree { "under" } else { "scope_path" },
-            protection.place.path().map(|path| literal(&path.template.show(&names, "/"))),
-        ),
+        (scope, named(columns.scope.as_ref())),
+        ("parent_column", named(columns.parent.as_ref()).or(place.is_tree().then(|| "NULL".into()))),
+        (path, place.path().map(|path| literal(&path.template.show(&names, "/")))),
         ("via", parent.as_ref().map(|_| literal(&names.join(", ")))),
         ("via_table", parent.map(|(parent, _)| literal(&parent.name()))),
-        ("when_null", (when_null != WhenNull::Deny).then(|| literal(when_null.name()))),
-        ("creator", protection.place.creator().map(|mode| literal(&mode.to_string()))),
+        ("when_null", (place.when_null() != WhenNull::Deny).then(|| literal(place.when_null().name()))),
+        ("creator", place.creator().map(|mode| literal(&mode.to_string()))),
         ("deleted_column", named(columns.deleted.as_ref())),
         ("resource", protection.resource.as_deref().map(literal)),
         ("acl", lists.map(|_| "true".into())),
-        (
-            "default_policy",
-            protection
-                .default_policy
-                .as_deref()
-                .map(|name| literal(if is_slip(table, name) { OWNER_ONLY } else { name })),
-        ),
+        ("default_policy", policy.map(literal)),
         ("owner_column", named(lists.map(|lists| &lists.owner))),
         ("readers_column", named(lists.map(|lists| &lists.readers))),
         ("writers_column", named(lists.map(|lists| &lists.writers))),
@@ -125,19 +121,16 @@ fn protecting_call(table: &ProtectedTable, searchable: &[String]) -> String {
         ("audit", protection.audit.then(|| "true".into())),
         ("searchable", (!searchable.is_empty()).then(|| format!("ARRAY[{}]", searchable.join(", ")))),
     ];
-    in_context(
-        protection.place.context(),
-        call(if is_tree { "protect_tree" } else { "protect" }, &table.name, arguments),
-    )
+    in_context(place.context(), call(function, &table.name, &arguments))
 }
 
 /// For a membership table whose triggers are not all sound, the SQL that would sync it as it is synced now.
 fn mend_sync(ObjectId(oid): ObjectId) -> Result<Option<String>> {
     let table = open_table(oid)?;
     let Some(SyncedTable { membership, columns }) = table.synced() else {
-        return Ok(Some(call("unsync_grants", &table.name(), [])));
+        return Ok(Some(call("unsync_grants", &table.name(), &[])));
     };
-    let names: Vec<&str> = columns.iter().map(|column| column.name.as_str()).collect();
+    let names = names(&columns);
     let (mode, role, modes) = match &membership.modes {
         Modes::Fixed(mode) => (Some(mode.to_string()), None, None),
         Modes::ByRole { column, modes } => {
@@ -151,29 +144,21 @@ fn mend_sync(ObjectId(oid): ObjectId) -> Result<Option<String>> {
         ("role_column", role),
         ("modes", modes),
     ];
-    Ok((!links::is_sound(&table))
-        .then(|| in_context(Some(membership.context), call("sync_grants", &table.name(), arguments))))
+    let mending = || in_context(Some(membership.context), call("sync_grants", &table.name(), &arguments));
+    Ok((!links::is_sound(&table)).then(mending))
 }
 
 /// The arguments' values are SQL.
-pub fn call(
-    function: &str,
-    table: &str,
-    arguments: impl IntoIterator<Item = (&'static str, Option<String>)>,
-) -> String {
-    let arguments: String =
-        arguments.into_iter().filter_map(|(name, value)| Some(format!(", {name} => {}", value?))).collect();
-    format!("SELECT ambit.{function}({}{arguments});", literal(table))
+pub fn call(function: &str, table: &str, arguments: &[(&str, Option<String>)]) -> String {
+    let given = arguments.iter().filter_map(|(name, value)| Some(format!(", {name} => {}", value.as_ref()?)));
+    format!("SELECT ambit.{function}({}{});", literal(table), given.collect::<String>())
 }
 
 fn in_context(context: Option<ContextId>, call: String) -> String {
-    match (context, View::current().any_caller()) {
-        (Some(context), Some(caller)) if context != caller.context => {
-            let set = |context| {
-                format!("SET ambit.context = {};", literal(&latest().context_name(context).unwrap_or_default()))
-            };
-            format!("{} {call} {}", set(context), set(caller.context))
-        }
+    let set =
+        |context| format!("SET ambit.context = {};", literal(&latest().context_name(context).unwrap_or_default()));
+    match context.zip(View::current().any_caller().map(|caller| caller.context)) {
+        Some((tables, callers)) if tables != callers => format!("{} {call} {}", set(tables), set(callers)),
         _ => call,
     }
 }
@@ -185,9 +170,8 @@ fn lacks_admin(view: View, id: Uuid) -> Result<bool> {
         return Ok(false);
     };
     // A house that a template has made holds every tenant, and is meant to be nobody's.
-    if lineage.levels() == 1
-        && store.scope_name(id).is_some_and(|name| houses::templates_in(store, scope.context, &name).is_some())
-    {
+    let is_reserved = |name: String| houses::templates_in(store, scope.context, &name).is_some();
+    if lineage.levels() == 1 && store.scope_name(id).is_some_and(is_reserved) {
         return Ok(false);
     }
     let parent_has_admin =

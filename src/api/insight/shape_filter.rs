@@ -5,6 +5,7 @@
 
 use crate::api::tables::catalogue::open_table;
 use crate::api::tables::placement::interface::{array, is_one_of};
+use crate::api::tables::protected_table::spelling_in;
 use crate::model::caller::Caller;
 use crate::model::facts::definitions::{OWNER_ONLY, PUBLIC};
 use crate::model::facts::error::{Result, invalid, quoted};
@@ -12,7 +13,8 @@ use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Action;
 use crate::model::rule::sql::{all, any};
 use crate::model::rule::{Command, Part, Rule};
-use crate::pg::catalog::relation::{Column, Kind, POLICIES};
+use crate::model::tables::row_lists::Spelling;
+use crate::pg::catalog::relation::{Column, POLICIES};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::export;
 use crate::pg::session::settings;
@@ -81,9 +83,9 @@ fn lists_filter(store: &dyn Store, caller: &Caller, table: &ProtectedTable) -> O
     let exact = |column: &Column| column.quoted() + column.exact_collation();
     let principals = |column: &Column| -> Vec<String> {
         let subjects = caller.reach(store).subjects().iter();
-        match matches!(column.kind(), Kind::Id | Kind::Ids) {
-            true => subjects.map(|subject| subject.id.to_string()).collect(),
-            false => subjects.flat_map(|subject| subject.spellings.clone()).collect(),
+        match spelling_in(column) {
+            Spelling::Id => subjects.map(|subject| subject.id.to_string()).collect(),
+            Spelling::Name => subjects.flat_map(|subject| subject.spellings.clone()).collect(),
         }
     };
     let owns = is_one_of(&exact(&columns.owner), &principals(&columns.owner));

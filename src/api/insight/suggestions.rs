@@ -1,6 +1,7 @@
 //! `suggest_protection`: the calls that would protect a schema, from its catalogue.
 
-use super::{keys, setup};
+use super::keys::can_be_followed;
+use super::setup;
 use crate::api::act::Operator;
 use crate::api::tables::catalogue::open_table;
 use crate::model::facts::error::{Result, invalid};
@@ -56,9 +57,7 @@ fn suggest_protection(_: Operator, ObjectId(oid): ObjectId, mut result: Table) -
     let name = open_table(oid)?.name();
     let mut tables: Vec<TableFacts> = sql::query(FACTS, &[&ObjectId(oid)]);
     for table in &mut tables {
-        table
-            .foreign_keys
-            .retain(|key| keys::can_be_followed(table.oid, &key.columns, key.target, &key.target_columns));
+        table.foreign_keys.retain(|key| can_be_followed(table.oid, &key.columns, key.target, &key.target_columns));
         table.path_before_key = (table.oid == oid).then(|| path_before_key(oid)).flatten();
     }
     let tenant = tables.iter().find(|table| table.oid == oid);
@@ -67,9 +66,8 @@ fn suggest_protection(_: Operator, ObjectId(oid): ObjectId, mut result: Table) -
     })?;
     for Suggestion { table, arguments, note } in suggestion::suggest(&tables, tenant)? {
         let name = open_table(table)?.name();
-        let statement = arguments.map(|arguments| {
-            setup::call("protect", &name, arguments.into_iter().map(|(name, value)| (name, Some(literal(&value)))))
-        });
+        let quote = |(name, value): &(&'static str, String)| (*name, Some(literal(value)));
+        let statement = arguments.map(|all| setup::call("protect", &name, &all.iter().map(quote).collect::<Vec<_>>()));
         result.push(&[&TableId(table), &statement, &note]);
     }
     Ok(result)

@@ -47,13 +47,12 @@ pub fn noting_erased_rows<T>(purge: impl FnOnce() -> T) -> (T, Vec<String>) {
 /// A row that leaves a scope is logged on that scope too, for its admins to see.
 fn audit_row(trigger: Trigger) -> Result<Trigger> {
     let origin = WriteOrigin::current();
-    if origin.is_subscriber || (trigger.old.is_none() && origin.restores_row()) {
+    if origin.is_subscriber || trigger.is_restored_row() {
         return Ok(trigger);
     }
     // An entry for each row would tell which rows the tenant had, or which of them named the person.
     if origin.is_erasing(&trigger.table) {
-        if let Some(row) = trigger.old.as_ref().filter(|_| trigger.new.is_none() && ERASED.with_borrow(Option::is_some))
-        {
+        if let (Some(row), None, true) = (&trigger.old, &trigger.new, ERASED.with_borrow(Option::is_some)) {
             let detail = json!({"table": trigger.table.name(), "key": primary_key(&trigger.table, row)?}).to_string();
             ERASED.with_borrow_mut(|erased| erased.get_or_insert_default().push(detail));
         }

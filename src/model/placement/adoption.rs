@@ -4,7 +4,7 @@ use foldhash::{HashMap, HashMapExt, HashSet};
 use uuid::Uuid;
 
 use super::template::Values;
-use crate::model::facts::error::{Code, Error, Result};
+use crate::model::facts::error::{Code, Result};
 use crate::model::facts::path;
 use crate::model::facts::records::{ContextId, Scope};
 use crate::model::facts::store::Store;
@@ -62,15 +62,8 @@ pub fn plan(store: &dyn Store, context: ContextId, rows: &[TreeRow]) -> Result<V
         for row in children.remove(&parent).unwrap_or_default() {
             let (levels, bytes) = (levels + 1, bytes + ROW_SEGMENT_BYTES);
             path::check_size(levels, bytes).map_err(|error| error.with("rows", [row.id]))?;
-            let has_children = children.contains_key(&row.id);
-            scopes.push(Scope {
-                id: row.id,
-                context,
-                parent: Some(parent),
-                inherit: true,
-                has_children,
-                deleted: row.deleted,
-            });
+            let (id, deleted, has_children) = (row.id, row.deleted, children.contains_key(&row.id));
+            scopes.push(Scope { id, context, parent: Some(parent), inherit: true, has_children, deleted });
             pending.push((row.id, context, levels, bytes));
         }
     }
@@ -78,7 +71,7 @@ pub fn plan(store: &dyn Store, context: ContextId, rows: &[TreeRow]) -> Result<V
     refuse(Code::Cycle, "a cycle among their ancestors", unreached).map(|()| scopes)
 }
 
-fn refuse(code: Code, fault: &str, mut rows: Vec<Uuid>) -> std::result::Result<(), Error> {
+fn refuse(code: Code, fault: &str, mut rows: Vec<Uuid>) -> Result<()> {
     if rows.is_empty() {
         return Ok(());
     }

@@ -65,14 +65,9 @@ pub fn check_restore(store: &dyn Store, parent: &Scope, name: &str, id: Uuid) ->
 ///
 /// The rows of a tree table are there to be moved, so they may wherever no template's path leads.
 pub fn check_move(store: &dyn Store, parent: &Scope, name: &str, is_tree_row: bool) -> Result<()> {
-    match place(store, parent, name) {
-        Some((path, templates))
-            if !is_tree_row
-                || path.len() == 1
-                || templates.iter().any(|template| template.bindings(&path).is_some()) =>
-        {
-            Err(only_managers("move or rename a scope into, out of or inside it"))
-        }
-        _ => Ok(()),
+    let is_free_row = |path: &[String]| is_tree_row && path.len() > 1 && !may_hold_rows(store, parent, name);
+    if place(store, parent, name).is_some_and(|(path, _)| !is_free_row(&path)) {
+        return Err(only_managers("move or rename a scope into, out of or inside it"));
     }
+    Ok(())
 }

@@ -26,10 +26,11 @@ const MAX_REMEMBERED_NAMES: usize = 100_000;
 pub struct Finder {
     children: RefCell<HashMap<Uuid, Children>>,
     remembered: Cell<usize>,
-    reached: RefCell<Vec<Reached>>,
+    reached: RefCell<Vec<(Verbs, Template, AllReached)>>,
 }
 
-type Reached = (Verbs, Template, Rc<[ReachedValues]>);
+type AllReached = Rc<[ReachedValues]>;
+type Paths = Vec<Vec<String>>;
 
 #[derive(Default)]
 struct Children {
@@ -53,9 +54,8 @@ impl Finder {
     /// The scope that decides for a row.
     pub fn place(&self, store: &dyn Store, path: &PathPlace, when_null: WhenNull, values: &[Option<String>]) -> Found {
         match when_null {
-            WhenNull::Deny if values.contains(&None) => Found { scope: None, segments_read: 0 },
-            WhenNull::General if values.contains(&None) => {
-                Found { scope: Some(Scope::root(path.context)), segments_read: 0 }
+            WhenNull::Deny | WhenNull::General if values.contains(&None) => {
+                Found { scope: (when_null == WhenNull::General).then(|| Scope::root(path.context)), segments_read: 0 }
             }
             _ => self.deepest(store, path.context, path.template.segments(values)),
         }
@@ -94,10 +94,8 @@ impl Finder {
             let listed: Vec<(String, Scope)> = store.named_children(parent).take(budget).collect();
             if listed.len() < budget {
                 // Of several with one name, the one that counts comes last.
-                *children = Children {
-                    by_name: listed.into_iter().map(|(name, child)| (name, Some(child))).collect(),
-                    is_whole: true,
-                };
+                let by_name = listed.into_iter().map(|(name, child)| (name, Some(child))).collect();
+                *children = Children { by_name, is_whole: true };
             }
         }
         self.remembered.set(self.remembered.get() + 1 + children.by_name.len().saturating_sub(probes));
@@ -110,32 +108,20 @@ impl Finder {
     }
 
     /// For each of the template's placeholders.
-    pub fn reached_values(
-        &self,
-        store: &dyn Store,
-        reach: &Reach,
-        need: Verbs,
-        template: &Template,
-    ) -> Rc<[ReachedValues]> {
+    pub fn reached_values(&self, store: &dyn Store, reach: &Reach, need: Verbs, template: &Template) -> AllReached {
         let is_asked = |known: &&(Verbs, Template, _)| known.0 == need && known.1 == *template;
         if let Some((.., values)) = self.reached.borrow().iter().find(is_asked) {
             return Rc::clone(values);
         }
         let paths = self.reached_paths(store, reach, need, template);
         let at = |level| values_at(paths.as_ref()?, template.placeholder_at(level)?);
-        let values: Rc<[ReachedValues]> = (0..template.placeholders().count()).map(at).collect();
+        let values: AllReached = (0..template.placeholders().count()).map(at).collect();
         self.reached.borrow_mut().push((need, template.clone(), Rc::clone(&values)));
         values
     }
 
     /// The paths, from the template's prefix on, at or below which `need` is allowed. `None` if it is on the prefix.
-    fn reached_paths(
-        &self,
-        store: &dyn Store,
-        reach: &Reach,
-        need: Verbs,
-        template: &Template,
-    ) -> Option<Vec<Vec<String>>> {
+    fn reached_paths(&self, store: &dyn Store, reach: &Reach, need: Verbs, template: &Template) -> Option<Paths> {
         let Some(top) = self.above_values(store, reach.context(), template) else { return Some(Vec::new()) };
         let path_of = |opening| {
             let lineage = Lineage::of(store, opening);

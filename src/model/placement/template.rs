@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::segment;
-use crate::model::facts::error::{Result, invalid, quoted};
+use crate::model::facts::error::{Error, Result, invalid, quoted};
 use crate::model::facts::path::{self, Path};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,7 +42,9 @@ pub type Values = Vec<Option<String>>;
 #[serde(transparent)]
 pub struct Template(pub Vec<Part>);
 
-const EXAMPLE: &str = "Write a path such as teams/{team_id}, with {column}, {column->>field} or, last, {column:.}.";
+fn mistake(fault: impl Into<String>) -> Error {
+    invalid(fault).hint("Write a path such as teams/{team_id}, with {column}, {column->>field} or, last, {column:.}.")
+}
 
 impl Template {
     /// Adds the columns that it names to `columns`.
@@ -51,29 +53,21 @@ impl Template {
         let pieces = Self::parse_name(text.trim_matches('/'), columns)?.0;
         for (index, piece) in pieces.iter().enumerate() {
             let (follows, precedes) = (index > 0, index + 1 < pieces.len());
+            let is_whole = |text: &str| (!follows || text.starts_with('/')) && (!precedes || text.ends_with('/'));
             match piece {
-                Part::Literal(text)
-                    if (!follows || text.starts_with('/'))
-                        && (!precedes || text.ends_with('/'))
-                        && !text.contains("//") =>
-                {
+                Part::Literal(text) if is_whole(text) && !text.contains("//") => {
                     parts.extend(Path::parse(text)?.segments().iter().cloned().map(Part::Literal));
                 }
                 Part::Value(value) if value.split.is_some() && precedes => {
-                    return Err(invalid("a placeholder that splits its value must come last").hint(EXAMPLE));
+                    return Err(mistake("a placeholder that splits its value must come last"));
                 }
                 Part::Value(_) if !matches!(pieces.get(index + 1), Some(Part::Value(_))) => parts.push(piece.clone()),
-                _ => {
-                    return Err(
-                        invalid(format!("in {} a placeholder is not a whole segment", quoted(text))).hint(EXAMPLE)
-                    );
-                }
+                _ => return Err(mistake(format!("in {} a placeholder is not a whole segment", quoted(text)))),
             }
         }
         path::check_size(parts.len(), 0)?;
         if !matches!(parts.first(), Some(Part::Literal(_))) {
-            let fault = invalid(format!("the first segment of {} must be literal: it names the house", quoted(text)));
-            return Err(fault.hint(EXAMPLE));
+            return Err(mistake(format!("the first segment of {} must be literal: it names the house", quoted(text))));
         }
         Ok(Self(parts))
     }
@@ -81,7 +75,7 @@ impl Template {
     /// The same for a name such as `user:{user_id}`.
     pub fn parse_name(text: &str, columns: &mut Vec<String>) -> Result<Self> {
         path::check_size(0, text.len())?;
-        let unmatched = || invalid(format!("{} has a brace with no partner", quoted(text))).hint(EXAMPLE);
+        let unmatched = || mistake(format!("{} has a brace with no partner", quoted(text)));
         let (mut parts, mut rest) = (Vec::new(), text);
         while !rest.is_empty() {
             let (literal, opened) =
@@ -114,9 +108,8 @@ impl Template {
     /// How many segments lie between the prefix and a placeholder, with that placeholder. They count from zero.
     pub fn placeholder_at(&self, level: usize) -> Option<(usize, &Placeholder)> {
         let after_prefix = self.0.iter().skip(self.prefix().count()).enumerate();
-        after_prefix
-            .filter_map(|(depth, part)| if let Part::Value(value) = part { Some((depth, value)) } else { None })
-            .nth(level)
+        let depths = after_prefix.filter(|(_, part)| matches!(part, Part::Value(_))).map(|(depth, _)| depth);
+        depths.zip(self.placeholders()).nth(level)
     }
 
     pub fn house(&self) -> &str {
@@ -202,7 +195,7 @@ fn placeholder(inside: &str, columns: &mut Vec<String>) -> Result<Placeholder> {
         || fields.iter().any(|field| field.is_empty() || field.starts_with('>'))
         || (last.is_none() && !fields.is_empty())
     {
-        return Err(invalid(format!("{} is not a placeholder", quoted(&format!("{{{inside}}}")))).hint(EXAMPLE));
+        return Err(mistake(format!("{} is not a placeholder", quoted(&format!("{{{inside}}}")))));
     }
     Ok(Placeholder { column: place_of(column, columns), fields, split })
 }
@@ -247,20 +240,9 @@ mod tests {
 
     #[test]
     fn mistakes_are_refused() {
-        for text in [
-            "",
-            "{a}",
-            "t/x{a}",
-            "t/{a}x",
-            "t/{a}{b}",
-            "t/{a",
-            "t/a}",
-            "t/{}",
-            "t/{a:.}/x",
-            "t//{a}",
-            "t/{p->x}",
-            "t/../{a}",
-        ] {
+        let bad_paths = ["", "{a}", "t/x{a}", "t/{a}x", "t/{a}{b}", "t//{a}", "t/../{a}"];
+        let bad_placeholders = ["t/{a", "t/a}", "t/{}", "t/{a:.}/x", "t/{p->x}"];
+        for text in bad_paths.into_iter().chain(bad_placeholders) {
             assert!(Template::parse_path(text, &mut Vec::new()).is_err(), "{text}");
         }
     }

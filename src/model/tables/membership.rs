@@ -13,7 +13,7 @@ use crate::model::facts::json;
 use crate::model::facts::records::ContextId;
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::Mode;
-use crate::model::placement::template::{Part, Template};
+use crate::model::placement::template::{Part, Template, Values};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Membership {
@@ -65,11 +65,8 @@ impl Membership {
 
     /// Where an agent's name is one whole column between two literals: that column's place in the table's list.
     pub fn agent_column(&self) -> Option<usize> {
-        let mut placeholders = self.agent.placeholders();
-        placeholders
-            .next()
-            .filter(|only| only.fields.is_empty() && placeholders.next().is_none())
-            .map(|only| only.column)
+        let [only] = Vec::from_iter(self.agent.placeholders())[..] else { return None };
+        only.fields.is_empty().then_some(only.column)
     }
 
     /// What that column holds in a row for an agent of this name.
@@ -79,26 +76,16 @@ impl Membership {
     }
 
     /// `None` for a row with a NULL agent or scope.
-    pub fn member(
-        &self,
-        agent: &[Option<String>],
-        scope: &[Option<String>],
-        role: Option<&str>,
-    ) -> Result<Option<Member>> {
+    pub fn member(&self, agent: &Values, scope: &Values, role: Option<String>) -> Result<Option<Member>> {
         let scope = match self.names_scope_by_id() {
             true => self.scope.name(scope),
             false => self.scope.path(scope).transpose()?.map(|path| path.to_string()),
         };
         let mode = match &self.modes {
             Modes::Fixed(mode) => Some(*mode),
-            Modes::ByRole { modes, .. } => role.and_then(|role| modes.get(role)).copied(),
+            Modes::ByRole { modes, .. } => role.as_ref().and_then(|role| modes.get(role)).copied(),
         };
-        Ok(self.agent.name(agent).zip(scope).map(|(agent, scope)| Member {
-            agent,
-            scope,
-            role: role.map(String::from),
-            mode,
-        }))
+        Ok(self.agent.name(agent).zip(scope).map(|(agent, scope)| Member { agent, scope, role, mode }))
     }
 }
 
@@ -123,9 +110,8 @@ pub fn check_is_no_members_name(store: &dyn Store, context: ContextId, name: &st
         start.len() + end.len() > 0 && name.starts_with(start) && name.ends_with(end)
     };
     if member_names(store, context).iter().any(fits) {
-        return Err(Code::Forbidden
-            .error(format!("names like {} are kept for members", quoted(name)))
-            .hint("Choose another name."));
+        let fault = Code::Forbidden.error(format!("names like {} are kept for members", quoted(name)));
+        return Err(fault.hint("Choose another name."));
     }
     Ok(())
 }

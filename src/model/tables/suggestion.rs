@@ -42,6 +42,12 @@ pub struct ForeignKey {
     pub cascades: bool,
 }
 
+impl ForeignKey {
+    fn names(&self) -> Vec<&str> {
+        self.columns.iter().map(String::as_str).collect()
+    }
+}
+
 #[derive(Debug)]
 pub struct Suggestion {
     pub table: u32,
@@ -51,7 +57,7 @@ pub struct Suggestion {
 }
 
 /// One way in which a table's rows could be placed.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 struct Route<'a> {
     columns: Vec<&'a str>,
     /// `None` where the column holds the tenant's key itself.
@@ -127,11 +133,8 @@ fn folded(name: &str) -> String {
 /// What a column such as `team_id` or `teamUuid` holds the key of.
 fn stem(column: &str) -> Option<String> {
     let column = folded(column);
-    ["uuid", "id"]
-        .iter()
-        .find_map(|ending| column.strip_suffix(ending))
-        .filter(|stem| !stem.is_empty())
-        .map(String::from)
+    let stem = column.strip_suffix("uuid").or(column.strip_suffix("id"));
+    stem.filter(|stem| !stem.is_empty()).map(String::from)
 }
 
 /// Whether a table's name is that of a thing, or its plural.
@@ -147,35 +150,29 @@ pub fn suggest(tables: &[TableFacts], tenant: &TableFacts) -> Result<Vec<Suggest
         invalid(format!("{} has no primary key of one integer, text or uuid column", tenant.name))
             .hint("Name the table that has one row for each tenant.")
     })?;
-    let own = Route {
-        columns: vec![&key.name],
-        parent: None,
-        is_declared: true,
-        cascades: true,
-        length: 1,
-        nullable_links: 0,
-    };
+    let own = Route { columns: vec![&key.name], is_declared: true, cascades: true, length: 1, ..Route::default() };
     let mut routes = BTreeMap::from([(tenant.oid, own)]);
     let mut order = vec![tenant];
+    let is_named =
+        |route: &Route| route.columns.iter().any(|name| route.parent.unwrap_or(tenant).is_named_by(tables, name));
     // The surest route of all is taken first, so a table never settles for less than a later one could offer it.
     while let Some((table, route)) = (tables.iter().filter(|table| !routes.contains_key(&table.oid)))
         .flat_map(|table| candidates(tables, tenant, &routes, table).into_iter().map(move |route| (table, route)))
-        .min_by_key(|(table, route)| {
-            (
-                route.doubt(),
-                !route.columns.iter().any(|name| route.parent.unwrap_or(tenant).is_named_by(tables, name)),
-                &table.name,
-            )
-        })
+        .min_by_key(|(table, route)| (route.doubt(), !is_named(route), &table.name))
     {
         routes.insert(table.oid, route);
         order.push(table);
     }
-    let placed = order.iter().filter_map(|table| Some(describe(tenant, table, routes.get(&table.oid)?)));
+    let suggestion = |table: &TableFacts| {
+        let (arguments, note) = match routes.get(&table.oid) {
+            _ if table.is_protected => (None, "It is protected already.".into()),
+            Some(route) => (Some(arguments(tenant, table, route)), notes(tenant, table, route).join(" ")),
+            None => (None, why_not(tables, &order, table)),
+        };
+        Suggestion { table: table.oid, arguments, note }
+    };
     let unplaced = tables.iter().filter(|table| !routes.contains_key(&table.oid));
-    let unplaced =
-        unplaced.map(|table| Suggestion { table: table.oid, arguments: None, note: why_not(tables, &order, table) });
-    Ok(placed.chain(unplaced).collect())
+    Ok(order.iter().copied().chain(unplaced).map(suggestion).collect())
 }
 
 fn candidates<'a>(
@@ -189,24 +186,13 @@ fn candidates<'a>(
             (routes.get(&target.oid)?, holds_key && target.oid == tenant.oid && tenant.tenants_path().is_some());
         let length = if is_direct { 1 } else { above.length + 1 };
         let nullable_links = above.nullable_links + usize::from(table.is_nullable(&columns));
-        (length <= MAX_CHAIN && !table.only_points(&columns)).then_some(Route {
-            columns,
-            parent: (!is_direct).then_some(target),
-            is_declared,
-            cascades,
-            length,
-            nullable_links,
-        })
+        let parent = (!is_direct).then_some(target);
+        let route = Route { columns, parent, is_declared, cascades, length, nullable_links };
+        (length <= MAX_CHAIN && !table.only_points(&route.columns)).then_some(route)
     };
     let declared = table.foreign_keys.iter().filter_map(|key| {
         let target = tables.iter().find(|other| other.oid == key.target)?;
-        route(
-            key.columns.iter().map(String::as_str).collect(),
-            target,
-            key.target_columns == target.primary_key,
-            true,
-            key.cascades,
-        )
+        route(key.names(), target, key.target_columns == target.primary_key, true, key.cascades)
     });
     // A column is also like-named if other tables declare a key of that name to the tenant.
     let is_tenants_name = |name: &String| {
@@ -246,18 +232,22 @@ fn candidates<'a>(
     declared.chain(guessed).collect()
 }
 
-fn describe(tenant: &TableFacts, table: &TableFacts, route: &Route) -> Suggestion {
+fn arguments(tenant: &TableFacts, table: &TableFacts, route: &Route) -> Vec<(&'static str, String)> {
     let columns = route.columns.join(", ");
     let mut arguments = match route.parent {
         None => vec![("scope_path", format!("{}/{{{columns}}}", tenant.tenants_path().unwrap_or_default()))],
-        Some(_) => vec![("via", columns.clone())],
+        Some(_) => vec![("via", columns)],
     };
     let is_ambiguous = table.foreign_keys.iter().filter(|key| key.columns == route.columns).count() != 1;
     arguments.extend(route.parent.filter(|_| is_ambiguous).map(|parent| ("via_table", parent.name.clone())));
-    let target = route.parent.unwrap_or(tenant);
+    arguments.extend((table.oid == tenant.oid).then(|| ("creator", "rwx".into())));
+    arguments
+}
+
+fn notes(tenant: &TableFacts, table: &TableFacts, route: &Route) -> Vec<String> {
+    let (columns, target) = (route.columns.join(", "), route.parent.unwrap_or(tenant));
     let mut notes = vec![match route.is_declared {
         _ if table.oid == tenant.oid => {
-            arguments.push(("creator", "rwx".into()));
             "Each row is a tenant. Any agent may add one, and gets rwx on it; leave out creator to keep that for managers.".into()
         }
         true => format!("Its foreign key {columns} leads to {}.", target.name),
@@ -273,12 +263,10 @@ fn describe(tenant: &TableFacts, table: &TableFacts, route: &Route) -> Suggestio
     } else if route.nullable_links > 0 {
         notes.push(format!("Nobody can reach a row whose row in {} has no tenant.", target.name));
     }
-    let others = table
-        .foreign_keys
-        .iter()
-        .filter(|key| key.target == target.oid && key.columns != route.columns && table.oid != tenant.oid);
-    notes
-        .extend(others.map(|key| format!("{} leads there too; check which one owns the row.", key.columns.join(", "))));
+    for key in table.foreign_keys.iter().filter(|key| key.target == target.oid && key.columns != route.columns) {
+        let note = format!("{} leads there too; check which one owns the row.", key.columns.join(", "));
+        notes.extend((table.oid != tenant.oid).then_some(note));
+    }
     if route.parent.is_some_and(TableFacts::holds_users) {
         notes.push("All who may read the user's row can then read these. Check that they are not private.".into());
     }
@@ -290,10 +278,7 @@ fn describe(tenant: &TableFacts, table: &TableFacts, route: &Route) -> Suggestio
     if may_list_members && table.columns.iter().any(|column| folded(&column.name).ends_with("role")) {
         notes.push("If it lists the tenant's members, also call ambit.sync_grants on it.".into());
     }
-    match table.is_protected {
-        true => Suggestion { table: table.oid, arguments: None, note: "It is protected already.".into() },
-        false => Suggestion { table: table.oid, arguments: Some(arguments), note: notes.join(" ") },
-    }
+    notes
 }
 
 fn why_not(tables: &[TableFacts], placed: &[&TableFacts], table: &TableFacts) -> String {
@@ -301,17 +286,11 @@ fn why_not(tables: &[TableFacts], placed: &[&TableFacts], table: &TableFacts) ->
     let names = |from: &TableFacts, to: &TableFacts| {
         refers_to(from, to) || from.columns.iter().any(|column| to.is_named_by(tables, &column.name))
     };
-    let points = |key: &&ForeignKey| {
-        placed.iter().any(|parent| parent.oid == key.target)
-            && table.only_points(&key.columns.iter().map(String::as_str).collect::<Vec<_>>())
-    };
-    if table.is_protected {
-        "It is protected already.".into()
-    } else if let Some(key) = table.foreign_keys.iter().find(points) {
-        format!(
-            "By its name {} only remembers a choice, so the table seems to be shared. It stays unprotected.",
-            key.columns.join(", ")
-        )
+    let is_placed = |oid| placed.iter().any(|parent| parent.oid == oid);
+    let points = |key: &&ForeignKey| is_placed(key.target) && table.only_points(&key.names());
+    if let Some(key) = table.foreign_keys.iter().find(points) {
+        let columns = key.columns.join(", ");
+        format!("By its name {columns} only remembers a choice, so the table seems to be shared. It stays unprotected.")
     } else if let Some(parent) = placed.iter().find(|parent| refers_to(table, parent)) {
         format!("It refers to {}, but the chain to a tenant would be longer than {MAX_CHAIN} tables.", parent.name)
     } else if let Some(user) = placed.iter().find(|user| names(user, table)) {

@@ -12,6 +12,7 @@ use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Action;
 use crate::model::placement::template::Values;
 use crate::model::rule::Command;
+use crate::model::rule::sql::any;
 use crate::model::tables::protection::Columns;
 use crate::model::tables::row::{RowAccess, RowPlace};
 use crate::pg::catalog::relation::Column;
@@ -144,13 +145,9 @@ pub fn placed_test(table: &ProtectedTable, action: Action, values: &[String]) ->
         WhenNull::Above => 1,
         WhenNull::General => values.len(),
     };
-    let nulls: Vec<String> = values.iter().take(may_be_null).map(|value| format!("{value} IS NULL")).collect();
-    match nulls.is_empty() {
-        true => format!("ambit._placed{arguments}"),
-        false => {
-            format!("(ambit._placed{arguments} OR (({}) AND ambit._placed_by_null{arguments}))", nulls.join(" OR "))
-        }
-    }
+    let nulls = values.iter().take(may_be_null).map(|value| format!("{value} IS NULL"));
+    let by_null = (nulls.len() > 0).then(|| format!("({} AND ambit._placed_by_null{arguments})", any(nulls)));
+    any([format!("ambit._placed{arguments}")].into_iter().chain(by_null))
 }
 
 /// An array literal with no type, so that it takes the column's.

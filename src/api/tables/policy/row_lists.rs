@@ -15,7 +15,7 @@ use crate::pg::values::value::Value;
 export!(list_keys, listed, row_listed, held_keys);
 
 /// Four arguments: the owner, the readers, the writers and the policy.
-impl FromCall for RowLists {
+impl FromCall<'_> for RowLists {
     fn from_call(call: &mut Call) -> Result<Self> {
         let mut list = || Principals::from_call(call);
         Ok(Self { owner: list()?, readers: list()?, writers: list()?, policy: String::from_call(call)? })

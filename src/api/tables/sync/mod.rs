@@ -1,5 +1,9 @@
 //! `sync_grants`: grants that follow the rows of a membership table.
 
+mod departures;
 pub mod links;
-mod membership_rows;
+mod overtaken;
+mod own_rows;
 mod synced_grants;
+mod tenants;
+mod triggers;

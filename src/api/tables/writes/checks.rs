@@ -12,16 +12,16 @@ use crate::api::tables::catalogue;
 use crate::api::tables::placement::key_changes;
 use crate::api::tables::placement::tree::rows_to_scopes;
 use crate::api::tables::policy::policies::DENIAL_TRIGGER;
-use crate::api::tables::protected_table::Row;
+use crate::api::tables::protected_table::{Row, spelling_in};
 use crate::api::tables::sync::links;
 use crate::model::caller::Caller;
 use crate::model::facts::error::{Code, Error, RUN_UPDATE, Result, not_found};
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::model::rule::refusal::out_of_scope;
 use crate::model::rule::{Command, Part};
-use crate::model::tables::row_lists::{RowLists, Spelling};
+use crate::model::tables::row_lists::RowLists;
 use crate::model::tables::typed_forms;
-use crate::pg::catalog::relation::{Column, Generated, Kind, Relation};
+use crate::pg::catalog::relation::{Column, Generated, Relation};
 use crate::pg::catalog::table_settings::{ProtectedTable, SyncedTable};
 use crate::pg::exec::keyed_row;
 use crate::pg::fmgr::call::{Memo, PolicyView, Rest, export};
@@ -38,6 +38,9 @@ export!(refuse_row, deny_loudly, deny_row, before_row, guarded, accepts_row, gua
 
 /// If a later trigger skips a row, no policy takes its entry out of `OLD_ROWS`. This bounds such leftovers.
 const MAX_OLD_ROWS: usize = 256;
+
+/// The table that a policy last found all its triggers on.
+type Checked = Memo<(u32, Rc<ProtectedTable>)>;
 
 const FOR_DEFINERS: &str =
     "Give the owner of the SECURITY DEFINER function BYPASSRLS, or log in with a management key.";
@@ -57,9 +60,10 @@ fn keep_old_row(row: (Row, RowOrigin)) {
     });
 }
 
-fn take_old_row() -> Option<(Row, RowOrigin)> {
+fn take_old_row() -> Result<(Row, RowOrigin)> {
     let now = view::statement();
-    OLD_ROWS.with_borrow_mut(|rows| rows.iter().position(|(kept, _)| *kept == now).map(|index| rows.remove(index).1))
+    let row = OLD_ROWS.with_borrow_mut(|rows| rows.extract_if(.., |(kept, _)| *kept == now).next());
+    row.map(|(_, row)| row).ok_or_else(|| Code::Forbidden.error("no row is being updated"))
 }
 
 /// Reached when a layer refuses a new row. PostgreSQL would raise too, but without saying which.
@@ -73,8 +77,7 @@ fn refuse_row(view: View, layer: String, resource: Option<String>) -> Result<boo
         None if layer == "lists" => Part::Lists,
         None => Part::Place,
     };
-    let reason = view.logged_in().map_or_else(nobody, |caller| caller.refusal(&view.store, Action::Write, part, None));
-    Err(refused_row(reason))
+    Err(refused_row(writer(&view)?.refusal(&view.store, Action::Write, part, None)))
 }
 
 pub fn refused_row(mut reason: Error) -> Error {
@@ -82,9 +85,10 @@ pub fn refused_row(mut reason: Error) -> Error {
     reason
 }
 
-/// Under the SQLSTATE that PostgreSQL gives any refused row.
-fn nobody() -> Error {
-    Code::Forbidden.error("nobody is logged in").hint("Call ambit.login() in this transaction.")
+/// With nobody logged in, it raises under the SQLSTATE that PostgreSQL gives any refused row.
+fn writer(view: &View) -> Result<&Caller> {
+    let nobody = || Code::Forbidden.error("nobody is logged in").hint("Call ambit.login() in this transaction.");
+    view.logged_in().ok_or_else(|| refused_row(nobody()))
 }
 
 /// Under `on_denied => 'error'` the policies let visible rows through to here, where only rows that the
@@ -94,10 +98,7 @@ fn deny_loudly(trigger: Trigger) -> Result<Trigger> {
     if let Some(old) = trigger.old.as_ref().filter(|_| is_judged()) {
         let (table, view) = (ProtectedTable::of(&trigger.table)?, View::for_row(RowOrigin::of_writer(old.writer())));
         let command = if trigger.new.is_some() { Command::Update } else { Command::Delete };
-        let is_own = |synced: &SyncedTable| {
-            synced.member(old).is_ok_and(|member| synced.is_own_for(&view, command.action(), member))
-        };
-        require_may_change(&trigger.table, &view, command, table.row(old)?, is_own)?;
+        require_may_change(&trigger.table, &view, command, table.row(old)?, Some(old))?;
     }
     Ok(trigger)
 }
@@ -110,21 +111,22 @@ fn deny_row(_: ForPlanner, view: View, action: Action, ObjectId(oid): ObjectId, 
     }
     let row = ProtectedTable::of(&relation)?.row_of(values.into_iter())?;
     // The planner's condition has let a member's own row pass before this.
-    require_may_change(&relation, &view, Command::on_stored_row(action), row, |_| false).map(|()| true)
+    require_may_change(&relation, &view, Command::on_stored_row(action), row, None).map(|()| true)
 }
 
+/// Only with the stored `tuple` can it tell a member's own row.
 fn require_may_change(
     relation: &Relation,
     view: &View,
     command: Command,
     row: Row,
-    is_own: impl FnOnce(&SyncedTable) -> bool,
+    tuple: Option<&Tuple>,
 ) -> Result<()> {
     let (table, caller) = (ProtectedTable::of(relation)?, view.require_login()?);
     let (rules, mut row) = (table.rules(command), table.access(&view.store, &caller.finder, row)?);
-    if rules.iter().any(|rule| rule.parts.contains(&Part::OwnMembership)) {
-        row.is_own_membership = table.synced.as_ref().is_some_and(is_own);
-    }
+    let is_asked = rules.iter().any(|rule| rule.parts.contains(&Part::OwnMembership));
+    let is_own = |(synced, tuple): (&SyncedTable, _)| synced.is_own_for(view, command.action(), synced.member(tuple));
+    row.is_own_membership = is_asked && table.synced.as_ref().zip(tuple).is_some_and(is_own);
     let is_owners_code = || relation.caller_owns() && settings::current_role() != settings::connection().outer_role;
     caller.require_row(&view.store, &rules, &row).map_err(|reason| match reason {
         _ if WriteOrigin::current().is_by_key() => keyed_row::refusal(),
@@ -135,12 +137,12 @@ fn require_may_change(
 
 fn before_row(PolicyView(view): PolicyView, mut trigger: Trigger) -> Result<Option<Trigger>> {
     let table = ProtectedTable::of(&trigger.table)?;
-    let writer = WriteOrigin::current();
-    if writer.is_subscriber || writer.passes_policies() {
+    let origin = WriteOrigin::current();
+    if origin.is_subscriber || origin.passes_policies() {
         return Ok(Some(trigger));
     }
     let view = match trigger.old.as_ref().map(|old| RowOrigin::of_writer(old.writer())) {
-        Some(origin) if origin != view.origin => View::for_row(origin),
+        Some(of_row) if of_row != view.origin => View::for_row(of_row),
         _ => view,
     };
     fill_in_lists(&table, &view, &mut trigger);
@@ -155,7 +157,7 @@ fn before_row(PolicyView(view): PolicyView, mut trigger: Trigger) -> Result<Opti
         table.columns.scope.iter().chain(&table.columns.named).all(|column| column.generated == Generated::No);
     let moves = old.address != new.address;
     if let Some(caller) = view.logged_in().filter(|_| moves) {
-        if writer.is_foreign_action {
+        if origin.is_foreign_action {
             check_cascade(&trigger.table, &view, caller, &old, new.clone())?;
         } else if is_known_yet && trigger.table.binds_caller() && !may_move(&table, &view, caller, &old)? {
             // A row that the caller cannot read is hidden, so it is passed over and not refused.
@@ -178,29 +180,28 @@ fn fill_in_lists(table: &ProtectedTable, view: &View, trigger: &mut Trigger) {
         new.set(columns.policy.number, table.protection.default_policy.as_deref());
     }
     if trigger.old.is_none() && is_missing(new, &columns.owner) {
-        let spelling = if columns.owner.kind() == Kind::Id { Spelling::Id } else { Spelling::Name };
-        new.set(columns.owner.number, view.identity().map(|identity| spelling.of(&identity.agent)).as_deref());
+        let owner = view.identity().map(|identity| spelling_in(&columns.owner).of(&identity.agent));
+        new.set(columns.owner.number, owner.as_deref());
     }
 }
 
 /// Checks a change to the owner or the lists. PostgreSQL moves a row between partitions by inserting it anew, which
 /// looks here like any insert. So only the row's owner or a manager can make such a move.
 fn check_lists_early(table: &ProtectedTable, view: &View, trigger: &Trigger) -> Result<()> {
-    if table.columns.lists.is_none() || WriteOrigin::current().passes_policies() {
+    if table.columns.lists.is_none() {
         return Ok(());
     }
-    let lists = |row: &Option<Tuple>| row.as_ref().map_or(Ok(None), |row| table.row(row).map(|row| row.lists));
+    let lists = trigger.read_rows(|row| Ok(table.row(row)?.lists));
     if !trigger.table.binds_caller() {
         // Such a role may write any lists, but a slip of its own does the same harm. Rows that a dump brings stay.
         let context = view.any_caller().map(|caller| caller.context).or(table.place().context());
-        let (Ok(old), Ok(Some(new))) = (lists(&trigger.old), lists(&trigger.new)) else { return Ok(()) };
+        let Ok((old, Some(new))) = lists else { return Ok(()) };
         let checked = typed_forms::check_lists(&view.store, context.unwrap_or_default(), old.as_ref(), &new);
         return checked.or_else(|fault| if WriteOrigin::current().may_be_dump() { Ok(()) } else { Err(fault) });
     }
     // A login can expire while the statement runs, after its policies have accepted it.
-    let caller = view.logged_in().ok_or_else(|| refused_row(nobody()))?;
-    let old = lists(&trigger.old)?;
-    lists(&trigger.new)?.map_or(Ok(()), |new| check_lists(view, caller, old.as_ref(), &new))
+    let (caller, (old, new)) = (writer(view)?, lists?);
+    new.map_or(Ok(()), |new| check_lists(view, caller, old.as_ref(), &new))
 }
 
 fn check_lists(view: &View, caller: &Caller, old: Option<&RowLists>, new: &RowLists) -> Result<()> {
@@ -216,7 +217,7 @@ fn before_tree_row(mut trigger: Trigger) -> Result<Trigger> {
 }
 
 /// The table that holds the row, once it is known that each of its row triggers will fire.
-fn guarded_table(Memo(memo): Memo<(u32, Rc<ProtectedTable>)>, view: &View, oid: u32) -> Result<Rc<ProtectedTable>> {
+fn guarded_table(Memo(memo): Checked, view: &View, oid: u32) -> Result<Rc<ProtectedTable>> {
     let table = match memo.take() {
         Some((checked, table)) if checked == oid => table,
         _ => {
@@ -236,20 +237,14 @@ fn guarded_table(Memo(memo): Memo<(u32, Rc<ProtectedTable>)>, view: &View, oid: 
 }
 
 fn unguarded(table: &Relation) -> Error {
-    Code::Forbidden
-        .error(format!(
-            "{} cannot be written, because one of Ambit's triggers on it is missing or disabled",
-            table.name()
-        ))
-        .hint(if V0_2.is_installed() { "ambit.check_setup() gives the call that mends it." } else { RUN_UPDATE })
+    let fault =
+        format!("{} cannot be written, because one of Ambit's triggers on it is missing or disabled", table.name());
+    let hint = if V0_2.is_installed() { "ambit.check_setup() gives the call that mends it." } else { RUN_UPDATE };
+    Code::Forbidden.error(fault).hint(hint)
 }
 
 /// The part of a policy that relies on a trigger, for a write that has no new row to look at.
-fn guarded(
-    memo: Memo<(u32, Rc<ProtectedTable>)>,
-    PolicyView(view): PolicyView,
-    ObjectId(oid): ObjectId,
-) -> Result<bool> {
+fn guarded(memo: Checked, PolicyView(view): PolicyView, ObjectId(oid): ObjectId) -> Result<bool> {
     // PostgreSQL can recheck a row without its `tableoid`. The row's earlier version has passed this test.
     if oid == 0 && view.origin == RowOrigin::Concurrent {
         return Ok(true);
@@ -259,18 +254,15 @@ fn guarded(
 
 /// The rules about a row's deciding columns, applied to their final values just before the row is written.
 fn accepts_row(
-    memo: Memo<(u32, Rc<ProtectedTable>)>,
+    memo: Checked,
     PolicyView(view): PolicyView,
     is_update: bool,
     ObjectId(oid): ObjectId,
     Rest(values): Rest,
 ) -> Result<bool> {
     let table = guarded_table(memo, &view, oid)?;
-    let (caller, new) = (view.logged_in().ok_or_else(|| refused_row(nobody()))?, table.row_of(values.into_iter())?);
-    let has_old_row = is_update && table.columns.in_order().next().is_some();
-    let old = has_old_row
-        .then(|| take_old_row().ok_or_else(|| Code::Forbidden.error("no row is being updated")))
-        .transpose()?;
+    let (caller, new) = (writer(&view)?, table.row_of(values.into_iter())?);
+    let old = (is_update && table.columns.in_order().next().is_some()).then(take_old_row).transpose()?;
     if let Some((old, origin)) = old.as_ref().filter(|(old, _)| old.address != new.address) {
         if table.place().is_tree() {
             return Err(rows_to_scopes::id_is_fixed());
@@ -301,5 +293,9 @@ fn guard_lists(mut trigger: Trigger) -> Result<Trigger> {
     if table.has_generated_column() && trigger.table.binds_caller() {
         return Err(unguarded(&trigger.table));
     }
-    check_lists_early(&table, &view, &trigger).map(|()| trigger)
+    if WriteOrigin::current().passes_policies() {
+        Ok(trigger)
+    } else {
+        check_lists_early(&table, &view, &trigger).map(|()| trigger)
+    }
 }

@@ -43,20 +43,17 @@ fn places_row(is_update: bool, ObjectId(oid): ObjectId, Rest(values): Rest) -> R
 
     creator::meet_claim()?;
     let store = latest();
-    let place = table.access(&store, &Finder::default(), row.clone())?.place;
-    place
-        .scopes()
-        .into_iter()
-        .filter(|id| store.scope(*id).is_none())
-        .try_for_each(|id| rows_to_scopes::make_early(id, &mut Vec::new()))?;
+    let scopes = table.access(&store, &Finder::default(), row.clone())?.place.scopes();
+    let mut missing = scopes.into_iter().filter(|id| store.scope(*id).is_none());
+    missing.try_for_each(|id| rows_to_scopes::make_early(id, &mut Vec::new()))?;
     view::catch_up();
     let view = View::for_row(RowOrigin::New);
-    if path.map_or(Ok(false), |values| creator::claim(&view, oid, &table, values))? || is_writable(&view, &table, &row)?
-    {
+    let is_claimed = path.map_or(Ok(false), |values| creator::claim(&view, oid, &table, values))?;
+    if is_claimed || is_writable(&view, &table, &row)? {
         return Ok(true);
     }
     let reason = match refusal_for_null(&table, &row, &values, command) {
-        None => refusal_by_parents_lists(&view, &table, row, command)?,
+        None => refusal_by_parent(&view, &table, row, command)?,
         for_null => for_null,
     };
     reason.map_or(Ok(false), |reason| Err(checks::refused_row(reason)))
@@ -65,9 +62,7 @@ fn places_row(is_update: bool, ObjectId(oid): ObjectId, Rest(values): Rest) -> R
 /// The reason for a refusal where a column that places the row is NULL. It tells nothing of any scope.
 fn refusal_for_null(table: &ProtectedTable, row: &Row, values: &[Value], command: Command) -> Option<Error> {
     let column = match &row.address {
-        Address::Values(placing) => {
-            table.placement().values().into_iter().nth(placing.iter().position(Option::is_none)?)?
-        }
+        Address::Values(own) => table.placement().values().into_iter().nth(own.iter().position(Option::is_none)?)?,
         Address::Place(_) => table.columns.scope.as_ref().filter(|_| values[0].is_null())?.quoted(),
     };
     let consequence = match table.place().when_null() {
@@ -85,12 +80,7 @@ fn refusal_for_null(table: &ProtectedTable, row: &Row, values: &[Value], command
 
 /// The reason for a refusal under `via`, where row lists have a say. Only a caller that can read the parent learns which
 /// layer refused. For any other, a hidden parent and a missing one look alike.
-fn refusal_by_parents_lists(
-    view: &View,
-    table: &Rc<ProtectedTable>,
-    row: Row,
-    command: Command,
-) -> Result<Option<Error>> {
+fn refusal_by_parent(view: &View, table: &Rc<ProtectedTable>, row: Row, command: Command) -> Result<Option<Error>> {
     let has_lists = table.chain().skip(1).any(|parent| parent.columns.lists.is_some());
     let (Some(caller), Some(parent), true) = (view.logged_in(), table.chain().nth(1), has_lists) else {
         return Ok(None);

@@ -151,5 +151,6 @@ fn judge_all() -> Result<()> {
 
 fn has_rows(store: &Tables, context: ContextId, path: &[String]) -> bool {
     let trees = catalogue::tree_tables().filter(|(_, table)| table.place().context() == Some(context));
-    catalogue::path_tables(context).chain(trees).any(|table| search::has_row_at(&table, store, path, Writer::Anybody))
+    let mut tables = catalogue::path_tables(context).chain(trees);
+    tables.any(|table| search::has_row_at(&table, store, path, Writer::Anybody))
 }

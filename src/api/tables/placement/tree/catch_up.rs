@@ -122,9 +122,8 @@ fn follow(rows: &[(TreeRow, bool)], gone: Vec<Uuid>) -> Result<()> {
         }
         tree::check_subtree_size(&after, scope)?;
     }
-    gone.into_iter()
-        .filter(|id| writes::scopes::purge(vec![*id]) > 0)
-        .for_each(|id| log(Entry::new("delete_scope"), id));
+    let purged = gone.into_iter().filter(|id| writes::scopes::purge(vec![*id]) > 0);
+    purged.for_each(|id| log(Entry::new("delete_scope"), id));
     Ok(())
 }
 

@@ -1,13 +1,13 @@
 //! An agent's own rows in a membership table, which it may read and delete even where their role gives nothing.
 
+use super::synced_grants::{can_be_member, nearest_scope};
 use crate::api::tables::catalogue;
-use crate::api::tables::sync::synced_grants::{can_be_member, nearest_scope};
 use crate::model::facts::error::Result;
 use crate::model::facts::records::Agent;
 use crate::model::facts::verbs::Action;
-use crate::model::place::groups;
 use crate::model::place::tree::Lineage;
 use crate::model::tables::membership::Member;
+use crate::model::tables::row_lists::Spelling;
 use crate::pg::catalog::table_settings::SyncedTable;
 use crate::pg::fmgr::call::{PolicyView, Rest, export};
 use crate::pg::fmgr::results::{ForPlanner, IndexValues};
@@ -20,15 +20,18 @@ export!(is_own_membership, own_member_values);
 fn own_names(view: &View, synced: &SyncedTable) -> Vec<String> {
     let is_eligible = |agent: &&Agent| agent.context == synced.membership.context && can_be_member(agent);
     let agent = view.identity().map(|identity| &identity.agent).filter(is_eligible);
-    let names =
-        |agent: &Agent| [groups::spellings(&view.store, agent.context, &agent.name), vec![agent.id.to_string()]];
-    agent.map(|agent| names(agent).concat()).unwrap_or_default()
+    agent
+        .iter()
+        .flat_map(|agent| [Spelling::Name, Spelling::Id].map(|by| by.all_of(&view.store, agent)))
+        .flatten()
+        .collect()
 }
 
 impl SyncedTable {
-    /// Whether a row is the caller's own, and its key allows the action there.
-    pub fn is_own_for(&self, view: &View, action: Action, member: Option<Member>) -> bool {
-        let own = member.filter(|member| own_names(view, self).contains(&member.agent));
+    /// Whether a row is the caller's own, and its key allows the action there. The row may be a hidden one, so a fault
+    /// in it must not raise.
+    pub fn is_own_for(&self, view: &View, action: Action, member: Result<Option<Member>>) -> bool {
+        let own = member.ok().flatten().filter(|member| own_names(view, self).contains(&member.agent));
         let scope = own.and_then(|member| nearest_scope(&view.store, &self.membership, &member));
         view.logged_in().zip(scope).is_some_and(|(caller, scope)| {
             // A lens narrows reads to scopes that the caller may read, and a deleted scope hides all its rows.
@@ -39,25 +42,15 @@ impl SyncedTable {
     }
 }
 
-fn is_own_membership(
-    PolicyView(view): PolicyView,
-    action: Action,
-    ObjectId(oid): ObjectId,
-    Rest(values): Rest,
-) -> Result<bool> {
-    let opened = catalogue::open_protected(oid);
-    let synced = opened.as_ref().and_then(|(_, table)| table.synced.as_ref());
-    // The row may be a hidden one, so a fault in it must not raise.
-    Ok(synced
-        .is_some_and(|synced| synced.member_of(&values).is_ok_and(|member| synced.is_own_for(&view, action, member))))
+fn is_own_membership(view: PolicyView, action: Action, ObjectId(oid): ObjectId, Rest(values): Rest) -> Result<bool> {
+    let Some((_, table)) = catalogue::open_protected(oid) else { return Ok(false) };
+    Ok(table.synced.iter().any(|synced| synced.is_own_for(&view.0, action, synced.member_of(&values))))
 }
 
 /// Every value that the column of the agent's name can have in a row of the caller's.
 fn own_member_values(_: ForPlanner, view: View, _: Action, ObjectId(oid): ObjectId) -> Result<IndexValues> {
-    let opened = catalogue::open_protected(oid);
-    let values = opened
-        .as_ref()
-        .and_then(|(_, table)| table.synced.as_ref())
-        .map(|synced| own_names(&view, synced).iter().filter_map(|name| synced.membership.value_in(name)).collect());
-    Ok(IndexValues(values.unwrap_or_default()))
+    let Some(synced) = catalogue::open_protected(oid).and_then(|(_, table)| table.synced.clone()) else {
+        return Ok(IndexValues(Vec::new()));
+    };
+    Ok(IndexValues(own_names(&view, &synced).iter().filter_map(|name| synced.membership.value_in(name)).collect()))
 }

@@ -48,15 +48,13 @@ pub fn take(source: Uuid, member: &Member, agent: impl FnOnce() -> Option<Uuid>)
     let is_inside = |(then, made_in): &(StatementId, u32)| {
         then.0 == now.0 && then.1 > now.1 && snapshot::is_own_transaction(*made_in)
     };
-    [agent(), None].into_iter().any(|agent| {
-        let entry = entry(source, member, agent);
-        MISSED
-            .with_borrow_mut(|missed| {
-                let times = missed.get_mut(&entry)?;
-                times.swap_remove(times.iter().rposition(is_inside)?);
-                times.is_empty().then(|| missed.remove(&entry));
-                Some(())
-            })
-            .is_some()
-    })
+    let take_one = |entry: Entry| {
+        MISSED.with_borrow_mut(|missed| {
+            let times = missed.get_mut(&entry)?;
+            times.swap_remove(times.iter().rposition(is_inside)?);
+            times.is_empty().then(|| missed.remove(&entry));
+            Some(())
+        })
+    };
+    [agent(), None].into_iter().any(|agent| take_one(entry(source, member, agent)).is_some())
 }

@@ -3,14 +3,12 @@
 //! A count is filed under the path that its rows spell, and names the scope that this was. So a row takes back
 //! what it gave, whatever has become of the path since.
 
-mod departures;
-mod overtaken;
-mod tenants;
-
 use std::collections::BTreeSet;
 
 use uuid::Uuid;
 
+use super::tenants::{self, Tenant};
+use super::{departures, overtaken};
 use crate::api::act::{Act, Purpose, latest};
 use crate::api::log::Entry;
 use crate::api::place::{agents, grants, scopes};
@@ -30,12 +28,11 @@ use crate::model::place::tree::{self, Lineage};
 use crate::model::tables::membership::{Member, Membership};
 use crate::pg::store::writes::grants::Counted;
 use crate::pg::store::{batch, writes};
-use tenants::Tenant;
 
 /// An agent and a scope.
 type Pair = (Uuid, Uuid);
 
-pub fn agent_of(store: &dyn Store, membership: &Membership, member: &Member) -> Option<Agent> {
+fn agent_of(store: &dyn Store, membership: &Membership, member: &Member) -> Option<Agent> {
     groups::find_agent(store, membership.context, &Reference::Text(member.agent.clone()))
 }
 
@@ -56,13 +53,8 @@ pub fn change(
     new: Option<&Member>,
 ) -> Result<()> {
     let store = latest();
-    let near: Vec<Uuid> = old
-        .into_iter()
-        .chain(new)
-        .filter_map(|member| nearest_scope(&store, membership, member))
-        .map(|scope| scope.id)
-        .collect();
-    act.lock_houses(Purpose::Change, &near)?;
+    let near = |member| nearest_scope(&store, membership, member).map(|scope| scope.id);
+    act.lock_houses(Purpose::Change, &old.into_iter().chain(new).filter_map(near).collect::<Vec<_>>())?;
     let id_of = |member| agent_of(&store, membership, member).map(|agent| agent.id);
     let new = new.filter(|new| !overtaken::take(membership.source, new, || id_of(*new)));
     let removed = old.and_then(|old| count_out(membership, old));
@@ -91,13 +83,10 @@ pub fn change(
         act.ceiling().check_share(&before, agent, scope, replaced, verbs_of(new))?;
     }
     // A row that gives nothing today may be trusted by the application, or by a later list of modes.
-    let idle = |member: Option<&Member>| {
-        member.filter(|member| member.mode.is_none()).map(|member| {
-            (
-                agent_of(&store, membership, member).filter(can_be_member).map_or(Uuid::nil(), |agent| agent.id),
-                nearest_scope(&store, membership, member).map_or(act.context(), |scope| scope.id),
-            )
-        })
+    let idle = |member| {
+        let member = Option::filter(member, |member: &&Member| member.mode.is_none())?;
+        let agent = agent_of(&store, membership, member).filter(can_be_member);
+        Some((agent.map_or(Uuid::nil(), |agent| agent.id), near(member).unwrap_or(act.context())))
     };
     removed.into_iter().chain(idle(old)).try_for_each(|pair| require_may_remove(act, pair))?;
     added.iter().chain(&idle(new)).try_for_each(|(_, scope)| act.caller.require_manages(&act.store, *scope))?;
@@ -134,13 +123,9 @@ pub fn replace_all(act: &mut Act, membership: &Membership, members: &[Member]) -
 }
 
 fn require_may_remove(act: &Act, (agent, scope): Pair) -> Result<()> {
-    let is_leaving =
-        act.caller.agent_id() == Some(agent) && act.caller.key_allows(&act.store, Verbs::MEMORY_FORGET, scope);
-    if is_leaving || tenants::may_clear_deleted(act, scope) {
-        Ok(())
-    } else {
-        act.caller.require_manages(&act.store, scope)
-    }
+    let (caller, store) = (&act.caller, &act.store);
+    let is_leaving = caller.agent_id() == Some(agent) && caller.key_allows(store, Verbs::MEMORY_FORGET, scope);
+    if is_leaving || tenants::may_clear_deleted(act, scope) { Ok(()) } else { caller.require_manages(store, scope) }
 }
 
 fn counted(membership: &Membership, member: &Member, agent: Uuid, mode: i32) -> Counted {
@@ -155,10 +140,8 @@ fn count_out(membership: &Membership, member: &Member) -> Option<Pair> {
 /// Makes the agent and the scope if they are missing. Returns the grants that it may have changed, the row's own last.
 fn count_in(act: &mut Act, membership: &Membership, member: &Member) -> Result<Vec<Pair>> {
     let Some(mode) = member.mode else { return Ok(Vec::new()) };
-    let (Some(scope), Some(agent)) = (make_scope(act, membership, member)?, make_agent(act, membership, member)?)
-    else {
-        return Ok(Vec::new());
-    };
+    let (scope, agent) = (make_scope(act, membership, member)?, make_agent(act, membership, member)?);
+    let Some((scope, agent)) = scope.zip(agent) else { return Ok(Vec::new()) };
     let former = writes::grants::count_in(&counted(membership, member, agent, mode), scope);
     Ok(former.into_iter().chain([scope]).map(|scope| (agent, scope)).collect())
 }
@@ -178,10 +161,11 @@ fn make_scope(act: &mut Act, membership: &Membership, member: &Member) -> Result
             Some(scope).filter(|scope| Lineage::of(&latest(), scope.id).levels() == path.segments().len())
         }
     };
-    scope
-        .map(|scope| Some(scope.id))
-        .or(act.caller.is_manager().then_some(None))
-        .ok_or_else(|| lacks(Verbs::GRANT_MANAGE))
+    if scope.is_some() || act.caller.is_manager() {
+        Ok(scope.map(|scope| scope.id))
+    } else {
+        Err(lacks(Verbs::GRANT_MANAGE))
+    }
 }
 
 /// `None` for an agent that has been deleted.
@@ -195,10 +179,8 @@ fn make_agent(act: &Act, membership: &Membership, member: &Member) -> Result<Opt
         return Ok(Some(id));
     };
     if !agent.deleted && !can_be_member(&agent) {
-        let fault = format!(
-            "{} is everybody or a bot that an agent made, and no row can make it a member",
-            quoted(&member.agent)
-        );
+        let name = quoted(&member.agent);
+        let fault = format!("{name} is everybody or a bot that an agent made, and no row can make it a member");
         return Err(invalid(fault).hint("Grant to it with ambit.grant_mode(), or give members other names."));
     }
     Ok((!agent.deleted).then_some(agent.id))
@@ -206,12 +188,9 @@ fn make_agent(act: &Act, membership: &Membership, member: &Member) -> Result<Opt
 
 /// What all rows for an agent and a scope add up to.
 fn summed(membership: &Membership, (agent, scope): Pair) -> Change {
-    let sources = writes::grants::counted_modes(agent, scope);
-    let modes = sources
-        .into_iter()
-        .filter(|(source, _)| *source == membership.source || grants::synced_table(*source).is_some());
-    let mode =
-        modes.map(|(_, mode)| mode).reduce(|all, mode| all | mode).and_then(|mode| Mode::from_number(mode.into()).ok());
+    let is_synced = |(source, _): &(Uuid, i32)| *source == membership.source || grants::synced_table(*source).is_some();
+    let modes = writes::grants::counted_modes(agent, scope).into_iter().filter(is_synced).map(|(_, mode)| mode);
+    let mode = modes.reduce(|all, mode| all | mode).and_then(|mode| Mode::from_number(mode.into()).ok());
     Change { agent, scope, grant: mode.map(|mode| Grant::of_mode(agent, scope, mode)) }
 }
 

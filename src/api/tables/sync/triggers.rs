@@ -1,12 +1,11 @@
 //! Following the rows of a membership table, in its triggers.
 
-mod own;
-
+use super::synced_grants;
 use crate::api::act::{self, Act, operators_only};
 use crate::api::tables::placement::key_changes;
 use crate::api::tables::placement::path::creator;
-use crate::api::tables::protected_table::placeholder_values;
-use crate::api::tables::sync::synced_grants;
+use crate::api::tables::protected_table::{placeholder_values, values_in};
+
 use crate::model::facts::error::{Result, invalid};
 use crate::model::facts::records::ContextId;
 use crate::model::tables::membership::{Member, Modes};
@@ -31,7 +30,7 @@ impl SyncedTable {
     }
 
     pub fn member(&self, row: &Tuple) -> Result<Option<Member>> {
-        self.member_of(&self.columns.iter().map(|column| row.column(column.number)).collect::<Vec<_>>())
+        self.member_of(&values_in(row, &self.columns))
     }
 
     /// From the values of its columns, in their stored order.
@@ -46,7 +45,7 @@ impl SyncedTable {
         };
         let [agent, scope] =
             [&self.membership.agent, &self.membership.scope].map(|template| placeholder_values(template, values));
-        self.membership.member(&agent?, &scope?, role.as_deref())
+        self.membership.member(&agent?, &scope?, role)
     }
 }
 
@@ -60,13 +59,11 @@ fn act_in(context: ContextId) -> Result<Act> {
 }
 
 fn sync_row(trigger: Trigger) -> Result<Trigger> {
-    let origin = WriteOrigin::current();
-    if grants_are_replicated() || (trigger.old.is_none() && origin.restores_row()) {
+    if grants_are_replicated() || trigger.is_restored_row() {
         return Ok(trigger);
     }
     let synced = SyncedTable::of(&trigger.table)?;
-    let [old, new] = [&trigger.old, &trigger.new].map(|row| row.as_ref().map_or(Ok(None), |row| synced.member(row)));
-    let (old, new) = (old?, new?);
+    let (old, new) = trigger.read_rows(|row| synced.member(row))?;
     let update = trigger.old.as_ref().zip(trigger.new.as_ref());
     // The application goes by the columns that a generated one comes from, so a change there is one of the membership.
     let has_new_source = |column: &Column| {
@@ -74,7 +71,7 @@ fn sync_row(trigger: Trigger) -> Result<Trigger> {
             && update.is_some_and(|(old, new)| trigger.table.changes_source_of(column, old, new))
     };
     if old != new || (old.is_some() && synced.columns.iter().any(has_new_source)) {
-        if let Some((old, new)) = update.filter(|_| !origin.is_subscriber) {
+        if let Some((old, new)) = update.filter(|_| !WriteOrigin::current().is_subscriber) {
             key_changes::members::note_update(&trigger.table, &synced, old, new)?;
         }
         creator::meet_claim()?;

@@ -14,7 +14,7 @@ use crate::model::facts::verbs::Verbs;
 use crate::model::place::reach::Reach;
 use crate::model::place::tree::Lineage;
 use crate::model::placement::template::Placeholder;
-use crate::pg::catalog::relation::{Kind, Relation};
+use crate::pg::catalog::relation::{Column, Kind, Relation};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::sql;
@@ -30,8 +30,8 @@ impl ProtectedTable {
     }
 
     fn is_keyed_by_scope(&self, relation: &Relation) -> bool {
-        let key = relation.primary_key().iter().map(|column| column.number).collect::<Vec<_>>();
-        self.columns.scope.as_ref().is_some_and(|scope| scope.kind() == Kind::Id && key == [scope.number])
+        let key_is = |scope: &Column| matches!(&relation.primary_key()[..], [key] if key.number == scope.number);
+        self.columns.scope.as_ref().is_some_and(|scope| scope.kind() == Kind::Id && key_is(scope))
     }
 }
 
@@ -75,11 +75,8 @@ impl Tenant {
 
     /// Whether a row that was there as the statement or the transaction began is gone.
     pub fn has_lost_row(&self) -> bool {
-        let had_row = |table| {
-            [Snapshot::active(), Snapshot::active().until(0)]
-                .into_iter()
-                .any(|then| self.has_row_in(table, &Tables::new(then)))
-        };
+        let snapshots = [Snapshot::active, || Snapshot::active().until(0)];
+        let had_row = |table| snapshots.iter().any(|then| self.has_row_in(table, &Tables::new(then())));
         self.tables.iter().any(|table| !self.has_row_in(table, &latest()) && had_row(table))
     }
 
