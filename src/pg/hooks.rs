@@ -26,7 +26,6 @@ use std::ffi::{c_char, c_int, c_void};
 
 use pgrx::pg_guard;
 use pgrx::pg_sys::SysCacheIdentifier::{AUTHMEMROLEMEM, AUTHOID, NAMESPACEOID, PROCOID, STATRELATTINH, TYPEOID};
-use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, List, Oid, ParamListInfo, PlannedStmt, PlannerInfo, Query, QueryDesc, RangeTblEntry};
 use pgrx::pg_sys::{RelOptInfo, ScanDirection, SubTransactionId, SubXactEvent, UpperRelationKind, XactEvent};
 
@@ -145,9 +144,7 @@ unsafe extern "C-unwind" fn post_parse_analyze(
     // SAFETY: the arguments are the parser's, and the previous hook takes the same.
     unsafe {
         confinement::enforce(|terms| confinement::check_query(terms, Ptr::new(parser), Ptr::new(query)));
-        if let Some(previous) = PREVIOUS.post_parse_analyze {
-            previous(parser, query, jumble);
-        }
+        PREVIOUS.post_parse_analyze.inspect(|previous| previous(parser, query, jumble));
         one_shot::note_analysis(Ptr::new(query));
     }
 }
@@ -208,10 +205,8 @@ unsafe extern "C-unwind" fn get_relation_info(
 ) {
     // SAFETY: the planner has just filled in `rel`, and has prepared the query's conditions but not yet distributed them.
     unsafe {
+        PREVIOUS.get_relation_info.inspect(|previous| previous(root, table, is_parent, rel));
         rethrow::guard(|| {
-            if let Some(previous) = PREVIOUS.get_relation_info {
-                pg_guard_ffi_boundary(|| previous(root, table, is_parent, rel));
-            }
             let scan = Scan::new(root, rel);
             if own_tables::includes(table) {
                 own_tables::forbid_id_ranges(scan);
@@ -235,12 +230,9 @@ unsafe extern "C-unwind" fn get_relation_stats(
 ) -> bool {
     // SAFETY: the arguments are the planner's, and the previous hook takes the same.
     unsafe {
-        rethrow::guard(|| {
-            own_tables::includes((*entry).relid)
-                || searchable::show_statistics(&*entry, column, &mut *found)
-                || (PREVIOUS.get_relation_stats)
-                    .is_some_and(|previous| pg_guard_ffi_boundary(|| previous(root, entry, column, found)))
-        })
+        let is_shown = || searchable::show_statistics(&*entry, column, &mut *found);
+        rethrow::guard(|| own_tables::includes((*entry).relid) || is_shown())
+            || PREVIOUS.get_relation_stats.is_some_and(|previous| previous(root, entry, column, found))
     }
 }
 
@@ -252,10 +244,8 @@ unsafe extern "C-unwind" fn set_rel_pathlist(
 ) {
     // SAFETY: the planner has made its own paths for `rel`, and makes no further ones for a scan of it. No step keeps a path.
     unsafe {
+        PREVIOUS.set_rel_pathlist.inspect(|previous| previous(root, rel, index, entry));
         rethrow::guard(|| {
-            if let Some(previous) = PREVIOUS.set_rel_pathlist {
-                pg_guard_ffi_boundary(|| previous(root, rel, index, entry));
-            }
             let scan = Scan::new(root, rel);
             commutators::refuse_leaking(scan);
             let is_table = (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION;
@@ -289,16 +279,14 @@ unsafe extern "C-unwind" fn create_upper_paths(
 ) {
     // SAFETY: the arguments are the planner's. By the final stage all of the query's expressions have been prepared.
     unsafe {
-        rethrow::guard(|| {
-            if let Some(previous) = PREVIOUS.create_upper_paths {
-                pg_guard_ffi_boundary(|| previous(root, stage, input, output, extra));
-            }
-            if stage == UpperRelationKind::UPPERREL_FINAL {
+        PREVIOUS.create_upper_paths.inspect(|previous| previous(root, stage, input, output, extra));
+        if stage == UpperRelationKind::UPPERREL_FINAL {
+            rethrow::guard(|| {
                 row_locks::guard_upsert(Ptr::new(root));
                 upsert::guard_condition(Ptr::new(root).parse());
                 cascades::keep_plan_unprinted();
-            }
-        })
+            });
+        }
     }
 }
 
@@ -375,9 +363,7 @@ unsafe extern "C-unwind" fn object_access(
         if access == pg_sys::ObjectAccessType::OAT_FUNCTION_EXECUTE {
             confinement::check_call(object);
         }
-        if let Some(previous) = PREVIOUS.object_access {
-            previous(access, class, object, part, argument);
-        }
+        PREVIOUS.object_access.inspect(|previous| previous(access, class, object, part, argument));
     }
 }
 
@@ -398,9 +384,7 @@ unsafe extern "C-unwind" fn fmgr(
 ) {
     // SAFETY: the previous hook takes the same arguments. `flinfo` is a copy that serves only this place of the call.
     unsafe {
-        if let Some(previous) = PREVIOUS.fmgr {
-            previous(event, flinfo, own);
-        }
+        PREVIOUS.fmgr.inspect(|previous| previous(event, flinfo, own));
         if limits::are_imposed() && event == pg_sys::FmgrHookEventType::FHET_START {
             calls::use_stand_in(&mut *flinfo);
         }
@@ -413,9 +397,7 @@ unsafe extern "C-unwind" fn emit_log(error: *mut pg_sys::ErrorData) {
         if limits::are_imposed() {
             deadline::see_error(&mut *error);
         }
-        if let Some(previous) = PREVIOUS.emit_log {
-            previous(error);
-        }
+        PREVIOUS.emit_log.inspect(|previous| previous(error));
     }
 }
 

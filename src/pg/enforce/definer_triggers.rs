@@ -7,20 +7,21 @@
 //! A function's statement keeps its plan, and may be reached both from a trigger and from outside. So the plan notes
 //! which place it was made for, and in the other the query is planned again.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 
 use pgrx::pg_sys::{self, CmdType, QueryDesc};
 
 use super::owners;
-use crate::pg::planner::conditions;
+use crate::pg::planner::functions::{make_ands_explicit, make_orclause};
 use crate::pg::planner::plan_notes::PlanNotes;
 use crate::pg::planner::scans::Scan;
-use crate::pg::sys::nodes::Ptr;
+use crate::pg::planner::{conditions, with_value};
+use crate::pg::sys::nodes::{List, Ptr};
 use crate::pg::sys::{backend, rethrow};
 
 thread_local! {
     /// Whether the plan that is being made is for a definer's trigger, once that has shaped it.
-    static FOR_TRIGGER: Cell<Option<bool>> = const { Cell::new(None) };
+    static FOR_TRIGGER: RefCell<Option<bool>> = const { RefCell::new(None) };
 }
 
 /// Whether a trigger is running with a role of its own, in another role's statement.
@@ -30,15 +31,7 @@ fn is_definers_trigger() -> bool {
 
 /// Makes a plan, and gives what its notes must say of its place.
 pub(in crate::pg) fn noting_place<T>(plan: impl FnOnce() -> T) -> (T, Option<bool>) {
-    struct Restore(Option<bool>);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            FOR_TRIGGER.set(self.0);
-        }
-    }
-
-    let _outer = Restore(FOR_TRIGGER.take());
-    (plan(), FOR_TRIGGER.get())
+    with_value(&FOR_TRIGGER, None, || (plan(), FOR_TRIGGER.take()))
 }
 
 pub(in crate::pg) fn fits_place(notes: &PlanNotes) -> bool {
@@ -72,7 +65,7 @@ pub(in crate::pg) fn raise_instead_of_filtering(scan: Scan) {
                 (scan.root().builder(), conditions::function(c"_refuse_row", &[pg_sys::TEXTOID; 2]));
             let refusal = build.call(function, &[build.constant(&"trigger"), build.null(pg_sys::TEXTOID)]);
             scan.set_security_quals(others.iter().copied());
-            scan.add_junk_column(build.any([build.all(policies.iter()), refusal]));
+            scan.add_junk_column(make_orclause(List::from_iter([make_ands_explicit(policies), refusal])));
         }
     }
 }

@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, ArrayExpr, FormData_pg_proc, FuncExpr, NodeTag, Oid, Pa
 use crate::pg::catalog::relation::is_exact;
 use crate::pg::fmgr::results::PLANNERS_MARK;
 use crate::pg::is_built_in;
+use crate::pg::planner::functions::exprInputCollation;
 use crate::pg::planner::scans::Root;
 use crate::pg::sys::lsyscache;
 use crate::pg::sys::nodes::Ptr;
@@ -63,7 +64,7 @@ impl Effects {
         }
         // Even a leakproof comparison of texts fails for want of a collation, or on one that it does not support.
         if node.arguments().iter().any(|argument| lsyscache::type_is_collatable(argument.type_oid())) {
-            let collation = node.exprInputCollation();
+            let collation = exprInputCollation(node);
             self.can_fail |= collation == Oid::INVALID || !is_exact(collation);
         }
         match node.tag() {

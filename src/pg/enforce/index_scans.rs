@@ -15,6 +15,7 @@ use pgrx::pg_sys::{Path, RestrictInfo, RowCompareExpr};
 
 use super::evaluation::{Effects, Evaluation};
 use super::qual_order;
+use crate::pg::planner::functions::{make_ands_explicit, restriction_is_securely_promotable};
 use crate::pg::planner::scans::{Root, Scan};
 use crate::pg::sys::lsyscache;
 use crate::pg::sys::nodes::{self, List, Ptr};
@@ -66,9 +67,7 @@ pub(in crate::pg) fn secure_bitmaps(scan: Scan) {
                 || keys_of(*clause).any(|key| Effects::of(root, key).has_init_plan)
         });
         let unrepeatable = if may_change_settings { Evaluation::BySettings } else { Evaluation::Arbitrary };
-        let secured = Bitmap { scan, path, unrepeatable }.secured(path.bitmapqual());
-        // SAFETY: the new tree finds all the rows that the old one does.
-        unsafe { (*path.raw()).bitmapqual = secured.raw() };
+        path.set_bitmapqual(Bitmap { scan, path, unrepeatable }.secured(path.bitmapqual()));
     }
 }
 
@@ -138,7 +137,10 @@ fn evaluate_first<'a>(clause: Clause<'a>, others: &[Ptr<'a>]) {
     let copy = test.clause().copy();
     let ((list, place), key) = key_place(copy).zip(key_of(copy)).expect("the copy has the same key");
     let never = |other: &Ptr<'a>| {
-        (build.all([build.is_null(other.copy()), build.constant(&false)]), build.null(key.type_oid()))
+        (
+            make_ands_explicit(List::from_iter([build.is_null(other.copy()), build.constant(&false)])),
+            build.null(key.type_oid()),
+        )
     };
     let case = build.case(others.iter().map(never), key);
     // SAFETY: the list has that place, and the new key has the type and the value of the old.
@@ -168,7 +170,7 @@ fn recheck_can_tell(scan: Scan, clause: Clause) -> bool {
     // The index may have been given only a part of a condition, and stops at the first of its lists that is empty.
     let may_have_unused_keys = clause.get().lossy || condition.tag() == NodeTag::T_ScalarArrayOpExpr;
     // Only `searchable` lets an index have an operator that is not leakproof.
-    !clause.rinfo().is_promotable(scan.rel())
+    !restriction_is_securely_promotable(clause.rinfo(), scan.rel())
         || evaluation_of(scan.root(), clause) > Evaluation::Repeatable
         || may_have_unused_keys
             && !is_ambits(clause)

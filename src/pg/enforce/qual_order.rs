@@ -12,6 +12,9 @@ use pgrx::pg_sys::{self, BoolExpr, NodeTag, OpExpr, Query, RestrictInfo, WCOKind
 use super::evaluation::{Effects, Evaluation};
 use super::upsert;
 use crate::pg::catalog::relation::{POLICIES, Relation};
+use crate::pg::planner::functions::{
+    contain_leaked_vars, contain_var_clause, equal, make_ands_explicit, make_orclause,
+};
 use crate::pg::planner::predicates::Function;
 use crate::pg::planner::scans::Scan;
 use crate::pg::schema;
@@ -26,7 +29,7 @@ const PERMISSIONS_POLICIES: [&str; 2] = ["managed", "own"];
 /// They are known by being equal to the table's stored policies, because a caller can write look-alikes into
 /// the same list through a security-barrier view.
 pub(in crate::pg) fn put_policies_first(scan: Scan) {
-    let (root, query, build) = (scan.root(), scan.query(), scan.root().builder());
+    let (root, query) = (scan.root(), scan.query());
     let merges_into = scan.is_target()
         && query.get().commandType == pg_sys::CmdType::CMD_MERGE
         && upsert::checks(query, WCOKind::WCO_RLS_MERGE_UPDATE_CHECK).next().is_some();
@@ -44,18 +47,15 @@ pub(in crate::pg) fn put_policies_first(scan: Scan) {
     let names: &[&str] = if table.schema() == schema() { &PERMISSIONS_POLICIES } else { &[select, update, delete] };
     let stored = |name: &&str| Some(root.preprocess(root.policy(scan.index(), &table, name)?));
     let policies: Vec<List> = names.iter().filter_map(stored).collect();
-    let is_ours = |level: &List| {
-        let is_same = |policy: &List| policy.iter().zip(level.iter()).all(|(a, b)| a.equals(b));
-        policies.iter().any(|policy| policy.len() == level.len() && is_same(policy))
-    };
+    let is_same = |a: &List, b: &List| a.len() == b.len() && a.iter().zip(b.iter()).all(|(a, b)| equal(a, b));
+    let is_ours = |level: &List| policies.iter().any(|policy| is_same(policy, level));
     let (ours, others): (Vec<_>, Vec<_>) = scan.security_quals().into_iter().partition(is_ours);
     let mut first: Vec<Ptr> = match ours[..] {
         // PostgreSQL filters nothing for a MERGE that names no column of its target, and so runs the
         // WHEN conditions for every hidden row.
         [] if merges_into && !policies.is_empty() => {
-            // SAFETY: the number only ranks conditions, and there is now one more level.
-            unsafe { (*root.raw()).qual_security_level += 1 };
-            root.preprocess(build.any(policies.iter().map(|terms| build.all(terms.iter())))).iter().collect()
+            root.set_security_levels(root.get().qual_security_level + 1);
+            root.preprocess(make_orclause(policies.iter().copied().map(make_ands_explicit).collect())).iter().collect()
         }
         [] => return,
         _ => ours.into_iter().flat_map(List::iter).collect(),
@@ -65,7 +65,7 @@ pub(in crate::pg) fn put_policies_first(scan: Scan) {
         && let Some(reads) = stored(&select)
     {
         for term in std::mem::replace(&mut first, reads.iter().collect()) {
-            if !first.iter().any(|earlier| earlier.equals(term)) {
+            if !first.iter().any(|earlier| equal(*earlier, term)) {
                 first.push(term);
             }
         }
@@ -139,9 +139,8 @@ pub(in crate::pg) fn test_policies_first(scan: Scan) {
         policies.retain(|(_, origin)| *origin == Origin::Ambit);
     }
     for (place, (policy, _)) in policies.iter().rev().enumerate() {
-        let (policy, cost) = (policy.raw(), -1e-9 * (place + 1) as f64);
-        // SAFETY: from here on these fields only order a filter.
-        unsafe { ((*policy).security_level, (*policy).eval_cost.per_tuple) = (0, cost) };
+        policy.set_security_level(0);
+        policy.set_cost(-1e-9 * (place + 1) as f64);
     }
 }
 
@@ -171,9 +170,9 @@ pub(super) fn behind_policies<'a>(scan: Scan<'a>, condition: Ptr<'a, RestrictInf
 
 /// Whether a condition is a leakproof comparison with a side that computes something from a column.
 fn compares_expression(condition: Ptr) -> bool {
-    let is_computed = |side: Ptr| side.without_relabelling().tag() != NodeTag::T_Var && side.contain_var_clause();
+    let is_computed = |side: Ptr| side.without_relabelling().tag() != NodeTag::T_Var && contain_var_clause(side);
     condition.cast::<OpExpr>().is_some_and(|test| test.args().iter().any(is_computed))
-        && !condition.contain_leaked_vars()
+        && !contain_leaked_vars(condition)
 }
 
 /// Whether a condition on the first security level is a call of one of Ambit's functions, or joins such calls and tests
@@ -186,7 +185,7 @@ fn is_predicate(expression: Ptr, is_policy: bool) -> bool {
         Some(joined) => joined.args().iter().all(|part| is_predicate(part, is_policy)),
         None if expression.tag() == NodeTag::T_NullTest => is_policy,
         None => {
-            expression.cast().and_then(Function::called_by).is_some() && (is_policy || expression.contain_var_clause())
+            expression.cast().and_then(Function::called_by).is_some() && (is_policy || contain_var_clause(expression))
         }
     }
 }

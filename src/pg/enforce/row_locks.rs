@@ -12,6 +12,7 @@ use crate::model::facts::records::OnDenied;
 use crate::model::rule::Command;
 use crate::pg::catalog::relation::{Column, POLICIES, Relation};
 use crate::pg::planner::conditions;
+use crate::pg::planner::functions::{get_parse_rowmark, make_ands_explicit, make_orclause};
 use crate::pg::planner::scans::{Root, Scan};
 use crate::pg::sys::nodes::{List, Ptr};
 use crate::pg::values::value::TableId;
@@ -40,7 +41,7 @@ impl<'a> RaisingTable<'a> {
         let first = parts(policy, BoolExprType::AND_EXPR).and_then(|terms| terms.get(0)).unwrap_or(policy);
         let rules = self.table.protected()?.rules(command).len();
         let arms = parts(first, BoolExprType::OR_EXPR)?.iter().rev().take(rules);
-        Some(self.root.preprocess(self.root.builder().any(arms)))
+        Some(self.root.preprocess(make_orclause(arms.collect())))
     }
 
     /// `changeable OR <the error that the trigger would raise>`. `None` leaves the refusal to the trigger.
@@ -56,16 +57,14 @@ impl<'a> RaisingTable<'a> {
         };
         let mut arguments = vec![build.constant(&command.action().name()), build.constant(&TableId(oid))];
         arguments.extend(protected.columns.in_order().map(value_of));
-        Some(build.any([build.all(changeable.iter()), build.marked_call(function, &arguments)]))
+        Some(make_orclause(List::from_iter([make_ands_explicit(changeable), build.marked_call(function, &arguments)])))
     }
 }
 
 /// To be called before the planner distributes the query's conditions.
 pub(in crate::pg) fn guard_scan(scan: Scan) {
     let (query, mut levels) = (scan.query(), scan.security_quals());
-    // SAFETY: it only searches the query's list.
-    let is_locked = || !unsafe { pg_sys::get_parse_rowmark(query.raw(), scan.index()) }.is_null();
-    if levels.is_empty() || !(scan.is_target() || is_locked()) {
+    if levels.is_empty() || !(scan.is_target() || get_parse_rowmark(query, scan.index()).is_some()) {
         return;
     }
     let Some(table) = RaisingTable::at(scan.root(), scan.index()).filter(|it| it.table.binds(role_for(scan))) else {
@@ -85,9 +84,7 @@ pub(in crate::pg) fn guard_scan(scan: Scan) {
                 if let Some(last) = upsert::checks(query, kind).next_back()
                     && let Some(test) = table.changeable_or_refusal(command)
                 {
-                    let terms: List = List::of_terms(last.qual()).iter().chain([test]).collect();
-                    // SAFETY: after preprocessing, a check's condition is a list of terms.
-                    unsafe { (*last.raw()).qual = terms.raw().cast() };
+                    last.set_qual(List::of_terms(last.qual()).iter().chain([test]).collect());
                 }
             }
         }

@@ -6,6 +6,7 @@
 use pgrx::pg_sys::{Query, WCOKind, WithCheckOption};
 
 use crate::pg::catalog::relation::UPDATE_POLICY;
+use crate::pg::planner::functions::make_ands_explicit;
 use crate::pg::sys::nodes::{List, Ptr};
 
 /// The query's checks of rows that are of one kind.
@@ -20,10 +21,8 @@ pub(super) fn put_behind<'a>(query: Ptr<'a, Query>, guards: impl FnOnce() -> Opt
         && let condition @ Some(_) = conflict.onConflictWhere()
         && let Some(guards) = guards()
     {
-        let build = query.builder();
-        let guarded = build.guarded(guards.iter(), build.all(List::of_terms(condition).iter()), true);
-        // SAFETY: after preprocessing, the condition is a list of terms.
-        unsafe { (*conflict.raw()).onConflictWhere = List::from_iter([guarded]).raw().cast() };
+        let guarded = query.builder().guarded(guards.iter(), make_ands_explicit(List::of_terms(condition)), true);
+        conflict.set_where(List::from_iter([guarded]));
     }
 }
 

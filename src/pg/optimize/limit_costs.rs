@@ -25,8 +25,7 @@ pub(in crate::pg) fn charge_for_hidden_rows(scan: Scan) {
     for path in scan.paths().filter_map(|path| path.cast::<IndexPath>()) {
         if !path.get().path.pathkeys.is_null() && !path.has_derived_clause() {
             let hidden = path.get().indexselectivity * rel.get().tuples * (1.0 - share);
-            // SAFETY: a cost only chooses among paths.
-            unsafe { (*path.raw()).path.total_cost += hidden * COST_OF_PASSING * backend::cpu_operator_cost() };
+            path.set_total_cost(path.get().path.total_cost + hidden * COST_OF_PASSING * backend::cpu_operator_cost());
         }
     }
 }

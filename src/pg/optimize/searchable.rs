@@ -3,7 +3,7 @@
 //! The index answers such a condition from its own entries. Where it needs the row to be sure, `index_scans` puts that
 //! test behind the table's policies. So no hidden row reaches the condition's operator or functions.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 
 use pgrx::pg_sys::{self, BoolExpr, IndexOptInfo, NodeTag, OpExpr, RangeTblEntry, RestrictInfo};
 
@@ -11,7 +11,9 @@ use super::statistics::Statistics;
 use crate::pg::catalog::index_keys;
 use crate::pg::enforce::index_scans;
 use crate::pg::is_built_in;
+use crate::pg::planner::functions::restriction_is_securely_promotable;
 use crate::pg::planner::scans::Scan;
+use crate::pg::planner::with_value;
 use crate::pg::sys::lsyscache;
 use crate::pg::sys::nodes::{self, Ptr};
 
@@ -20,7 +22,7 @@ const JSONB_TESTS: [u32; 4] =
     [pg_sys::F_JSONB_CONTAINS, pg_sys::F_JSONB_EXISTS, pg_sys::F_JSONB_EXISTS_ANY, pg_sys::F_JSONB_EXISTS_ALL];
 
 thread_local! {
-    static SHOWS_STATISTICS: Cell<bool> = const { Cell::new(false) };
+    static SHOWS_STATISTICS: RefCell<bool> = const { RefCell::new(false) };
 }
 
 /// # Safety
@@ -66,7 +68,9 @@ fn searchable_columns(scan: Scan) -> Option<Vec<i16>> {
 fn find_searches<'a>(scan: Scan, node: Ptr<'a>, columns: &[i16], found: &mut Vec<Ptr<'a, RestrictInfo>>) {
     if let Some(joined) = node.cast::<BoolExpr>() {
         joined.args().iter().for_each(|part| find_searches(scan, part, columns, found));
-    } else if let Some(info) = node.cast::<RestrictInfo>().filter(|info| !info.is_promotable(scan.rel())) {
+    } else if let Some(info) =
+        node.cast::<RestrictInfo>().filter(|info| !restriction_is_securely_promotable(*info, scan.rel()))
+    {
         info.orclause().into_iter().for_each(|arms| find_searches(scan, arms, columns, found));
         let named = info.clause().columns_of(scan.index());
         if !named.is_empty() && named.iter().all(|column| columns.contains(column)) {
@@ -77,13 +81,6 @@ fn find_searches<'a>(scan: Scan, node: Ptr<'a>, columns: &[i16], found: &mut Vec
 
 /// PostgreSQL keeps a protected table's statistics from operators that are not leakproof, and guesses 1% for jsonb.
 fn estimate_again(scan: Scan, searches: &[Ptr<RestrictInfo>]) {
-    struct Showing;
-    impl Drop for Showing {
-        fn drop(&mut self) {
-            SHOWS_STATISTICS.set(false);
-        }
-    }
-
     let is_jsonb_test = |test: Ptr<OpExpr>| {
         // A caller's own operator could have the same function, and an estimator that calls its negator.
         is_built_in(test.get().opno)
@@ -95,10 +92,9 @@ fn estimate_again(scan: Scan, searches: &[Ptr<RestrictInfo>]) {
     // other code.
     unsafe {
         for info in searches.iter().filter(|info| info.clause().cast().is_some_and(is_jsonb_test)) {
-            let _showing = Showing;
-            SHOWS_STATISTICS.set(true);
             (*info.raw()).norm_selec = -1.0;
-            pg_sys::clause_selectivity(root, info.raw().cast(), 0, pg_sys::JoinType::JOIN_INNER, std::ptr::null_mut());
+            let (info, inner, no_join) = (info.raw().cast(), pg_sys::JoinType::JOIN_INNER, std::ptr::null_mut());
+            with_value(&SHOWS_STATISTICS, true, || pg_sys::clause_selectivity(root, info, 0, inner, no_join));
         }
         pg_sys::set_baserel_size_estimates(root, rel);
         scan.paths()
@@ -111,7 +107,8 @@ pub(in crate::pg) fn show_statistics(entry: &RangeTblEntry, column: i16, found: 
     /// The row goes with the planner's memory.
     unsafe extern "C-unwind" fn leave(_: pg_sys::HeapTuple) {}
 
-    let statistics = SHOWS_STATISTICS.get().then(|| Statistics::of(entry.relid, column, entry.inh)).flatten();
+    let statistics =
+        SHOWS_STATISTICS.with_borrow(|shows| *shows).then(|| Statistics::of(entry.relid, column, entry.inh)).flatten();
     let Some(statistics) = statistics else { return false };
     (found.statsTuple, found.acl_ok) = (statistics.row(), true);
     found.freefunc = Some(leave);

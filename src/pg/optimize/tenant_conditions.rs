@@ -6,6 +6,7 @@ use pgrx::pg_sys::{self, CmdType, FromExpr, IndexOptInfo, JoinExpr, NodeTag, Oid
 
 use super::plan_cache::{planning, slots};
 use crate::pg::catalog::relation::is_exact;
+use crate::pg::planner::functions::{contain_leaked_vars, estimate_expression_value, exprCollation};
 use crate::pg::planner::predicates::{PredicateCall, Test};
 use crate::pg::planner::scans::Scan;
 use crate::pg::sys::lsyscache;
@@ -30,7 +31,7 @@ pub(super) struct Subject<'a> {
 impl<'a> Subject<'a> {
     /// `None` unless values of its type are equal only where their texts are, so that no row matches two slots.
     pub fn of(PredicateCall { predicate, subject, .. }: PredicateCall<'a>) -> Option<Self> {
-        let ((type_oid, equals), collation) = (keys::key_type(subject.type_oid())?, subject.exprCollation());
+        let ((type_oid, equals), collation) = (keys::key_type(subject.type_oid())?, exprCollation(subject));
         let expression = subject.builder().as_type(subject.copy(), type_oid)?;
         let suits = matches!(predicate.test, Test::Scope(_) | Test::Placed(..)) && is_exact(collation);
         suits.then_some(Self { expression, type_oid, equals, collation })
@@ -92,7 +93,7 @@ fn condition_for<'a>(scan: Scan<'a>, call: PredicateCall<'a>) -> Option<Ptr<'a>>
         _ => return None,
     };
     let join_tree = query.jointree()?.node();
-    let is_settled = any_condition(join_tree, &|own| call.is_settled_by(scan.rel(), own) && !own.contain_leaked_vars());
+    let is_settled = any_condition(join_tree, &|own| call.is_settled_by(scan.rel(), own) && !contain_leaked_vars(own));
     let subject = Subject::of(call).filter(|_| !is_settled)?;
     let (list, count) = planning::slots(call.predicate, most)?;
     // Whether the query's conditions, or the table's own policies, name a column of the subject.
@@ -108,11 +109,12 @@ fn condition_for<'a>(scan: Scan<'a>, call: PredicateCall<'a>) -> Option<Ptr<'a>>
         count == 1 && query.get().groupingSets.is_null() && !(may_recheck(query) && is_in_other_condition());
     let condition = if is_constant { subject.equals_slot(list, 0) } else { subject.is_in_slots(list, count) };
     // With slots, every partition is planned and most are dropped as the statement starts. Constants spare that.
-    if prunes && planning::fix_values(list) {
-        // SAFETY: the condition is one of that query's. The subject is a column, so only the slots are folded.
-        return Some(unsafe { Ptr::new(pg_sys::estimate_expression_value(scan.root().raw(), condition.raw())) });
-    }
-    Some(condition)
+    // The subject is a column, so only the slots are folded.
+    Some(if prunes && planning::fix_values(list) {
+        estimate_expression_value(scan.root(), condition)
+    } else {
+        condition
+    })
 }
 
 /// Whether a condition of the query can meet a row that is newer than the snapshot. It may be pushed into a subquery.

@@ -5,6 +5,7 @@ use std::marker::PhantomData;
 
 use pgrx::pg_sys::{self, Datum, Expr, NodeTag, Oid};
 
+use super::functions::{exprCollation, make_ands_explicit};
 use crate::model::facts::error::needs_update;
 use crate::pg::fmgr::results::PLANNERS_MARK;
 use crate::pg::schema;
@@ -18,7 +19,7 @@ pub(in crate::pg) const UUID_EQUALS: Oid = Oid::from_u32(2972);
 #[derive(Clone, Copy)]
 pub(in crate::pg) struct Builder<'a>(PhantomData<Ptr<'a>>);
 
-impl<'a, T> Ptr<'a, T> {
+impl<'a, T: Copy> Ptr<'a, T> {
     /// For expressions that last as long as this tree.
     pub fn builder(self) -> Builder<'a> {
         Builder(PhantomData)
@@ -46,18 +47,6 @@ impl<'a> Builder<'a> {
         unsafe { Ptr::new(pg_sys::makeNullConst(type_oid, -1, Oid::INVALID).cast()) }
     }
 
-    /// Joins conditions by AND.
-    pub fn all(self, terms: impl IntoIterator<Item = Ptr<'a>>) -> Ptr<'a> {
-        // SAFETY: it only stores the list, and gives `true` for an empty one.
-        unsafe { Ptr::new(pg_sys::make_ands_explicit(List::from_iter(terms).raw()).cast()) }
-    }
-
-    /// Joins conditions by OR.
-    pub fn any(self, arms: impl IntoIterator<Item = Ptr<'a>>) -> Ptr<'a> {
-        // SAFETY: it only stores the list.
-        unsafe { Ptr::new(pg_sys::make_orclause(List::from_iter(arms).raw()).cast()) }
-    }
-
     pub fn is_null(self, subject: Ptr<'a>) -> Ptr<'a> {
         let (xpr, arg) = (Expr { type_: NodeTag::T_NullTest }, subject.raw().cast());
         // SAFETY: a value of any type can be tested so.
@@ -66,7 +55,7 @@ impl<'a> Builder<'a> {
 
     /// `CASE WHEN <a test> THEN <its result> … ELSE <otherwise> END`.
     pub fn case(self, arms: impl IntoIterator<Item = (Ptr<'a>, Ptr<'a>)>, otherwise: Ptr<'a>) -> Ptr<'a> {
-        let (casetype, casecollid) = (otherwise.type_oid(), otherwise.exprCollation());
+        let (casetype, casecollid) = (otherwise.type_oid(), exprCollation(otherwise));
         let arms = arms.into_iter().map(|(test, result)| {
             assert!(fits(result.type_oid(), casetype), "the results of a CASE have one type");
             let (xpr, expr, result) = (Expr { type_: NodeTag::T_CaseWhen }, test.raw().cast(), result.raw().cast());
@@ -82,7 +71,10 @@ impl<'a> Builder<'a> {
 
     /// `CASE WHEN <copies of all the guards> THEN <the condition> ELSE <otherwise> END`.
     pub fn guarded(self, guards: impl IntoIterator<Item = Ptr<'a>>, condition: Ptr<'a>, otherwise: bool) -> Ptr<'a> {
-        self.case([(self.all(guards.into_iter().map(Ptr::copy)), condition)], self.constant(&otherwise))
+        self.case(
+            [(make_ands_explicit(guards.into_iter().map(Ptr::copy).collect()), condition)],
+            self.constant(&otherwise),
+        )
     }
 
     /// `left operator right`.
@@ -109,7 +101,7 @@ impl<'a> Builder<'a> {
         if expression.type_oid() == type_oid {
             return Some(expression);
         }
-        let (collation, form) = (expression.exprCollation(), pg_sys::CoercionForm::COERCE_IMPLICIT_CAST);
+        let (collation, form) = (exprCollation(expression), pg_sys::CoercionForm::COERCE_IMPLICIT_CAST);
         // SAFETY: the expression's values are values of that type.
         fits(expression.type_oid(), type_oid).then(|| unsafe {
             Ptr::new(pg_sys::applyRelabelType(expression.raw(), type_oid, -1, collation, form, -1, false))

@@ -2,6 +2,7 @@
 
 use pgrx::pg_sys::{self, FuncExpr, NodeTag, Oid, RelOptInfo, ScalarArrayOpExpr, Var};
 
+use super::functions::{contain_var_clause, equal, has_unique_index, restriction_is_securely_promotable};
 use super::scans::Root;
 use crate::model::facts::verbs::{Action, Verbs};
 use crate::pg::catalog::table_settings::CatalogueCache;
@@ -130,7 +131,8 @@ impl<'a> PredicateCall<'a> {
     /// once the planner has distributed them.
     pub fn is_settled(self) -> bool {
         index_of(self.subject).and_then(|index| self.root.at(index)?.rel).is_some_and(|rel| {
-            let mut indexable = rel.baserestrictinfo().iter().filter(|info| info.is_promotable(rel));
+            let mut indexable =
+                rel.baserestrictinfo().iter().filter(|info| restriction_is_securely_promotable(*info, rel));
             indexable.any(|info| self.is_settled_by(rel, info.clause()))
         })
     }
@@ -141,11 +143,9 @@ impl<'a> PredicateCall<'a> {
         let is_fixed = |side: Ptr, other: Ptr| {
             let side = side.without_relabelling();
             let is_unique = side.cast::<Var>().map(Ptr::get).is_some_and(|column| {
-                // SAFETY: it only reads the relation's list of indexes.
-                let has_unique_index = || unsafe { pg_sys::has_unique_index(rel.raw(), column.varattno) };
-                of_array.is_none() && column.varno as u32 == rel.get().relid && has_unique_index()
+                of_array.is_none() && column.varno as u32 == rel.get().relid && has_unique_index(rel, column.varattno)
             });
-            (is_unique || side.equals(self.subject.without_relabelling())) && !other.contain_var_clause()
+            (is_unique || equal(side, self.subject.without_relabelling())) && !contain_var_clause(other)
         };
         is_equality(condition)
             && of_array.is_none_or(|test| test.get().useOr)

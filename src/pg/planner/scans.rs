@@ -1,7 +1,8 @@
 //! The query that is being planned, and one table's scan in it.
 
-use pgrx::pg_sys::{self, Path, PlannerInfo, Query, RangeTblEntry, RelOptInfo, RestrictInfo};
+use pgrx::pg_sys::{self, Path, PlannerInfo, Query, RangeTblEntry, RelOptInfo};
 
+use super::functions::{canonicalize_qual, eval_const_expressions, make_ands_implicit};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::sys::nodes::{self, List, Ptr, node_fields};
 
@@ -68,11 +69,7 @@ impl<'a> Root<'a> {
 
     /// A condition in the form that the planner gives it: simplified, and as a list of terms that must all hold.
     pub fn preprocess(self, condition: Ptr<'a>) -> List<'a> {
-        // SAFETY: each takes any expression, and the last gives a list of them.
-        unsafe {
-            let simplified = pg_sys::eval_const_expressions(self.raw(), condition.raw());
-            List::new(pg_sys::make_ands_implicit(pg_sys::canonicalize_qual(simplified.cast(), false)))
-        }
+        make_ands_implicit(canonicalize_qual(eval_const_expressions(self, condition), false))
     }
 }
 
@@ -151,38 +148,7 @@ impl<'a> Scan<'a> {
     }
 }
 
-impl Ptr<'_, RestrictInfo> {
-    /// Whether PostgreSQL lets it be tested before the relation's policies, as an index does.
-    pub fn is_promotable(self, rel: Ptr<RelOptInfo>) -> bool {
-        // SAFETY: it only compares fields of the two.
-        unsafe { pg_sys::restriction_is_securely_promotable(self.raw(), rel.raw()) }
-    }
-}
-
-macro_rules! questions {
-    ($($name:ident -> $result:ty;)+) => {$(
-        #[allow(non_snake_case, reason = "the name is PostgreSQL's")]
-        pub fn $name(self) -> $result {
-            // SAFETY: each only reads the tree and the catalogue, and raises for a kind of node that it does not know.
-            unsafe { pg_sys::$name(self.raw()) }
-        }
-    )+};
-}
-
-/// What the planner can tell of an expression.
 impl<'a> Ptr<'a> {
-    questions! {
-        contain_leaked_vars -> bool;
-        contain_var_clause -> bool;
-        exprCollation -> pg_sys::Oid;
-        exprInputCollation -> pg_sys::Oid;
-    }
-
-    pub fn equals(self, other: Ptr) -> bool {
-        // SAFETY: it only reads the two trees.
-        unsafe { pg_sys::equal(self.raw().cast(), other.raw().cast()) }
-    }
-
     /// The numbers of the columns that it names of the table at that index. It may also be a list or a join tree.
     pub fn columns_of(self, index: u32) -> Vec<i16> {
         let mut set = std::ptr::null_mut();

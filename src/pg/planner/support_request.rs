@@ -9,7 +9,9 @@ use crate::pg::sys::nodes::{List, Ptr, node_fields};
 
 node_fields!(unsafe {
     SupportRequestSelectivity = T_SupportRequestSelectivity { root: Option<PlannerInfo>, args: List<Node> }
-    SupportRequestIndexCondition = T_SupportRequestIndexCondition { root: Ptr<PlannerInfo>, index: Ptr<IndexOptInfo> }
+    SupportRequestIndexCondition = T_SupportRequestIndexCondition {
+        root: Ptr<PlannerInfo>, clause = node: Ptr<Node>, index: Ptr<IndexOptInfo>
+    }
 });
 
 /// A question from the planner about a call of a function.
@@ -35,23 +37,20 @@ impl<'a> Request<'a> {
         self,
         share: impl FnOnce(Ptr<'a, SupportRequestSelectivity>) -> Option<f64>,
     ) -> Option<Answer<'a>> {
-        let question = self.0.cast()?;
-        let share = share(question)?;
-        // SAFETY: this is where the planner expects the answer.
-        unsafe { (*question.raw()).selectivity = share };
+        let question = self.0.cast::<SupportRequestSelectivity>()?;
+        question.set_selectivity(share(question)?);
         Some(Answer(self.0))
     }
 
     /// Answers if the planner asks for an index condition. The call still checks each row that the index finds.
     pub fn index_condition(self, derive: impl FnOnce(IndexQuestion<'a>) -> Option<Ptr<'a>>) -> Option<Answer<'a>> {
         let question = self.0.cast::<SupportRequestIndexCondition>().filter(|question| question.get().indexcol == 0)?;
-        // SAFETY: the field holds the clause.
-        let call = unsafe { Ptr::new(question.get().node) }.cast()?;
+        let call = question.clause().cast()?;
         let (root, position, index) = (question.root(), question.get().indexarg as usize, question.index());
         let condition = derive(IndexQuestion { root, call, position, index })?;
         // Each worker would fetch its own list of values, and a shared scan needs them all to be the same.
-        // SAFETY: both flags only keep the planner from some plans.
-        unsafe { ((*question.raw()).lossy, (*index.raw()).amcanparallel) = (true, false) };
+        index.set_can_parallel(false);
+        question.set_lossy(true);
         List::from_iter([condition]).node().map(Answer)
     }
 }

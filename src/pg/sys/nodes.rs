@@ -3,7 +3,6 @@
 //! Whoever gets a tree from PostgreSQL vouches for it once, with [`Ptr::new`]. From there a cast checks the node's tag,
 //! and a pointer is followed by the method that [`node_fields`] has declared for it. PostgreSQL changes trees in place,
 //! so a `Ptr` works like a `&Cell`: it gives out copies of its node, and never a reference.
-#![allow(dead_code, unused_imports)]
 
 use std::ffi::c_void;
 use std::marker::PhantomData;
@@ -12,18 +11,20 @@ use std::ptr::NonNull;
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, PgNode};
 
 /// A node, or another struct of PostgreSQL's, that is valid for `'a`.
+#[derive(Clone, Copy)]
 pub struct Ptr<'a, T = Node>(NonNull<T>, PhantomData<&'a ()>);
 
 /// A list of pointers, which may be NIL.
+#[derive(Clone, Copy)]
 pub struct List<'a, T = Node>(*mut pg_sys::List, PhantomData<Ptr<'a, T>>);
 
 /// # Safety
 /// A node with that tag is such a struct.
-pub unsafe trait Tagged {
+pub unsafe trait Tagged: Copy {
     const TAG: NodeTag;
 }
 
-impl<'a, T> Ptr<'a, T> {
+impl<'a, T: Copy> Ptr<'a, T> {
     /// # Safety
     /// The pointer is null or leads to a well-formed tree. Nothing is freed during `'a` that a `Ptr` still leads to, in
     /// that tree or in what PostgreSQL allocates meanwhile.
@@ -45,10 +46,7 @@ impl<'a, T> Ptr<'a, T> {
     ///
     /// # Safety
     /// The node is well formed, and both that context and what the node points to last for `'a`.
-    pub unsafe fn allocate(node: T) -> Self
-    where
-        T: Copy,
-    {
+    pub unsafe fn allocate(node: T) -> Self {
         Self(NonNull::new(allocate(node)).expect("`palloc` raises where it has no memory"), PhantomData)
     }
 
@@ -59,16 +57,13 @@ impl<'a, T> Ptr<'a, T> {
 
     /// The node's fields as they are now. An optimised build reads only those that are used.
     #[inline(always)]
-    pub fn get(self) -> T
-    where
-        T: Copy,
-    {
+    pub fn get(self) -> T {
         // SAFETY: a `Ptr` is valid for its lifetime.
         unsafe { self.0.read() }
     }
 }
 
-impl<'a, T: PgNode> Ptr<'a, T> {
+impl<'a, T: PgNode + Copy> Ptr<'a, T> {
     #[inline]
     pub fn node(self) -> Ptr<'a> {
         Ptr(self.0.cast(), PhantomData)
@@ -152,7 +147,7 @@ impl<'a> Ptr<'a> {
     }
 }
 
-impl<'a, T> List<'a, T> {
+impl<'a, T: Copy> List<'a, T> {
     pub const NIL: Self = Self(std::ptr::null_mut(), PhantomData);
 
     /// # Safety
@@ -212,24 +207,10 @@ impl<'a> List<'a> {
     }
 }
 
-impl<'a, T> FromIterator<Ptr<'a, T>> for List<'a, T> {
+impl<'a, T: Copy> FromIterator<Ptr<'a, T>> for List<'a, T> {
     fn from_iter<Items: IntoIterator<Item = Ptr<'a, T>>>(items: Items) -> Self {
         // SAFETY: the items are valid for `'a`, and so is what PostgreSQL allocates meanwhile.
         unsafe { Self::new(list_of(items.into_iter().map(Ptr::raw))) }
-    }
-}
-
-// `derive` would ask the same of `T`.
-impl<T> Copy for Ptr<'_, T> {}
-impl<T> Clone for Ptr<'_, T> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-impl<T> Copy for List<'_, T> {}
-impl<T> Clone for List<'_, T> {
-    fn clone(&self) -> Self {
-        *self
     }
 }
 
@@ -242,11 +223,11 @@ impl<T> PartialEq for Ptr<'_, T> {
 
 /// Declares the tag of each struct, and a method for each of its pointers: `Ptr<T>` if that is never null, `Option<T>`,
 /// `List<T>`, `Oids` for a list of those, `Text` for a C string, or `String` for a copy of one. Any module can add to these,
-/// and leaves out a tag that is declared elsewhere.
+/// and leaves out a tag that is declared elsewhere. `method = field` gives the method another name.
 ///
 /// The word `unsafe` vouches that each line is true of every such struct in a well-formed tree.
 macro_rules! node_fields {
-    (unsafe { $($node:ident $(= $tag:ident)? { $($field:ident: $kind:ident $(<$target:ident>)?),* $(,)? })* }) => {$(
+    (unsafe { $($node:ident $(= $tag:ident)? { $($field:ident $(= $stored:ident)?: $kind:ident $(<$target:ident>)?),* $(,)? })* }) => {$(
         $(
             // SAFETY: the declaration pairs the struct with its tag.
             unsafe impl $crate::pg::sys::nodes::Tagged for pgrx::pg_sys::$node {
@@ -258,10 +239,11 @@ macro_rules! node_fields {
             #[inline]
             pub fn $field(self) -> node_fields!(@type 'a $kind $($target)?) {
                 // SAFETY: the declaration says what the field points to, and that is a part of the same tree.
-                unsafe { node_fields!(@read $kind (*self.raw()).$field) }
+                unsafe { node_fields!(@read $kind node_fields!(@field self $($stored)? $field)) }
             }
         )*}
     )*};
+    (@field $node:ident $field:ident $($method:ident)?) => { (*$node.raw()).$field };
     (@type $a:lifetime Text) => { Option<&$a std::ffi::CStr> };
     (@type $a:lifetime String) => { String };
     (@type $a:lifetime Oids) => { Vec<pgrx::pg_sys::Oid> };
@@ -323,22 +305,10 @@ node_fields!(unsafe {
 });
 
 #[cfg(feature = "pg15")]
-#[allow(non_snake_case, reason = "later versions have fields of these names")]
-mod before_16 {
-    use super::{List, PermissionInfo, Ptr, pg_sys};
-
-    impl<'a> Ptr<'a, pg_sys::Query> {
-        pub fn rteperminfos(self) -> List<'a, PermissionInfo> {
-            self.rtable()
-        }
-    }
-
-    impl<'a> Ptr<'a, pg_sys::PlannedStmt> {
-        pub fn permInfos(self) -> List<'a, PermissionInfo> {
-            self.rtable()
-        }
-    }
-}
+node_fields!(unsafe {
+    Query { rteperminfos = rtable: List<RangeTblEntry> }
+    PlannedStmt { permInfos = rtable: List<RangeTblEntry> }
+});
 
 impl Ptr<'_, PermissionInfo> {
     /// Whether any of these `ACL_` bits is needed.
@@ -358,21 +328,10 @@ pub unsafe fn oids(list: *mut pg_sys::List) -> Vec<Oid> {
 /// For a list whose items are no nodes.
 ///
 /// # Safety
-/// `list` is null or a list of pointers, and does not change while the iterator is used.
-pub unsafe fn items<T>(list: *mut pg_sys::List) -> impl Iterator<Item = *mut T> {
-    // SAFETY: a list that is not NIL has that many cells.
-    let cells = unsafe {
-        list.as_ref().map_or(&[][..], |list| std::slice::from_raw_parts(list.elements, list.length as usize))
-    };
-    // SAFETY: a list of pointers uses this member of each cell.
-    cells.iter().map(|cell| unsafe { cell.ptr_value }.cast())
-}
-
-/// # Safety
-/// `node` is null or a node that lives for `'a`, and `T` is the struct that goes with `tag`.
-pub unsafe fn downcast<'a, T>(node: *mut pg_sys::Node, tag: NodeTag) -> Option<&'a mut T> {
-    // SAFETY: the tag is checked before the cast.
-    unsafe { node.as_ref().is_some_and(|node| node.type_ == tag).then(|| &mut *node.cast()) }
+/// `list` is NIL or a list of pointers, and outlasts the iterator.
+pub unsafe fn items<T: Copy>(list: *mut pg_sys::List) -> impl Iterator<Item = *mut T> {
+    // SAFETY: only the list itself is read.
+    unsafe { List::<T>::new(list) }.iter().map(Ptr::raw)
 }
 
 /// # Safety

@@ -41,8 +41,10 @@ impl Assumption {
         self.fixed = Some(digest(values));
     }
 
-    fn admits(&self, values: &[String]) -> bool {
-        self.fixed.is_none_or(|fixed| fixed == digest(values))
+    /// Whether a plan that assumes this finds all the rows of a caller of whom `present` holds, with those values.
+    fn serves(&self, present: &Self, values: &[String]) -> bool {
+        (self.slots == 0 || (1..=self.slots).contains(&present.slots))
+            && self.fixed.is_none_or(|it| it == digest(values))
     }
 
     fn suits(&self, present: &Self) -> bool {
@@ -57,42 +59,34 @@ fn digest(values: &[String]) -> [u8; 32] {
     Sha256::digest(sorted.join("\0")).into()
 }
 
-/// What the present caller makes of a plan's assumptions.
-pub(super) struct Present {
-    assumptions: Vec<Assumption>,
+/// How well a plan fits the present caller.
+pub(super) struct Fit {
+    /// It finds all of this caller's rows.
+    pub serves: bool,
+    /// It is also about as quick as one that is made for this caller.
+    pub suits: bool,
     pub values: Vec<Vec<String>>,
 }
 
-impl Present {
-    pub fn of(assumed: &[Assumption]) -> Self {
-        let view = View::current();
-        let present = assumed.iter().map(|assumed| Assumption::of(assumed.predicate, assumed.most_slots, &view));
-        let (assumptions, values) = present.unzip();
-        Self { assumptions, values }
+impl Fit {
+    pub fn of(notes: Option<&PlanNotes>) -> Self {
+        let (view, mut fit) = (View::current(), Self { serves: true, suits: true, values: Vec::new() });
+        for assumed in notes.map(Assumption::all_in).unwrap_or_default() {
+            let (present, values) = Assumption::of(assumed.predicate, assumed.most_slots, &view);
+            fit.serves &= assumed.serves(&present, &values);
+            fit.suits &= fit.serves && assumed.suits(&present);
+            fit.values.push(values);
+        }
+        fit
     }
+}
 
-    /// For a plan that can no longer be exchanged for another. `None` if the values do not fit its slots.
-    pub fn values_for(assumed: &[Assumption]) -> Option<Vec<Vec<String>>> {
-        let view = View::current();
-        let values = |assumed: &Assumption| match assumed.slots {
-            0 => Some(Vec::new()),
-            slots => assumed.predicate.few_values(&view, slots),
-        };
-        assumed.iter().map(values).collect()
-    }
-
-    /// Whether the plan is about as quick as one that is made for this caller.
-    pub fn is_suited_by(&self, assumed: &[Assumption]) -> bool {
-        self.is_served_by(assumed)
-            && assumed.iter().zip(&self.assumptions).all(|(assumed, present)| assumed.suits(present))
-    }
-
-    /// Whether the plan finds all of this caller's rows.
-    pub fn is_served_by(&self, assumed: &[Assumption]) -> bool {
-        let serves = |(assumed, present): (&Assumption, &Assumption)| {
-            assumed.slots == 0 || (1..=assumed.slots).contains(&present.slots)
-        };
-        assumed.iter().zip(&self.assumptions).all(serves)
-            && assumed.iter().zip(&self.values).all(|(assumed, values)| assumed.admits(values))
-    }
+/// The present caller's values, for a plan that can no longer be exchanged for another. `None` if they do not fit its slots.
+pub(super) fn values_for(notes: &PlanNotes) -> Option<Vec<Vec<String>>> {
+    let view = View::current();
+    let values = |assumed: Assumption| match assumed.slots {
+        0 => Some(Vec::new()),
+        slots => assumed.predicate.few_values(&view, slots),
+    };
+    Assumption::all_in(notes).into_iter().map(values).collect()
 }

@@ -7,8 +7,7 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, Query, QueryDesc};
 
-use super::assumptions::{Assumption, Present};
-use super::slots;
+use super::{assumptions, slots};
 use crate::model::facts::error::{Code, Result};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::is_ambits_function;
@@ -60,7 +59,7 @@ pub(super) fn check_first_run(query: Ptr<QueryDesc>) -> Result<()> {
     let are_bound = |lists: Vec<Vec<String>>| {
         lists.iter().zip(bound.borrow().iter()).all(|(list, bound)| list.iter().all(|value| bound.contains(value)))
     };
-    if Present::values_for(&Assumption::all_in(&notes)).is_some_and(are_bound) {
+    if assumptions::values_for(&notes).is_some_and(are_bound) {
         return Ok(());
     }
     Err(Code::Forbidden

@@ -12,6 +12,7 @@ use super::assumptions::Assumption;
 use super::logins;
 use super::slots::{self, Bound};
 use crate::pg::planner::predicates::Predicate;
+use crate::pg::planner::with_value;
 use crate::pg::session::view::View;
 use crate::pg::sys::backend;
 use crate::pg::sys::nodes::Ptr;
@@ -103,17 +104,12 @@ pub(in crate::pg) fn for_caller<T>(
     is_one_shot: bool,
     plan: impl FnOnce() -> T,
 ) -> (T, Vec<Assumption>) {
-    struct Restore(Option<Rc<Planning>>);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            CURRENT.set(self.0.take());
-        }
-    }
-
     let planning = copy.filter(|_| Optimization::PlanVariants.is_on()).map(Ptr::raw).map(|query| {
         Rc::new(Planning { query, options, is_one_shot, assumptions: RefCell::default(), values: Rc::default() })
     });
-    let _restore = Restore(CURRENT.replace(planning.clone()));
     let _values = planning.as_ref().map(|planning| slots::bind_for_planning(Rc::clone(&planning.values)));
-    (plan(), planning.map(|planning| planning.assumptions.take()).unwrap_or_default())
+    (
+        with_value(&CURRENT, planning.clone(), plan),
+        planning.map(|planning| planning.assumptions.take()).unwrap_or_default(),
+    )
 }

@@ -9,7 +9,7 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, MemoryContext, PlannedStmt, QueryDesc};
 
-use super::assumptions::{Assumption, Present};
+use super::assumptions::Fit;
 use crate::pg::catalog::table_settings;
 use crate::pg::enforce::definer_triggers::fits_place;
 use crate::pg::planner::plan_notes::PlanNotes;
@@ -52,10 +52,9 @@ pub(super) unsafe fn choose(
     own: &PlanNotes,
     flags: c_int,
 ) -> (Option<Rc<Variant>>, Vec<Vec<String>>) {
-    let assumed = Assumption::all_in(own);
-    let present = Present::of(&assumed);
-    if fits_place(own) && present.is_suited_by(&assumed) {
-        return (None, present.values);
+    let fit = Fit::of(Some(own));
+    if fit.suits && fits_place(own) {
+        return (None, fit.values);
     }
 
     // A cursor that did not ask for SCROLL has it if its own plan can go backwards, and its variant must then too.
@@ -64,12 +63,11 @@ pub(super) unsafe fn choose(
     let is_candidate = |variant: &&Rc<Variant>| (variant.of, variant.options) == (own.number, options);
     let candidates: Vec<_> = KEPT.with(|kept| kept.borrow().iter().rev().filter(is_candidate).cloned().collect());
     for variant in candidates {
-        let assumed = variant.assumptions();
-        let present = Present::of(&assumed);
-        let fits = PlanNotes::of(variant.statement()).is_none_or(|notes| fits_place(&notes));
-        if fits && present.is_suited_by(&assumed) && variant.lock() {
+        let notes = PlanNotes::of(variant.statement());
+        let fit = Fit::of(notes.as_ref());
+        if fit.suits && notes.as_ref().is_none_or(fits_place) && variant.lock() {
             keep(&variant);
-            return (Some(variant), present.values);
+            return (Some(variant), fit.values);
         }
     }
     loop {
@@ -81,14 +79,13 @@ pub(super) unsafe fn choose(
             let bytes = pg_sys::MemoryContextMemAllocated(memory, false);
             Variant { of: own.number, options, generation, statement, memory, bytes }
         });
-        let assumed = variant.assumptions();
-        let present = Present::of(&assumed);
-        if present.is_served_by(&assumed) {
+        let fit = Fit::of(PlanNotes::of(variant.statement()).as_ref());
+        if fit.serves {
             // A transient plan leaves out an index that later snapshots may use.
             if !variant.statement().get().transientPlan {
                 keep(&variant);
             }
-            return (Some(variant), present.values);
+            return (Some(variant), fit.values);
         }
     }
 }
@@ -109,10 +106,6 @@ impl Variant {
     pub fn statement(&self) -> Ptr<'_, PlannedStmt> {
         // SAFETY: the plan is in the variant's own memory context.
         unsafe { Ptr::new(self.statement) }
-    }
-
-    fn assumptions(&self) -> Vec<Assumption> {
-        PlanNotes::of(self.statement()).as_ref().map(Assumption::all_in).unwrap_or_default()
     }
 
     /// Takes the locks that the plan needs, as PostgreSQL does for a cached one. False if it is out of date.

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Append, Plan, QueryDesc, SubqueryScan};
 
-use super::assumptions::{Assumption, Present};
+use super::assumptions;
 use crate::model::facts::error::{Code, Result};
 use crate::pg::planner::plan_notes::PlanNotes;
 use crate::pg::sys::backend;
@@ -21,7 +21,7 @@ pub(super) fn is_leaders(query: Ptr<QueryDesc>) -> bool {
 
 /// Only a grant that has just expired, or an unforeseen login, can make the worker's caller differ from the plan's.
 pub(super) fn values_for(notes: &PlanNotes) -> Result<Vec<Vec<String>>> {
-    Present::values_for(&Assumption::all_in(notes)).ok_or_else(|| {
+    assumptions::values_for(notes).ok_or_else(|| {
         Code::Forbidden.error("the caller's access changed as the statement began").hint("Run it again.")
     })
 }
