@@ -186,7 +186,7 @@ unsafe extern "C-unwind" fn planner(
         }
         rethrow::guard(|| {
             let copy = may_need_notes.then(|| query.copy());
-            let ((statement, assumptions), for_trigger) = definer_triggers::noting_place(|| {
+            let ((statement, assumptions), for_trigger) = definer_triggers::noting_trigger(|| {
                 planning::for_caller(copy, options, is_one_shot, || rethrow::faithfully(plan))
             });
             if let Some(copy) = copy {
@@ -296,7 +296,7 @@ unsafe extern "C-unwind" fn executor_start(query: *mut QueryDesc, flags: c_int) 
     unsafe {
         limits::before_start(query);
         execution::start(Ptr::new(query), flags, || {
-            definer_triggers::fit_plan_to_place(Ptr::new(query));
+            definer_triggers::replan_unless_valid_here(Ptr::new(query));
             executor_start::note_purpose(Ptr::new(query), flags);
             PREVIOUS.executor_start.unwrap_or(standard_ExecutorStart)(query, flags);
             row_source::note_statement(&*query);

@@ -29,20 +29,20 @@ fn is_definers_trigger() -> bool {
     backend::is_in_trigger() && backend::GetUserId() != backend::GetOuterUserId()
 }
 
-/// Makes a plan, and gives what its notes must say of its place.
-pub(in crate::pg) fn noting_place<T>(plan: impl FnOnce() -> T) -> (T, Option<bool>) {
+/// Makes a plan, and tells whether that was in a definer's trigger, if the plan depends on it.
+pub(in crate::pg) fn noting_trigger<T>(plan: impl FnOnce() -> T) -> (T, Option<bool>) {
     with_value(&FOR_TRIGGER, None, || (plan(), FOR_TRIGGER.take()))
 }
 
-pub(in crate::pg) fn fits_place(notes: &PlanNotes) -> bool {
+pub(in crate::pg) fn is_valid_here(notes: &PlanNotes) -> bool {
     notes.for_trigger.is_none_or(|for_trigger| for_trigger == is_definers_trigger())
 }
 
 /// # Safety
 /// The query is about to start, and no Rust frame between this and PostgreSQL has anything to drop.
-pub(in crate::pg) unsafe fn fit_plan_to_place(query: Ptr<QueryDesc>) {
+pub(in crate::pg) unsafe fn replan_unless_valid_here(query: Ptr<QueryDesc>) {
     if owners::writes(query)
-        && let Some(notes) = PlanNotes::of(query.plannedstmt()).filter(|notes| !fits_place(notes))
+        && let Some(notes) = PlanNotes::of(query.plannedstmt()).filter(|notes| !is_valid_here(notes))
     {
         // SAFETY: the query holds its locks. The executor's memory will be below the current context, so the new plan
         // outlasts it.

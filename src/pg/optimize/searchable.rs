@@ -7,7 +7,7 @@ use std::cell::RefCell;
 
 use pgrx::pg_sys::{self, BoolExpr, IndexOptInfo, NodeTag, OpExpr, RangeTblEntry, RestrictInfo};
 
-use super::statistics::Statistics;
+use super::statistics;
 use crate::pg::catalog::index_keys;
 use crate::pg::enforce::index_scans;
 use crate::pg::is_built_in;
@@ -107,10 +107,11 @@ pub(in crate::pg) fn show_statistics(entry: &RangeTblEntry, column: i16, found: 
     /// The row goes with the planner's memory.
     unsafe extern "C-unwind" fn leave(_: pg_sys::HeapTuple) {}
 
-    let statistics =
-        SHOWS_STATISTICS.with_borrow(|shows| *shows).then(|| Statistics::of(entry.relid, column, entry.inh)).flatten();
-    let Some(statistics) = statistics else { return false };
-    (found.statsTuple, found.acl_ok) = (statistics.row(), true);
+    let is_asking = SHOWS_STATISTICS.with_borrow(|shows| *shows);
+    let Some(row) = is_asking.then(|| statistics::row_of(entry.relid, column, entry.inh)).flatten() else {
+        return false;
+    };
+    (found.statsTuple, found.acl_ok) = (row, true);
     found.freefunc = Some(leave);
     true
 }

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::statistics::{self, Distribution, Of};
+use super::statistics::{self, Distribution, Values};
 use crate::model::caller::Caller;
 use crate::model::facts::names;
 use crate::model::facts::verbs::{Action, Verbs};
@@ -96,24 +96,24 @@ impl Estimation<'_> {
     }
 
     fn by_scopes(self, table: Oid, need: Verbs) -> Estimate {
-        let (store, spread) = (&self.view.store, Distribution::of(table, Of::Place));
+        let (store, distribution) = (&self.view.store, Distribution::of(table, Values::Place));
         let reach = self.caller.reach(store);
         let (count, scopes) = (reach.estimate_region(store, need), self.view.scopes_in_tree());
         let holds = |id: &str| names::as_id(id).is_some_and(|id| reach.allows(store, need, id));
         // The count takes in scopes that have no rows, and so the whole tree is its measure.
-        let share = spread.share(count, (scopes - spread.common.len() as f64).max(1.0), holds);
+        let share = distribution.share(count, (scopes - distribution.common.len() as f64).max(1.0), holds);
         let region = if self.is_thorough { Some(reach.region(store, need)) } else { reach.loaded_region(need) };
         let few = region.filter(|region| region.len() <= self.most_values);
         Estimate { share, count, values: few.map(|region| region.iter().map(|id| id.to_string()).collect()) }
     }
 
     fn by_lists(self, table: Oid) -> f64 {
-        let (store, spread) = (&self.view.store, Distribution::of(table, Of::Lists));
+        let (store, distribution) = (&self.view.store, Distribution::of(table, Values::Lists));
         if self.caller.is_manager() {
             return 1.0;
         }
         let keys = self.caller.memberships(store).reading_keys(store);
-        keys.iter().filter_map(|key| spread.common.get(key)).sum::<f64>().max(LISTED_SHARE)
+        keys.iter().filter_map(|key| distribution.common.get(key)).sum::<f64>().max(LISTED_SHARE)
     }
 
     fn by_place(self, oid: Oid, table: &ProtectedTable, action: Action, tables_left: usize) -> Estimate {
@@ -164,12 +164,12 @@ impl Estimation<'_> {
 
     /// The values are in order.
     fn by_values(self, table: Oid, values: &[String]) -> Estimate {
-        let spread = Distribution::of(table, Of::Place);
-        let others = spread.others.unwrap_or_else(|| self.view.scopes_in_tree().max(FEWEST_TENANTS));
+        let distribution = Distribution::of(table, Values::Place);
+        let others = distribution.others.unwrap_or_else(|| self.view.scopes_in_tree().max(FEWEST_TENANTS));
         let holds = |value: &str| values.binary_search_by(|held| held.as_str().cmp(value)).is_ok();
         let few = (values.len() <= self.most_values).then(|| values.to_vec());
         let count = values.len() as f64;
-        Estimate { share: spread.share(count, others, holds), count, values: few }
+        Estimate { share: distribution.share(count, others, holds), count, values: few }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use foldhash::HashMap;
-use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
+use pgrx::pg_sys::{self, Datum, Oid, STATISTIC_KIND_MCELEM as MCELEM, STATISTIC_KIND_MCV as MCV, SysCacheIdentifier};
 
 use crate::model::placement::Place;
 use crate::pg::catalog::relation::Relation;
@@ -17,52 +17,57 @@ use crate::pg::values::value::Value;
 const LEAST_COMMON: f64 = 0.001;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Of {
+pub(super) enum Values {
     Place,
     Lists,
 }
+
+type Shares = HashMap<String, f64>;
 
 /// With no statistics, it has no common value and no count.
 #[derive(Default)]
 pub(super) struct Distribution {
     /// The share of the rows that have each of the common values.
-    pub common: HashMap<String, f64>,
+    pub common: Shares,
     /// How many other values there are.
     pub others: Option<f64>,
 }
 
 thread_local! {
-    static KNOWN: CatalogueCache<(Oid, Of), Rc<Distribution>> = CatalogueCache::default();
+    static KNOWN: CatalogueCache<(Oid, Values), Rc<Distribution>> = CatalogueCache::default();
 }
 
 impl Distribution {
-    pub fn of(table: Oid, of: Of) -> Rc<Self> {
+    pub fn of(table: Oid, of: Values) -> Rc<Self> {
         KNOWN.with(|known| known.get_or_read((table, of), || Rc::new(Self::read(table, of).unwrap_or_default())))
     }
 
-    fn read(table: Oid, of: Of) -> Option<Self> {
+    fn read(table: Oid, of: Values) -> Option<Self> {
         let relation = Relation::open(table.into()).filter(|_| Optimization::ColumnStatistics.is_on())?;
         let protected = relation.protected()?;
         let column = match (of, &protected.protection.place) {
-            (Of::Lists, _) => return Self::of_elements(index_on(&relation, Function::ListKeys)?, LEAST_COMMON / 2.0),
-            (_, Place::ScopeSet) => return Self::of_elements(index_on(&relation, Function::FlatSet)?, LEAST_COMMON),
+            (Values::Lists, _) => return Self::of_elements(&relation, Function::ListKeys, LEAST_COMMON / 2.0),
+            (_, Place::ScopeSet) => return Self::of_elements(&relation, Function::FlatSet, LEAST_COMMON),
             (_, Place::Path { path, .. }) => {
                 let first = path.template.placeholders().next().filter(|first| first.fields.is_empty())?;
                 protected.columns.named.get(first.column).filter(|_| first.split.is_none())?
             }
             _ => protected.columns.scope.as_ref().or(protected.columns.named.first())?,
         };
-        let statistics = Statistics::of(table, column.number, !relation.holds_rows())?;
-        let common = statistics.frequencies(pg_sys::STATISTIC_KIND_MCV, LEAST_COMMON);
-        let others = (statistics.distinct(rows_of(&relation)) - common.len() as f64).max(1.0);
-        Some(Self { common, others: Some(others) })
+        let (common, stored) = common_values(table, column.number, !relation.holds_rows(), MCV, LEAST_COMMON)?;
+        // A negative number is a share of the rows.
+        let distinct = if stored < 0.0 { -stored * rows_of(&relation) } else { stored };
+        Some(Self { others: Some((distinct - common.len() as f64).max(1.0)), common })
     }
 
-    fn of_elements(index: Oid, least: f64) -> Option<Self> {
-        Some(Self {
-            common: Statistics::of(index, 1, false)?.frequencies(pg_sys::STATISTIC_KIND_MCELEM, least),
-            others: None,
-        })
+    /// Of the elements of the arrays that one of Ambit's functions makes for an index of the table.
+    fn of_elements(table: &Relation, function: Function, least: f64) -> Option<Self> {
+        let index = table.indexes().find(|index| {
+            // SAFETY: the index is open, and the list is a copy of its expressions.
+            let expressions: List = unsafe { List::new(pg_sys::RelationGetIndexExpressions(index.as_ptr())) };
+            expressions.get(0).and_then(|first| Function::called_by(first.cast()?)) == Some(function)
+        })?;
+        Some(Self { common: common_values(index.oid().into(), 1, false, MCELEM, least)?.0, others: None })
     }
 
     /// The share of the rows that have one of `count` values. `holds` tells which of the common ones are among those,
@@ -80,53 +85,27 @@ pub(super) fn rows_of(table: &Relation) -> f64 {
     f64::from(table.class().reltuples).max(0.0)
 }
 
-/// A table's index on a call of one of Ambit's functions.
-fn index_on(table: &Relation, function: Function) -> Option<Oid> {
-    table.indexes().find_map(|index| {
-        // SAFETY: the index is open, and the list is a copy of its expressions.
-        let expressions: List = unsafe { List::new(pg_sys::RelationGetIndexExpressions(index.as_ptr())) };
-        (Function::called_by(expressions.get(0)?.cast()?)? == function).then(|| index.oid().into())
-    })
+/// A copy of a column's row of `pg_statistic`, in the current memory context.
+pub(super) fn row_of(relation: Oid, column: i16, with_children: bool) -> Option<pg_sys::HeapTuple> {
+    let (cache, none) = (SysCacheIdentifier::STATRELATTINH as _, Datum::null());
+    // SAFETY: these are the cache's keys.
+    let row = unsafe { pg_sys::SearchSysCacheCopy(cache, relation.into(), column.into(), with_children.into(), none) };
+    (!row.is_null()).then_some(row)
 }
 
-/// A row of `pg_statistic`.
-pub(super) struct Statistics(pg_sys::HeapTuple);
-
-impl Statistics {
-    pub fn of(relation: Oid, column: i16, with_children: bool) -> Option<Self> {
-        let cache = SysCacheIdentifier::STATRELATTINH as _;
-        // SAFETY: these are the cache's keys. The copy lives in the current memory context.
-        let row = unsafe {
-            pg_sys::SearchSysCacheCopy(cache, relation.into(), column.into(), with_children.into(), Datum::null())
+/// The values that have at least that share of the rows, from one kind of statistics, and the column's `stadistinct`.
+fn common_values(relation: Oid, column: i16, with_children: bool, kind: u32, least: f64) -> Option<(Shares, f64)> {
+    let (row, mut slot) = (row_of(relation, column, with_children)?, pg_sys::AttStatsSlot::default());
+    let wanted = (pg_sys::ATTSTATSSLOT_VALUES | pg_sys::ATTSTATSSLOT_NUMBERS) as i32;
+    // SAFETY: the row begins with that struct. A slot has that many values of its type, and begins its numbers with one
+    // for each. One that is not found has none.
+    unsafe {
+        pg_sys::get_attstatsslot(&mut slot, row, kind as i32, Oid::INVALID, wanted);
+        let entry = |index: usize| {
+            let share = Some(f64::from(*slot.numbers.add(index))).filter(|share| *share >= least)?;
+            Some((Value::new(Some(*slot.values.add(index)), slot.valuetype).field_text(&[]).ok()??, share))
         };
-        (!row.is_null()).then_some(Self(row))
-    }
-
-    pub fn row(&self) -> pg_sys::HeapTuple {
-        self.0
-    }
-
-    fn distinct(&self, rows: f64) -> f64 {
-        // SAFETY: the row begins with this struct.
-        let stored =
-            f64::from(unsafe { (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(self.0)).stadistinct });
-        // A negative number is a share of the rows.
-        if stored < 0.0 { -stored * rows } else { stored }
-    }
-
-    fn frequencies(&self, kind: u32, least: f64) -> HashMap<String, f64> {
-        let mut slot = pg_sys::AttStatsSlot::default();
-        let wanted = (pg_sys::ATTSTATSSLOT_VALUES | pg_sys::ATTSTATSSLOT_NUMBERS) as i32;
-        // SAFETY: a slot that is found has that many values of its type, and begins its numbers with one for each.
-        unsafe {
-            if !pg_sys::get_attstatsslot(&mut slot, self.0, kind as i32, Oid::INVALID, wanted) {
-                return HashMap::default();
-            }
-            let entry = |index: usize| {
-                let share = Some(f64::from(*slot.numbers.add(index))).filter(|share| *share >= least)?;
-                Some((Value::new(Some(*slot.values.add(index)), slot.valuetype).field_text(&[]).ok()??, share))
-            };
-            (0..slot.nvalues.min(slot.nnumbers) as usize).filter_map(entry).collect()
-        }
+        let distinct = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(row)).stadistinct;
+        Some(((0..slot.nvalues.min(slot.nnumbers) as usize).filter_map(entry).collect(), distinct.into()))
     }
 }

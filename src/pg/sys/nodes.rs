@@ -10,9 +10,10 @@ use std::ptr::NonNull;
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, PgNode};
 
-/// A node, or another struct of PostgreSQL's, that is valid for `'a`.
+/// A node, or another struct of PostgreSQL's, that is valid for `'a`. The lifetime cannot be shortened, since a node of a
+/// shorter one could then be stored in it.
 #[derive(Clone, Copy)]
-pub struct Ptr<'a, T = Node>(NonNull<T>, PhantomData<&'a ()>);
+pub struct Ptr<'a, T = Node>(NonNull<T>, PhantomData<*mut &'a ()>);
 
 /// A list of pointers, which may be NIL.
 #[derive(Clone, Copy)]
@@ -36,7 +37,7 @@ impl<'a, T: Copy> Ptr<'a, T> {
     /// Panics for null.
     ///
     /// # Safety
-    /// The contract is that of [`Self::nullable`].
+    /// The pointer is fit for [`Self::nullable`].
     #[inline]
     pub unsafe fn new(pointer: *mut T) -> Self {
         Self(NonNull::new(pointer).expect("PostgreSQL has set this pointer"), PhantomData)

@@ -11,7 +11,7 @@ use pgrx::pg_sys::{self, MemoryContext, PlannedStmt, QueryDesc};
 
 use super::assumptions::Fit;
 use crate::pg::catalog::table_settings;
-use crate::pg::enforce::definer_triggers::fits_place;
+use crate::pg::enforce::definer_triggers::is_valid_here;
 use crate::pg::planner::plan_notes::PlanNotes;
 use crate::pg::sys::nodes::Ptr;
 
@@ -53,7 +53,7 @@ pub(super) unsafe fn choose(
     flags: c_int,
 ) -> (Option<Rc<Variant>>, Vec<Vec<String>>) {
     let fit = Fit::of(Some(own));
-    if fit.suits && fits_place(own) {
+    if fit.suits && is_valid_here(own) {
         return (None, fit.values);
     }
 
@@ -65,7 +65,7 @@ pub(super) unsafe fn choose(
     for variant in candidates {
         let notes = PlanNotes::of(variant.statement());
         let fit = Fit::of(notes.as_ref());
-        if fit.suits && notes.as_ref().is_none_or(fits_place) && variant.lock() {
+        if fit.suits && notes.as_ref().is_none_or(is_valid_here) && variant.lock() {
             keep(&variant);
             return (Some(variant), fit.values);
         }
