@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, NodeTag, ObjectType, RVROption::RVR_MISSING_OK};
 use super::{Statement, steps, switches_triggers};
 use crate::model::facts::error::Result;
 use crate::pg::fmgr::call::{Call, FromCall};
-use crate::pg::sys::lsyscache;
+use crate::pg::sys::{lsyscache, nodes::Ptr};
 
 pub struct Command {
     /// It may have made one table a partition or child of another.
@@ -14,6 +14,14 @@ pub struct Command {
     /// It has enabled or disabled a trigger, other than by `ENABLE ALWAYS`.
     pub switches_triggers: bool,
     pub created_trigger: Option<String>,
+    pub renamed_column: Option<ColumnRename>,
+}
+
+/// Of a table's column, or of a type's attribute.
+pub struct ColumnRename {
+    pub relation: u32,
+    pub from: String,
+    pub to: String,
 }
 
 impl FromCall<'_> for Command {
@@ -27,27 +35,15 @@ impl FromCall<'_> for Command {
                 || steps(statement).any(|step| [AT_AttachPartition, AT_AddInherit].contains(&step.get().subtype)),
             switches_triggers: switches_triggers(statement),
             created_trigger: statement.cast::<pg_sys::CreateTrigStmt>().map(|create| create.trigname()),
+            renamed_column: statement.cast().and_then(renamed_column),
         })
     }
 }
 
-/// What the command did, if it renamed a column or an attribute of a type.
-pub struct ColumnRename {
-    pub relation: u32,
-    pub from: String,
-    pub to: String,
-}
-
-pub struct RenamedColumn(pub Option<ColumnRename>);
-
-impl FromCall<'_> for RenamedColumn {
-    fn from_call(call: &mut Call) -> Result<Self> {
-        let kinds = [ObjectType::OBJECT_COLUMN, ObjectType::OBJECT_ATTRIBUTE];
-        let rename = Statement::from_call(call)?.0.cast::<pg_sys::RenameStmt>();
-        Ok(Self(rename.filter(|rename| kinds.contains(&rename.get().renameType)).and_then(|rename| {
-            // The command has locked it.
-            let oid = lsyscache::RangeVarGetRelid(rename.relation()?, pg_sys::NoLock as _, RVR_MISSING_OK, false);
-            Some(ColumnRename { relation: oid.into(), from: rename.subname(), to: rename.newname() })
-        })))
-    }
+fn renamed_column(rename: Ptr<pg_sys::RenameStmt>) -> Option<ColumnRename> {
+    let is_column = matches!(rename.get().renameType, ObjectType::OBJECT_COLUMN | ObjectType::OBJECT_ATTRIBUTE);
+    let name = rename.relation().filter(|_| is_column)?;
+    // The command has locked it.
+    let relation = lsyscache::RangeVarGetRelid(name, pg_sys::NoLock as _, RVR_MISSING_OK, false).into();
+    Some(ColumnRename { relation, from: rename.subname(), to: rename.newname() })
 }

@@ -3,8 +3,6 @@
 //! PostgreSQL's functions here take no pointer, only read, and cannot raise. So they are safe to call, and go without
 //! the wrapper in which pgrx catches errors. Each statement calls dozens of them.
 
-#![allow(dead_code, reason = "not every caller has moved here yet")]
-
 use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, FullTransactionId, Oid, Snapshot, SubTransactionId, TimestampTz, TransactionId};

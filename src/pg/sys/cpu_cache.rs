@@ -4,8 +4,9 @@
 
 use std::ops::Range;
 
-use super::memory::{CACHE_LINE, prefetch};
 use crate::pg::sys::optimizations::Optimization;
+
+pub(in crate::pg) const CACHE_LINE: usize = 64;
 
 /// In entries. A smaller table stays in cache by being used, and a larger one does not fit.
 const WORTH_KEEPING_WARM: Range<usize> = 8_000..200_000;
@@ -45,5 +46,15 @@ impl Sweep {
             let addresses = || entries().map(|entry| std::ptr::from_ref(entry).addr());
             self.memory = addresses().min().unwrap_or(0)..addresses().max().unwrap_or(0);
         }
+    }
+}
+
+#[inline]
+pub(in crate::pg) fn prefetch(_address: usize) {
+    // SAFETY: a prefetch is only a hint, and reads nothing at any address.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T1>(std::ptr::without_provenance(_address));
     }
 }

@@ -3,7 +3,6 @@
 //! Any value is safe to pass. For an object that does not exist, each raises or gives an invalid OID, false or no name.
 
 #![allow(non_snake_case, reason = "the names are PostgreSQL's")]
-#![allow(dead_code, reason = "not every caller has moved here yet")]
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 

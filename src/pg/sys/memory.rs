@@ -20,7 +20,6 @@ const OVERHEAD: usize = 16;
 /// Between transactions. With the plans that are kept, and what the allocator wastes, this stays under 32 MB.
 pub(in crate::pg) const MAX_KEPT_BYTES: usize = 26 << 20;
 
-pub(in crate::pg) const CACHE_LINE: usize = 64;
 const HUGE_PAGE: usize = 2 << 20;
 const BYTES_WORTH_TRIMMING: usize = 3 << 20;
 /// For whatever is allocated between two calls of `require_room`, whatever the input.
@@ -143,15 +142,5 @@ pub(in crate::pg) fn trim() {
     #[cfg(target_env = "gnu")]
     unsafe {
         libc::malloc_trim(0);
-    }
-}
-
-#[inline]
-pub(in crate::pg) fn prefetch(_address: usize) {
-    // SAFETY: a prefetch is only a hint, and reads nothing at any address.
-    #[cfg(target_arch = "x86_64")]
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T1>(std::ptr::without_provenance(_address));
     }
 }

@@ -9,7 +9,7 @@ use crate::model::facts::error::{Result, not_found};
 use crate::pg::catalog::index_keys;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
-use crate::pg::event_triggers::command_end::{ColumnRename, RenamedColumn};
+use crate::pg::event_triggers::command_end::{ColumnRename, Command};
 use crate::pg::fmgr::call::export;
 use crate::pg::store::sql;
 use crate::pg::values::value::ObjectId;
@@ -29,8 +29,8 @@ pub fn checked(table: &Relation, names: Option<Vec<String>>) -> Result<Vec<Strin
 }
 
 /// A rename reaches partitions and children, and the tables of a type.
-fn follow_rename(RenamedColumn(rename): RenamedColumn) -> Result<()> {
-    let Some(rename) = rename else { return Ok(()) };
+fn follow_rename(command: Command) -> Result<()> {
+    let Some(rename) = command.renamed_column else { return Ok(()) };
     let tops: Vec<u32> = sql::query(
         "SELECT to_json(oid::bigint) FROM pg_class
          WHERE oid = $1 OR reloftype = (SELECT nullif(reltype, 0) FROM pg_class WHERE oid = $1)",

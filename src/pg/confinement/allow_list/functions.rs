@@ -36,12 +36,8 @@ pub(in crate::pg) fn check(function: Oid) -> Result<()> {
     } else {
         class_of_added(function, &name)
     };
-    match class {
-        Err(reason) if !is_allowed(function) => {
-            Err(confined("function", &signature_of(function.into()), reason).hint(HOW_TO_OPEN))
-        }
-        _ => Ok(()),
-    }
+    let Some(reason) = class.err().filter(|_| !is_allowed(function)) else { return Ok(()) };
+    Err(confined("function", &signature_of(function.into()), reason).hint(HOW_TO_OPEN))
 }
 
 pub(super) fn is_allowed(function: Oid) -> bool {

@@ -38,10 +38,8 @@ pub(super) fn check(oid: Oid, is_written: bool, is_in_rule: bool) -> Result<Opti
 
 /// Some catalogues that tools need have one column that can hold secrets.
 pub(super) fn check_columns(oid: Oid, is_read: impl Fn(i16) -> bool) -> Result<()> {
-    let Some(relation) = (oid != Oid::INVALID && is_built_in(oid)).then(|| Relation::of_statement(oid)).flatten()
-    else {
-        return Ok(());
-    };
+    let is_catalogue = oid != Oid::INVALID && is_built_in(oid);
+    let Some(relation) = is_catalogue.then(|| Relation::of_statement(oid)).flatten() else { return Ok(()) };
     let secret = lists::secret_column(&relation.bare_name()).and_then(|name| relation.column(name));
     match secret.filter(|column| is_read(column.number) && !is_allowed(oid)) {
         Some(column) => Err(confined("column", &format!("{}.{}", relation.name(), column.name), "it can hold secrets")),
