@@ -50,10 +50,13 @@ pub struct Call<'call> {
     next_argument: usize,
 }
 
+/// A pointer, so that the code around it is compiled once and not for each of 200 functions.
+type Body = fn(&mut Call) -> Result<Option<Datum>>;
+
 /// # Safety
 /// `fcinfo` is the function manager's, for a call in progress. `body` gives a result of the declared type.
-#[inline]
-pub unsafe fn dispatch(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Call) -> Result<Option<Datum>>) -> Datum {
+#[inline(never)]
+pub unsafe fn dispatch(fcinfo: FunctionCallInfo, body: Body) -> Datum {
     // SAFETY: `fn_extra` is null or the site that `run` left there, and this frame has nothing to drop.
     unsafe {
         let site = (*(*fcinfo).flinfo).fn_extra.cast::<CallSite>().as_mut();
@@ -66,7 +69,7 @@ pub unsafe fn dispatch(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Call) ->
 /// # Safety
 /// `fcinfo` is a call in progress, and no Rust frame between this and PostgreSQL has anything to drop.
 #[inline(never)]
-unsafe fn run(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Call) -> Result<Option<Datum>>) -> Option<Datum> {
+unsafe fn run(fcinfo: FunctionCallInfo, body: Body) -> Option<Datum> {
     // SAFETY: this is the outermost frame with anything to drop. The site lives in `fn_mcxt`, as long as the `flinfo`
     // that points to it, and is dropped with it.
     unsafe {
@@ -108,6 +111,13 @@ fn outdated(fault: &str) -> Error {
     needs_update(format!("the function's declaration {fault}"))
 }
 
+#[cold]
+fn null_argument(call: &Call, index: usize) -> Error {
+    let names = syscache::column::<pg_sys::FormData_pg_proc, _>(call.function().fn_oid, c"proargnames");
+    let name = Option::<Vec<String>>::into_iter(names).flatten().nth(index).unwrap_or_default();
+    invalid(format!("the argument {name} cannot be NULL"))
+}
+
 /// A parameter of an exported function: the next SQL argument, or something about the call.
 pub trait FromCall<'call>: Sized {
     fn from_call(call: &mut Call<'call>) -> Result<Self>;
@@ -119,11 +129,7 @@ impl<T: FromValue> FromCall<'_> for T {
         call.next_argument += 1;
         match call.arguments.starting_at(index).next().ok_or_else(|| outdated("has too few arguments"))? {
             value if !value.is_null() => value.get(),
-            _ => T::from_null().ok_or_else(|| {
-                let names = syscache::column::<pg_sys::FormData_pg_proc, _>(call.function().fn_oid, c"proargnames");
-                let name = Option::<Vec<String>>::into_iter(names).flatten().nth(index).unwrap_or_default();
-                invalid(format!("the argument {name} cannot be NULL"))
-            }),
+            _ => T::from_null().ok_or_else(|| null_argument(call, index)),
         }
     }
 }
@@ -225,9 +231,9 @@ pub trait Function<'call, Parameters> {
 
 macro_rules! functions_of {
     ($(($($argument:ident)*))+) => {$(
-        impl<'call, Body, Output, $($argument),*> Function<'call, ($($argument,)*)> for Body
+        impl<'call, Exported, Output, $($argument),*> Function<'call, ($($argument,)*)> for Exported
         where
-            Body: FnOnce($($argument),*) -> Result<Output>,
+            Exported: FnOnce($($argument),*) -> Result<Output>,
             Output: Returned,
             $($argument: FromCall<'call>),*
         {
