@@ -30,7 +30,7 @@ pub fn remove_name(id: Uuid, texts: &Vec<String>, stand_in: &Agent) -> Result<()
         let Some(lists) = &protected.columns.lists else { continue };
         let assignments = assignments(&table, lists, stand_in);
         let elsewhere =
-            rows::through_parents(&protected, &mut |table, alias| is_elsewhere(table, alias, stand_in.context));
+            rows::through_parents(&protected, 0, &mut |table, alias| is_elsewhere(table, alias, stand_in.context));
         let condition = format!("({}) AND NOT {}", is_listed(lists), elsewhere.as_deref().unwrap_or("false"));
         listing.push((Rows { table, condition }, assignments));
     }

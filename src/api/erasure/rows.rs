@@ -1,8 +1,9 @@
 //! SQL conditions that pick rows of users' tables, whoever may see them.
 
+use crate::api::tables::placement::via::parents::Followed;
 use crate::model::tables::protection::MAX_CHAIN;
 use crate::pg::catalog::relation::{Column, Relation};
-use crate::pg::catalog::table_settings::{Parent, ProtectedTable};
+use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::exec::users_rows;
 use crate::pg::store::sql::Parameters;
 
@@ -47,19 +48,15 @@ pub fn any_of(conditions: impl IntoIterator<Item = Option<String>>) -> Option<St
 pub type OwnCondition<'a> = dyn FnMut(&ProtectedTable, &str) -> Option<String> + 'a;
 
 /// A condition that holds for a row where `own` does, or where it does for a row that this one follows by `via`.
-pub fn through_parents(table: &ProtectedTable, own: &mut OwnCondition) -> Option<String> {
-    at_depth(table, 0, own)
-}
-
-fn at_depth(table: &ProtectedTable, depth: usize, own: &mut OwnCondition) -> Option<String> {
+/// `depth` counts the tables that have led to this one.
+pub fn through_parents(table: &ProtectedTable, depth: usize, own: &mut OwnCondition) -> Option<String> {
     let (alias, above) = (format!("t{depth}"), format!("t{}", depth + 1));
-    let parent = table.parent.as_ref().filter(|_| depth + 1 < MAX_CHAIN).and_then(Parent::open);
-    let by_parent = parent.and_then(|(relation, key)| {
-        let condition = at_depth(&*relation.protected()?, depth + 1, own)?;
+    let by_parent = (depth + 1 < MAX_CHAIN).then(|| Followed::by(table)).flatten().and_then(|parent| {
+        let condition = through_parents(&parent.table, depth + 1, own)?;
         let matches =
             |(key, own): (&Column, &Column)| format!("{above}.{} = {alias}.{} AND ", key.quoted(), own.quoted());
-        let join: String = key.iter().zip(&table.columns.named).map(matches).collect();
-        Some(format!("EXISTS (SELECT FROM {} AS {above} WHERE {join}{condition})", relation.keyed_rows()))
+        let join: String = parent.key.iter().zip(&table.columns.named).map(matches).collect();
+        Some(format!("EXISTS (SELECT FROM {} AS {above} WHERE {join}{condition})", parent.relation.keyed_rows()))
     });
     any_of([own(table, &alias), by_parent])
 }

@@ -82,7 +82,7 @@ fn rows_within(subtree: &mut Subtree) -> Result<Vec<Rows>> {
     let unprotected = catalogue::synced_tables().filter(|table| table.protected().is_none());
     for (settings, table) in protected.chain(unprotected.map(|table| (Ok(None), table))) {
         let own = &mut |table: &ProtectedTable, alias: &str| table.placement().is_within(alias, subtree);
-        let by_place = settings?.and_then(|table| rows::through_parents(&table, own));
+        let by_place = settings?.and_then(|table| rows::through_parents(&table, 0, own));
         let by_grant = table.synced().and_then(|synced| grants_within(&synced, subtree));
         all.extend(rows::any_of([by_place, by_grant]).map(|condition| Rows { table, condition }));
     }
@@ -94,6 +94,6 @@ fn grants_within(table: &SyncedTable, subtree: &mut Subtree) -> Option<String> {
     let membership = Some(&table.membership).filter(|membership| membership.context == subtree.context)?;
     match membership.names_scope_by_id() {
         true => Some(format!("lower({}) IN (SELECT unnest($2)::text)", table.name_sql(&membership.scope))),
-        false => search::spells_subtree(membership.context, &membership.scope, &table.columns, subtree),
+        false => search::spells_subtree(&membership.scope, &table.columns, subtree),
     }
 }

@@ -5,6 +5,7 @@ use uuid::Uuid;
 
 use crate::api::act::{Operator, latest};
 use crate::api::tables::catalogue::open_table;
+use crate::api::tables::policy::catalog_objects::{State, Stored, Wanted};
 use crate::api::tables::policy::policies::REVISION;
 use crate::api::tables::protected_table::names;
 use crate::api::tables::sync::links;
@@ -25,7 +26,7 @@ use crate::pg::store::sql;
 use crate::pg::sys::quote::literal;
 use crate::pg::values::value::{Json, ObjectId};
 
-export!(require_operator, describe_protection, unused_indexes, mend_policies, mend_sync, lacks_admin);
+export!(require_operator, describe_protection, faulty_parts, unused_indexes, mend_policies, mend_sync, lacks_admin);
 
 fn require_operator(_: Operator) -> Result<()> {
     Ok(())
@@ -49,14 +50,21 @@ fn describe_protection(ObjectId(oid): ObjectId) -> Result<Option<Json>> {
     }))))
 }
 
+/// The policies and triggers of a protection that are not as Ambit would make them.
+fn faulty_parts(ObjectId(oid): ObjectId) -> Result<Vec<String>> {
+    let (table, stored) = (open_table(oid)?, Stored::on(oid));
+    let wanted = table.protected().map_or(Vec::new(), |protected| protected.wanted(&table, table.rls(), &stored));
+    Ok(wanted.iter().filter(|object| object.state(&table, &stored) != State::Sound).map(Wanted::label).collect())
+}
+
 /// The indexes that only `searchable` would let conditions use, with one call that frees them all.
 fn unused_indexes(_: Operator, ObjectId(oid): ObjectId) -> Result<Option<Json>> {
     let relation = open_table(oid)?;
     let Some(table) = relation.protected() else { return Ok(None) };
-    let mut unused = table.unused_indexes(&relation);
-    unused.columns.extend(table.searchable_columns(&relation));
-    let call = || protecting_call(&table, &Vec::from_iter(unused.columns));
-    Ok((!unused.indexes.is_empty()).then(|| Json::of(json!({ "indexes": unused.indexes, "call": call() }))))
+    let (indexes, mut columns) = table.unused_indexes(&relation);
+    columns.extend(table.searchable_columns(&relation));
+    let call = || protecting_call(&table, &Vec::from_iter(columns));
+    Ok((!indexes.is_empty()).then(|| Json::of(json!({ "indexes": indexes, "call": call() }))))
 }
 
 /// The SQL that spells `owner-only` rightly in a table's rows and as its default, if either has a slip.

@@ -20,10 +20,8 @@ pub type Opened = (Relation, Rc<ProtectedTable>);
 pub fn open_table(oid: u32) -> Result<Relation> {
     let table = Relation::open(oid).ok_or_else(|| not_found("table", &oid.to_string()))?;
     if !table.is_users_table() {
-        return Err(invalid(format!(
-            "{} cannot be protected: only a user's ordinary or partitioned table can",
-            table.name()
-        )));
+        let name = table.name();
+        return Err(invalid(format!("{name} cannot be protected: only a user's ordinary or partitioned table can")));
     }
     Ok(table)
 }
@@ -71,14 +69,11 @@ pub fn written_here<T: DeserializeOwned>(query: &str, parameters: Parameters) ->
 
 /// Every protected table that is no part of another, by name. That includes those that have lost their settings.
 pub fn top_tables() -> impl Iterator<Item = Relation> {
-    let oids: Vec<u32> = sql::query(
-        "SELECT to_json(oid::bigint) FROM ambit._protected_tables JOIN pg_class c USING (oid)
-         WHERE NOT pg_is_other_temp_schema(relnamespace)
-           AND oid NOT IN (SELECT inhrelid FROM pg_inherits JOIN ambit._protected_tables p ON p.oid = inhparent)
-         ORDER BY oid::regclass::text COLLATE \"C\"",
-        &[],
-    );
-    oids.into_iter().filter_map(Relation::open)
+    let query = "SELECT to_json(oid::bigint) FROM ambit._protected_tables JOIN pg_class c USING (oid)
+                 WHERE NOT pg_is_other_temp_schema(relnamespace)
+                   AND oid NOT IN (SELECT inhrelid FROM pg_inherits JOIN ambit._protected_tables p ON p.oid = inhparent)
+                 ORDER BY oid::regclass::text COLLATE \"C\"";
+    sql::query(query, &[]).into_iter().filter_map(Relation::open)
 }
 
 /// The tables whose rows give grants.

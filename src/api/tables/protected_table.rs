@@ -1,4 +1,4 @@
-//! What a protected table's settings make of one of its rows.
+//! What a table's settings make of one of its rows, and the columns that they name, as values and as SQL.
 
 use std::rc::Rc;
 

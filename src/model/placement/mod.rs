@@ -57,7 +57,7 @@ pub struct PathPlace {
     pub template: Template,
 }
 
-/// Outside this file, only the dispatch in `api::tables::placement` and the planner's estimates match on a place.
+/// What the stored settings say. What a kind does with a table is in `api::tables::placement`.
 impl Place {
     pub fn is_unscoped(&self) -> bool {
         matches!(self, Self::Context(_))

@@ -6,12 +6,13 @@ use crate::api::log::Entry;
 use crate::api::tables::audit::log_write;
 use crate::api::tables::catalogue::{self, open_protected, open_table};
 use crate::api::tables::install::{installation, lifted_protections};
-use crate::api::tables::placement::tree::{catch_up, rows_to_scopes};
+use crate::api::tables::placement::tree::catch_up;
 use crate::api::tables::policy::catalog_objects::{PERMIT_POLICY, SELECT_POLICY};
-use crate::model::facts::error::{Code, Result};
+use crate::model::facts::error::{Code, Result, invalid, quoted};
 use crate::model::identity::proof::is_operator;
-use crate::pg::catalog::relation::{POLICIES, SETTINGS_TRIGGER};
+use crate::pg::catalog::relation::{POLICIES, Relation, SETTINGS_TRIGGER};
 use crate::pg::event_triggers::command_end::Command;
+use crate::pg::event_triggers::command_start::{ComingCommand, Effect};
 use crate::pg::fmgr::call::export;
 use crate::pg::fmgr::trigger::Trigger;
 use crate::pg::session::view::View;
@@ -20,7 +21,54 @@ use crate::pg::session::{restore, settings};
 use crate::pg::store::version::V0_2;
 use crate::pg::store::{sql, writes};
 
-export!(cover_children, guard_triggers, keep_triggers_on, close_undone, guard_truncate, refuse_write, settings_marker);
+export!(note_lift, cover_children, guard_triggers, keep_triggers_on, close_undone);
+export!(guard_truncate, refuse_write, settings_marker);
+
+/// A dump brings a protection part by part, in an order of its own, and with `--clean` takes it off likewise.
+fn note_lift(command: ComingCommand) -> Result<()> {
+    if WriteOrigin::current().is_internal {
+        return Ok(());
+    }
+    check_set_expression(&command)?;
+    let is_protected = |table: &Relation| table.protected().is_some() || lifted_protections::of(table.oid()).is_some();
+    match command.effect {
+        Some(Effect::Removes) if restore::may_replay_ddl() => {}
+        Some(Effect::Renames) => {
+            if let Some(table) = command.lock_table().filter(is_protected) {
+                writes::former_names::insert_name_of(table.oid());
+            }
+        }
+        _ => command.lock_table().iter().for_each(repair::look_after),
+    }
+    if command.attaches_own_trigger {
+        restore::act_as_connected_role();
+    }
+    Ok(())
+}
+
+/// `ALTER COLUMN … SET EXPRESSION` changes every row and fires no trigger. So it is refused for a column that decides
+/// access, as PostgreSQL refuses `ALTER COLUMN … TYPE` there.
+///
+/// Such columns are those that Ambit's triggers list. A partitioned parent's key is listed only at the top.
+fn check_set_expression(command: &ComingCommand) -> Result<()> {
+    let Some(table) = (!command.recomputed.is_empty()).then(|| command.lock_table()).flatten() else { return Ok(()) };
+    let family: Vec<String> = installation::family(table.oid()).iter().map(u32::to_string).collect();
+    let deciding: Vec<(String, String, bool)> = sql::query(
+        "SELECT json_build_array(attname, tgrelid::regclass::text, proname = '_sync_end')
+         FROM pg_trigger JOIN pg_proc f ON f.oid = tgfoid JOIN pg_attribute ON attrelid = tgrelid AND attnum = ANY (tgattr)
+         WHERE pronamespace = 'ambit'::regnamespace AND attname = ANY ($2)
+           AND tgrelid IN (SELECT unnest($1::oid[]) UNION SELECT relid FROM pg_partition_ancestors($1[1]::oid))
+         ORDER BY tgrelid, tgname",
+        &[&family, &command.recomputed],
+    );
+    let Some((column, table, is_synced)) = deciding.first() else { return Ok(()) };
+    let hint = match is_synced {
+        true => "Add a column with the new expression, and name that in ambit.sync_grants().",
+        false => "Call ambit.unprotect(), alter the column and call ambit.protect(), in one transaction.",
+    };
+    Err(invalid(format!("the column {} of {table} decides access, so it cannot be rewritten", quoted(column)))
+        .hint(hint))
+}
 
 /// pg_restore brings each table's protection with it, and Ambit's own DDL needs no follow-up.
 fn needs_no_care() -> bool {
@@ -148,7 +196,7 @@ fn guard_truncate(trigger: Trigger) -> Result<Trigger> {
     }
     if WriteOrigin::current().is_subscriber {
         if !catch_up::scopes_are_replicated() {
-            rows_to_scopes::purge_all(&trigger.table);
+            catch_up::purge_all(&trigger.table);
         }
         return Ok(trigger);
     }
@@ -157,7 +205,7 @@ fn guard_truncate(trigger: Trigger) -> Result<Trigger> {
         refusal.message = format!("only an operator can truncate {}, which is protected", trigger.table.name());
         return Err(refusal);
     }
-    rows_to_scopes::purge_all(&trigger.table);
+    catch_up::purge_all(&trigger.table);
     if let Some(table) = trigger.table.protected().filter(|table| table.protection.logs_writes()) {
         log_write(&trigger.table, &table.protection, Entry::new(trigger.operation()), None)?;
     }

@@ -2,4 +2,3 @@
 
 mod event_triggers;
 mod repair;
-mod set_expression;

@@ -4,7 +4,6 @@
 
 use uuid::Uuid;
 
-use super::set_expression;
 use crate::api::tables::catalogue::{self, open_table};
 use crate::api::tables::install::installation;
 use crate::api::tables::install::lifted_protections::{self, Lift};
@@ -16,54 +15,15 @@ use crate::api::tables::sync::links;
 use crate::model::facts::error::Result;
 use crate::pg::catalog::relation::{Column, Generated, Relation};
 use crate::pg::catalog::table_settings::{ProtectedTable, SyncedTable, key_trigger};
-use crate::pg::event_triggers::command_start::{ComingCommand, Effect};
-use crate::pg::fmgr::call::export;
-use crate::pg::session::write_origin::WriteOrigin;
-use crate::pg::session::{commit, restore};
+use crate::pg::session::commit;
 use crate::pg::store::version::V0_2;
-use crate::pg::store::writes;
 use crate::pg::sys::report;
-use crate::pg::values::value::ObjectId;
-
-export!(note_lift, faulty_parts);
-
-/// A dump brings a protection part by part, in an order of its own, and with `--clean` takes it off likewise.
-fn note_lift(command: ComingCommand) -> Result<()> {
-    if WriteOrigin::current().is_internal {
-        return Ok(());
-    }
-    set_expression::check(&command)?;
-    match command.effect {
-        Some(Effect::Removes) if restore::may_replay_ddl() => {}
-        Some(Effect::Renames) => {
-            let is_protected =
-                |table: &Relation| table.protected().is_some() || lifted_protections::of(table.oid()).is_some();
-            command
-                .lock_table()
-                .filter(is_protected)
-                .iter()
-                .for_each(|it| writes::former_names::insert_name_of(it.oid()));
-        }
-        _ => command.lock_table().iter().for_each(look_after),
-    }
-    if command.attaches_own_trigger {
-        restore::act_as_connected_role();
-    }
-    Ok(())
-}
 
 /// Has the table looked at again when the transaction ends, if it has anything of Ambit's now.
 pub fn look_after(table: &Relation) {
     if lifted_protections::note(table) {
         commit::run_before(put_all_back);
     }
-}
-
-/// For `check_setup`: the policies and triggers of a protection that are not as Ambit would make them.
-fn faulty_parts(ObjectId(oid): ObjectId) -> Result<Vec<String>> {
-    let (table, stored) = (open_table(oid)?, Stored::on(oid));
-    let wanted = table.protected().map_or(Vec::new(), |protected| protected.wanted(&table, table.rls(), &stored));
-    Ok(wanted.iter().filter(|object| object.state(&table, &stored) != State::Sound).map(Wanted::label).collect())
 }
 
 /// The work on one table.
@@ -136,12 +96,8 @@ impl Repair {
                 continue;
             }
             // One that was renamed would otherwise stay beside its successor.
-            let is_in_the_way = |other: &&Stored| {
-                [&stored, &self.lift.objects]
-                    .iter()
-                    .any(|all| object.find(all).is_some_and(|found| found.oid == other.oid))
-            };
-            stored.iter().filter(is_in_the_way).for_each(|other| other.drop_from(&self.name));
+            let oids = [&stored, &self.lift.objects].map(|all| object.find(all).map(|found| found.oid));
+            stored.iter().filter(|other| oids.contains(&Some(other.oid))).for_each(|other| other.drop_from(&self.name));
             object.create(&self.name);
         }
         Ok(self.put_back.len() > before)

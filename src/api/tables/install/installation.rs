@@ -3,7 +3,7 @@
 use super::lifted_protections;
 use crate::api::act::latest;
 use crate::api::tables::catalogue::{self, open_table};
-use crate::api::tables::placement::tree::rows_to_scopes;
+use crate::api::tables::placement::tree::catch_up;
 use crate::api::tables::placement::via::foreign_keys;
 use crate::api::tables::policy::catalog_objects::{Stored, Wanted};
 use crate::model::caller::addressed_context;
@@ -90,7 +90,7 @@ pub fn install(top: u32, settings: &ProtectedTable, context: ContextId) -> Resul
             .iter()
             .for_each(|name| sql::run_ddl(&format!("ANALYZE {name}")));
     }
-    rows_to_scopes::adopt(&open_table(top)?, context)
+    catch_up::adopt(&open_table(top)?, context)
 }
 
 pub fn set_rls(table: &str, (enabled, forced): (bool, bool)) {

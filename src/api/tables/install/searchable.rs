@@ -62,22 +62,17 @@ fn renamed(table: &ProtectedTable, rename: &ColumnRename) -> Option<ProtectedTab
     })
 }
 
-/// Indexes that row-level security keeps from conditions, and the columns that must become searchable to free them.
-#[derive(Default)]
-pub struct Unused {
-    pub indexes: BTreeSet<String>,
-    pub columns: BTreeSet<String>,
-}
-
 impl ProtectedTable {
     /// The settings also keep the name of a dropped column, for the one that a migration puts in its place.
     pub fn searchable_columns(&self, table: &Relation) -> Vec<String> {
         self.protection.searchable.iter().filter(|name| table.column(name).is_some()).cloned().collect()
     }
 
-    /// In this table and all below it. An index of a partitioned table stands for its partitions' shares.
-    pub fn unused_indexes(&self, top: &Relation) -> Unused {
-        let mut unused = Unused::default();
+    /// The indexes that row-level security keeps from conditions, and the columns that must become searchable to free them.
+    ///
+    /// It looks at this table and all below it. An index of a partitioned table stands for its partitions' shares.
+    pub fn unused_indexes(&self, top: &Relation) -> (BTreeSet<String>, BTreeSet<String>) {
+        let (mut unused, mut freeing) = (BTreeSet::new(), BTreeSet::new());
         for (table, protected) in installation::family(top.oid()).into_iter().filter_map(catalogue::open_protected) {
             // For each key, whether one of the operators that it serves is not leakproof.
             let indexes: Vec<(u32, String, bool, Vec<bool>)> = sql::query(
@@ -108,11 +103,11 @@ impl ProtectedTable {
                     .filter(|column| !self.protection.searchable.contains(column))
                     .collect();
                 if !needed.is_empty() {
-                    unused.indexes.insert(name);
-                    unused.columns.extend(needed);
+                    unused.insert(name);
+                    freeing.extend(needed);
                 }
             }
         }
-        unused
+        (unused, freeing)
     }
 }

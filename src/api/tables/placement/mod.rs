@@ -45,17 +45,11 @@ fn segment(value: Option<Printed>) -> Result<Option<String>> {
 }
 
 /// The values are those of the template's placeholders, or of the key of `via`.
-fn placed(
-    lookups: Memo<usize>,
-    view: View,
-    action: Action,
-    ObjectId(oid): ObjectId,
-    Rest(given): Rest,
-) -> Result<Answer> {
+fn placed(lookups: Memo<usize>, view: View, action: Action, ObjectId(oid): ObjectId, given: Rest) -> Result<Answer> {
     let (Some(caller), Some(opened)) = (view.logged_in(), &catalogue::open_protected(oid)) else {
         return Ok(false.into());
     };
-    opened.1.placement().answer(Question { view: &view, caller, opened, action }, lookups, &given)
+    opened.1.placement().answer(Question { view: &view, caller, opened, action }, lookups, &given.0)
 }
 
 /// Every value that the first placeholder or key column can have in a row that `placed` allows.

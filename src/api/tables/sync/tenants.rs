@@ -5,7 +5,7 @@ use uuid::Uuid;
 use crate::api::act::{Act, latest};
 use crate::api::place::scope_changes::{self, Route};
 use crate::api::tables::catalogue::{self, Opened};
-use crate::api::tables::placement::path::search::{self, Writer};
+use crate::api::tables::placement::path::search;
 use crate::api::tables::placement::via::foreign_keys;
 use crate::model::facts::error::Result;
 use crate::model::facts::records::Scope;
@@ -63,7 +63,7 @@ impl Tenant {
     fn has_row_in(&self, opened: &Opened, store: &Tables) -> bool {
         let (relation, table) = opened;
         let Some(id) = &table.columns.scope else {
-            return search::has_row_at(opened, store, &self.path, Writer::Anybody);
+            return search::has_row_at(opened, store, &self.path);
         };
         let query = format!("SELECT true FROM {} WHERE {} = $1", table.name, id.quoted());
         !sql::scan_as_owner(relation, store, &query, &[&self.scope], |_| ()).is_empty()

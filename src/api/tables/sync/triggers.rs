@@ -5,7 +5,6 @@ use crate::api::act::{self, Act, operators_only};
 use crate::api::tables::placement::key_changes;
 use crate::api::tables::placement::path::creator;
 use crate::api::tables::protected_table::{placeholder_values, values_in};
-
 use crate::model::facts::error::{Result, invalid};
 use crate::model::facts::records::ContextId;
 use crate::model::tables::membership::{Member, Modes};

@@ -4,8 +4,6 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use serde::Deserialize;
-
 use crate::api::act::latest;
 use crate::api::tables::protected_table::has_key;
 use crate::model::placement::template::{Placeholder, Template};
@@ -27,12 +25,8 @@ thread_local! {
     static PARENTS: RefCell<(StatementId, BTreeMap<Lookup, bool>)> = RefCell::default();
 }
 
-/// A foreign key or, with no parent, a unique one.
-#[derive(Deserialize)]
-struct Constraint {
-    columns: Vec<i16>,
-    parent: Option<Parent>,
-}
+/// The columns of a foreign key, and its parent. A unique key has none.
+type Constraint = (Vec<i16>, Option<Parent>);
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Meaning {
@@ -78,19 +72,14 @@ impl Update<'_> {
         let number = |value: &Placeholder| self.columns.get(value.column).filter(|_| value.is_whole());
         let so_far: Vec<Option<&Column>> = self.template.placeholders().take(place + 1).map(number).collect();
         let place_of = |number: &i16| so_far.iter().rposition(|column| column.is_some_and(|it| it.number == *number));
-        let all = constraints_of(self.table);
-        let speaking = all.iter().filter_map(|constraint| {
-            let places: Vec<usize> = constraint.columns.iter().map(place_of).collect::<Option<_>>()?;
-            places.contains(&place).then_some((constraint, places))
-        });
-        let meaning = |(constraint, places): (&Constraint, Vec<usize>)| {
-            let Some(parent) = &constraint.parent else { return Some(Meaning::NewKey) };
+        let meaning = |(columns, parent): &Constraint| {
+            let places = columns.iter().map(place_of).collect::<Option<Vec<_>>>().filter(|all| all.contains(&place))?;
+            let Some(parent) = parent else { return Some(Meaning::NewKey) };
             let (parent, key) = parent.open()?;
-            let is_exact =
-                |(place, other): (&usize, &Column)| so_far[*place].is_some_and(|it| it.matches_exactly(other));
+            let is_exact = |(at, other): (&usize, &Column)| so_far[*at].is_some_and(|it| it.matches_exactly(other));
             places.iter().zip(&key).all(is_exact).then(|| self.by_parents(&parent, &key, &places))
         };
-        speaking.filter_map(meaning).next().unwrap_or(Meaning::Unknown)
+        constraints_of(self.table).iter().find_map(meaning).unwrap_or(Meaning::Unknown)
     }
 
     /// A cascade, `SET NULL` and `SET DEFAULT` find the old parent gone. Under a deferred key, the new one may be missing.
@@ -127,7 +116,7 @@ fn has_row(parent: &Relation, key: &[Column], values: &[String]) -> bool {
 /// Foreign keys come first: the one row of settings that a team may have is not that team.
 fn constraints_of(table: &Relation) -> Rc<[Constraint]> {
     // A key to a partitioned table has one more row in the catalogue for each partition.
-    let query = "SELECT json_build_object('columns', columns, 'parent', parent) FROM (
+    let query = "SELECT json_build_array(columns, parent) FROM (
              SELECT 1, oid, conkey, json_build_object('oid', confrelid::bigint, 'key', confkey) FROM pg_constraint c
              WHERE contype = 'f' AND conrelid = $1
                AND NOT EXISTS (SELECT FROM pg_constraint WHERE oid = c.conparentid AND conrelid = $1)

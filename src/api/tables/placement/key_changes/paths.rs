@@ -8,7 +8,7 @@ use super::constraints::{Meaning, Update};
 use super::noted::{Noted, before_transaction, left_behind};
 use crate::api::act::latest;
 use crate::api::tables::catalogue;
-use crate::api::tables::placement::path::search::{self, Writer};
+use crate::api::tables::placement::path::search;
 use crate::api::tables::protected_table::{Address, Row};
 use crate::model::facts::error::Result;
 use crate::model::facts::records::{ContextId, Scope, WhenNull};
@@ -152,5 +152,5 @@ fn judge_all() -> Result<()> {
 fn has_rows(store: &Tables, context: ContextId, path: &[String]) -> bool {
     let trees = catalogue::tree_tables().filter(|(_, table)| table.place().context() == Some(context));
     let mut tables = catalogue::path_tables(context).chain(trees);
-    tables.any(|table| search::has_row_at(&table, store, path, Writer::Anybody))
+    tables.any(|table| search::has_row_at(&table, store, path))
 }

@@ -7,7 +7,7 @@ use std::cell::RefCell;
 
 use uuid::Uuid;
 
-use super::search::{self, Writer};
+use super::search;
 use crate::api::act::{Act, Purpose, Rights, latest};
 use crate::api::place::{grants, scopes};
 use crate::api::tables::catalogue;
@@ -71,9 +71,7 @@ pub fn claim(view: &View, oid: u32, table: &ProtectedTable, values: &Values) -> 
     };
     let (store, path) = (latest(), claimed_path(place, values));
     // The statement could still read a row that has been deleted since it began.
-    let is_taken = |store: &Tables| {
-        catalogue::path_tables(place.context).any(|table| search::has_row_at(&table, store, &path, Writer::Anybody))
-    };
+    let is_taken = |store| catalogue::path_tables(place.context).any(|table| search::has_row_at(&table, store, &path));
     let may_claim = match free_place(&store, &Finder::default(), place, &path) {
         Some(above) => {
             caller.context == place.context
@@ -116,7 +114,7 @@ pub fn allows_claimed(view: &View, place: &PathPlace, values: &Values, action: A
     let store = latest();
     match free_place(&store, &Finder::default(), place, &claimed_path(place, values)) {
         Some(above) => {
-            Ok((action == Action::Read && caller.key_allows(&view.store, Verbs::MEMORY_READ, above.id)).then_some(true))
+            Ok((action == Action::Read && caller.key_allows(&view.store, action.verb(), above.id)).then_some(true))
         }
         None => allows_at(&store, caller, place, values, action).map(Some),
     }
@@ -127,7 +125,7 @@ pub fn meet_claim() -> Result<()> {
     let Some(claim) = CLAIM.take().filter(|claim| claim.statement.0 == view::transaction()) else { return Ok(()) };
     let Some(opened) = catalogue::open_protected(claim.table) else { return Ok(()) };
     let ((relation, table), path) = (&opened, claimed_path(&claim.place, &claim.values));
-    let is_written = || search::has_row_at(&opened, &latest(), &path, Writer::ThisTransaction);
+    let is_written = || search::has_own_row_at(&opened, &latest(), &path);
     let Some(mode) = table.place().creator().filter(|_| is_written()) else { return Ok(()) };
     let mut act = Act::on_row(relation, Rights::Present, None)?;
     let above = free_place(&act.store, &Finder::default(), &claim.place, &path);
@@ -153,9 +151,7 @@ fn after_first_row(numbered: Memo<bool>, PolicyView(view): PolicyView, trigger: 
     let table = ProtectedTable::of(&trigger.table)?;
     let Some(new) = trigger.new.as_ref().filter(|_| trigger.table.binds_caller()) else { return Ok(trigger) };
     let (row, caller) = (Row { lists: None, ..table.row(new)? }, view.require_login()?);
-    let (Some(place), Address::Values(values)) = (table.place().path(), &row.address) else {
-        return Ok(trigger);
-    };
+    let (Some(place), Address::Values(values)) = (table.place().path(), &row.address) else { return Ok(trigger) };
     let store = latest();
     let deciding = table.access(&store, &Finder::default(), row.clone())?;
     let lineage = deciding.place.scope().map(|scope| Lineage::of(&store, scope)).unwrap_or_default();
@@ -163,9 +159,8 @@ fn after_first_row(numbered: Memo<bool>, PolicyView(view): PolicyView, trigger: 
     if claimed.is_some_and(|scope| is_anothers_trap(&store, caller, scope))
         && is_numbered(numbered, &trigger.table, &table)
     {
-        return Err(Code::Forbidden
-            .error("another agent has made the scope of this id")
-            .hint("Insert the row with another id."));
+        let fault = Code::Forbidden.error("another agent has made the scope of this id");
+        return Err(fault.hint("Insert the row with another id."));
     }
     // A row that a claim let in must have got a scope of its writer's, or one where it may write by now.
     let is_rightful = deciding.place.scope().is_some_and(|scope| is_maker(&store, caller, scope))

@@ -65,8 +65,8 @@ impl Placement for ByPath<'_> {
     }
 
     fn is_within(&self, _: &str, subtree: &mut Subtree) -> Option<String> {
-        let spelled =
-            search::spells_subtree(self.path.context, &self.path.template, &self.table.columns.named, subtree)?;
+        let path = Some(self.path).filter(|path| path.context == subtree.context)?;
+        let spelled = search::spells_subtree(&path.template, &self.table.columns.named, subtree)?;
         // Under `'general'` a row with any NULL is at the root.
         let required = self.values().into_iter().filter(|_| self.when_null == WhenNull::General);
         Some(required.fold(spelled, |test, value| format!("{test} AND {value} IS NOT NULL")))
@@ -103,14 +103,14 @@ impl Placement for ByPath<'_> {
         Ok(Answer { keyed_by: Some(keyed_by), kept_in: Some(answers), ..allowed.into() })
     }
 
-    fn first_values(&self, Question { view, caller, opened, action }: Question) -> Result<Vec<String>> {
+    fn first_values(&self, question @ Question { view, caller, action, .. }: Question) -> Result<Vec<String>> {
         let (store, template) = (&view.store, &self.path.template);
         let Some(first) = template.placeholders().next().filter(|_| self.path.context == caller.context) else {
             return Ok(Vec::new());
         };
         match caller.finder.reached_values(store, caller.reach(store), action.verb(), template)[0].as_deref() {
             Some(values) if first.split.is_none() => Ok(values.to_vec()),
-            starts => search::first_values_in(opened, store, first, starts),
+            starts => search::first_values_in(question, first, starts),
         }
     }
 }

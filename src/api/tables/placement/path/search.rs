@@ -1,15 +1,15 @@
 //! Searching a table with a `scope_path` by path, past its policies.
 
 use crate::api::tables::catalogue::Opened;
-use crate::api::tables::placement::interface::Subtree;
+use crate::api::tables::placement::interface::{Question, Subtree};
 use crate::api::tables::protected_table::placeholder_sql;
 use crate::model::facts::error::Result;
 use crate::model::facts::names;
-use crate::model::facts::records::ContextId;
 use crate::model::placement::path_rows;
 use crate::model::placement::segment::Decoded;
 use crate::model::placement::template::{Placeholder, Template};
 use crate::pg::catalog::relation::{Column, Kind};
+use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::store::tables::Tables;
 use crate::pg::store::{snapshot, sql};
 use crate::pg::sys::quote::literal;
@@ -18,42 +18,35 @@ use crate::pg::values::value::Value;
 /// An overlong value is hashed, and none shorter than this is.
 const SHORTEST_HASHED: usize = names::MAX_BYTES / 3;
 
-/// Which rows count.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Writer {
-    Anybody,
-    ThisTransaction,
-}
-
 /// Whether a row lies at or below a path. Where a value cannot be told from its segment, it errs towards yes.
-pub fn has_row_at((relation, table): &Opened, store: &Tables, path: &[String], writer: Writer) -> bool {
-    let bindings = table.place().path().and_then(|place| place.template.bindings(path));
-    let mut texts = Vec::new();
-    let test = |(value, segments)| Some(format!(" AND {}", holds(value, &table.columns.named, segments, &mut texts)?));
-    let tests: Option<String> = bindings.and_then(|bindings| bindings.into_iter().map(test).collect());
-    let (Some(tests), name) = (tests, &table.name) else { return false };
-    let query = match writer {
-        // With a LIMIT in plain sight, the planner would hope for an early match and scan the table.
-        Writer::Anybody => {
-            format!("WITH found AS MATERIALIZED (SELECT xmin FROM {name} WHERE true{tests}) TABLE found LIMIT 1")
-        }
-        Writer::ThisTransaction => format!("SELECT xmin FROM {name} WHERE age(xmin) <= 0{tests}"),
-    };
-    let counts = |row: &[Value]| writer == Writer::Anybody || row.iter().any(|xmin| is_own_row(*xmin));
-    sql::scan_as_owner(relation, store, &query, &[&texts], counts).contains(&true)
+pub fn has_row_at((relation, table): &Opened, store: &Tables, path: &[String]) -> bool {
+    let Some((rows, texts)) = rows_at(table, path) else { return false };
+    // With a LIMIT in plain sight, the planner would hope for an early match and scan the table.
+    let query = format!("WITH found AS MATERIALIZED ({rows}) TABLE found LIMIT 1");
+    !sql::scan_as_owner(relation, store, &query, &[&texts], |_| ()).is_empty()
 }
 
-/// SQL that is true of exactly the rows whose path, in that context, is at or below the subtree's top.
+/// The same for a row that this transaction has written.
+pub fn has_own_row_at((relation, table): &Opened, store: &Tables, path: &[String]) -> bool {
+    let Some((rows, texts)) = rows_at(table, path) else { return false };
+    sql::scan_as_owner(relation, store, &format!("{rows} AND age(xmin) <= 0"), &[&texts], is_own_row).contains(&true)
+}
+
+/// A query of those rows' `xmin`, and its `$1`. `None` if there can be none.
+fn rows_at(table: &ProtectedTable, path: &[String]) -> Option<(String, Vec<String>)> {
+    let (mut query, mut texts) = (format!("SELECT xmin FROM {} WHERE true", table.name), Vec::new());
+    for (placeholder, segments) in table.place().path()?.template.bindings(path)? {
+        query += &format!(" AND {}", holds(placeholder, &table.columns.named, segments, &mut texts)?);
+    }
+    Some((query, texts))
+}
+
+/// SQL that is true of exactly the rows whose path is at or below the subtree's top.
 ///
 /// `holds` can use an index, but it follows the column's collation and errs towards yes. So each value's segments are
 /// compared as well.
-pub fn spells_subtree(
-    context: ContextId,
-    template: &Template,
-    columns: &[Column],
-    subtree: &mut Subtree,
-) -> Option<String> {
-    let (path, texts) = (subtree.path.as_ref().filter(|_| context == subtree.context)?, &mut subtree.texts);
+pub fn spells_subtree(template: &Template, columns: &[Column], subtree: &mut Subtree) -> Option<String> {
+    let (path, texts) = (subtree.path.as_ref()?, &mut subtree.texts);
     let mut tests = vec!["true".to_owned()];
     for (placeholder, segments) in template.bindings(path)? {
         tests.push(holds(placeholder, columns, segments, texts)?);
@@ -76,9 +69,9 @@ fn first_segments(placeholder: &Placeholder, columns: &[Column], count: usize) -
     )
 }
 
-/// From a row's `xmin`.
-pub fn is_own_row(xmin: Value) -> bool {
-    xmin.to_text().ok().and_then(|id| id.parse().ok()).is_some_and(snapshot::is_own_transaction)
+/// From a row that starts with its `xmin`.
+pub fn is_own_row(row: &[Value]) -> bool {
+    row[0].to_text().ok().and_then(|id| id.parse().ok()).is_some_and(snapshot::is_own_transaction)
 }
 
 /// SQL that tests a placeholder against segments, with its constants added to `texts`. `None` if no value can pass.
@@ -114,12 +107,8 @@ fn end_of_range(text: &str, split: char) -> String {
 }
 
 /// The values that a template's first placeholder has in the table. With `starts`, only those that equal or continue one.
-pub fn first_values_in(
-    (relation, table): &Opened,
-    store: &Tables,
-    first: &Placeholder,
-    starts: Option<&[String]>,
-) -> Result<Vec<String>> {
+pub fn first_values_in(question: Question, first: &Placeholder, starts: Option<&[String]>) -> Result<Vec<String>> {
+    let ((relation, table), store) = (question.opened, &question.view.store);
     let (value, name) = (placeholder_sql(first, &table.columns.named), &table.name);
     let read = |row: &[Value]| row[0].to_text();
     let Some((starts, split)) = starts.zip(first.split) else {
@@ -133,7 +122,5 @@ pub fn first_values_in(
          WHERE found = _start OR starts_with(found, _start || $3)"
     );
     let ends: Vec<String> = starts.iter().map(|start| end_of_range(start, split)).collect();
-    sql::scan_as_owner(relation, store, &query, &[&starts.to_vec(), &ends, &split.to_string()], read)
-        .into_iter()
-        .collect()
+    Result::from_iter(sql::scan_as_owner(relation, store, &query, &[&starts.to_vec(), &ends, &split.to_string()], read))
 }

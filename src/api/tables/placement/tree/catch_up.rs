@@ -1,4 +1,5 @@
-//! Bringing scopes in step with rows of tree tables that changed elsewhere, or while their trigger was off.
+//! Bringing scopes in step with rows of tree tables that their trigger has not followed: those that were there
+//! first, or that changed elsewhere or while it was off.
 //!
 //! A subscription applies rows one by one, a child perhaps before its parent. So this looks only at where the rows
 //! are when the transaction ends. No guard applies: those who write the publisher's table, or own this one, are trusted.
@@ -9,7 +10,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use uuid::Uuid;
 
 use super::rows::TreeTable;
-use super::rows_to_scopes;
 use crate::api::act::latest;
 use crate::api::log::Entry;
 use crate::api::place::scopes;
@@ -18,7 +18,7 @@ use crate::model::facts::error::{Code, Result};
 use crate::model::facts::records::{ContextId, Scope};
 use crate::model::facts::store::Store;
 use crate::model::place::tree::{self, Lineage};
-use crate::model::placement::adoption::TreeRow;
+use crate::model::placement::adoption::{self, TreeRow};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::session::{commit, restore, settings};
 use crate::pg::store::locks::ContextLock;
@@ -85,7 +85,7 @@ fn read(table: u32, ids: Option<&Vec<Uuid>>, rows: &mut Vec<(TreeRow, bool)>) ->
         None => tree.select("ONLY", "true", &[]),
     };
     for row in found {
-        rows.push((rows_to_scopes::with_parent(&tree, row)?, tree.table.columns.deleted.is_some()));
+        rows.push((tree.with_parent(row)?, tree.table.columns.deleted.is_some()));
     }
     Ok(())
 }
@@ -100,7 +100,7 @@ fn follow(rows: &[(TreeRow, bool)], gone: Vec<Uuid>) -> Result<()> {
     let before = latest();
     let new: Vec<TreeRow> =
         rows.iter().map(|(row, _)| row).filter(|row| before.scope(row.id).is_none()).cloned().collect();
-    rows_to_scopes::make_scopes(home, &new)?;
+    make_scopes(home, &new)?;
     new.iter().for_each(|row| log(Entry::new("create_scope").with("inherit", true), row.id));
     let mut moved = Vec::new();
     for (row, has_deleted_column) in rows {
@@ -141,4 +141,42 @@ fn log(entry: Entry, id: Uuid) {
     if let Some(scope) = latest().scope(id) {
         entry.on(id).write(scope.context, None);
     }
+}
+
+pub fn purge_all(relation: &Relation) {
+    if let Some(tree) = TreeTable::of(relation).filter(|_| relation.holds_rows()) {
+        writes::scopes::purge(tree.select("ONLY", "true", &[]).into_iter().map(|row| row.id).collect());
+    }
+}
+
+/// Gives a scope to each row of a table, and of its partitions and children, that has none.
+pub fn adopt(table: &Relation, context: ContextId) -> Result<()> {
+    let Some(tree) = TreeTable::of(table) else { return Ok(()) };
+    let rows = tree.select("", "true", &[]);
+    if rows.is_empty() {
+        return Ok(());
+    }
+    ContextLock::Admins.take(context);
+    let rows: Vec<TreeRow> = rows.into_iter().map(|row| tree.with_parent(row)).collect::<Result<_>>()?;
+    let count = make_scopes(context, &rows)?;
+    // Rows that were scopes before may have been deleted or restored while the table was not protected.
+    let store = latest();
+    for row in rows.iter().filter(|_| tree.table.columns.deleted.is_some()) {
+        if store.scope(row.id).is_some_and(|scope| scope.deleted != row.deleted) && !store.is_purged(row.id) {
+            writes::scopes::set_deleted(row.id, row.deleted);
+        }
+    }
+    if count > 0 {
+        Entry::new("adopt_rows").with("table", table.name()).with("count", count).write(context, None);
+    }
+    Ok(())
+}
+
+/// Gives a scope to each of the rows that has none, and returns how many those were.
+fn make_scopes(context: ContextId, rows: &[TreeRow]) -> Result<usize> {
+    let store = latest();
+    let scopes = adoption::plan(&store, context, rows)?;
+    writes::scopes::insert_named_by_id(&scopes);
+    scopes.iter().filter_map(|scope| store.scope(scope.parent?)).for_each(|parent| writes::scopes::note_child(&parent));
+    Ok(scopes.len())
 }

@@ -4,7 +4,6 @@ pub mod catch_up;
 pub mod rows;
 pub mod rows_to_scopes;
 mod scopes_to_rows;
-mod trigger;
 
 use uuid::Uuid;
 

@@ -1,12 +1,17 @@
-//! Reading the rows of a tree table.
+//! Reading the rows of a tree table, and finding their parents.
 
 use std::rc::Rc;
 
 use uuid::Uuid;
 
+use crate::api::act::{Act, Rights, latest};
+use crate::api::place::scopes;
+use crate::api::tables::placement::path::creator;
 use crate::api::tables::protected_table::{placeholder_sql, placeholder_values, values_in};
 use crate::model::facts::error::{Result, invalid};
 use crate::model::facts::path::Path;
+use crate::model::facts::verbs::Verbs;
+use crate::model::place::tree::descend;
 use crate::model::placement::PathPlace;
 use crate::model::placement::adoption::TreeRow;
 use crate::model::tables::protection::Columns;
@@ -42,6 +47,24 @@ impl<'a> TreeTable<'a> {
                 .hint("Give it a value, or give the row a parent.")
         };
         under.template.path(&row.under).ok_or_else(unplaced)?.map(Some)
+    }
+
+    /// The row with the scope of `under` as its parent, if it has no other. That scope is made if it is missing.
+    pub fn with_parent(&self, row: TreeRow) -> Result<TreeRow> {
+        let Some((under, path)) = self.under().zip(self.path_above(&row)?) else { return Ok(row) };
+        creator::meet_claim()?;
+        let (deepest, missing) = descend(&latest(), under.context, &path);
+        if missing.is_empty() {
+            return Ok(TreeRow { parent: Some(deepest.id), ..row });
+        }
+        let mut act = Act::on_row(self.relation, Rights::Present, Some(under.context))?;
+        if act.context() != under.context || deepest.deleted || deepest.is_root() {
+            return Err(act.caller.cannot_create(&act.store, deepest.id));
+        }
+        let parent = scopes::make_path(&mut act, &path, |act, above| {
+            act.caller.require_may_create_under(&act.store, Verbs::W, above)
+        })?;
+        Ok(TreeRow { parent: Some(parent.id), ..row })
     }
 
     pub fn read(&self, tuple: &Tuple) -> Result<TreeRow> {

@@ -5,50 +5,54 @@ use std::collections::BTreeSet;
 
 use uuid::Uuid;
 
+use super::catch_up;
 use super::rows::TreeTable;
 use crate::api::act::{Act, Purpose, Rights, latest};
 use crate::api::log::Entry;
 use crate::api::place::scope_changes::{self, Route};
 use crate::api::place::scopes;
+use crate::api::tables::audit::log_write;
 use crate::api::tables::catalogue;
 use crate::api::tables::placement::key_changes;
-use crate::api::tables::placement::path::creator;
 use crate::model::facts::error::{Code, Error, Result, invalid};
 use crate::model::facts::path;
-use crate::model::facts::records::ContextId;
 use crate::model::facts::store::{self, Store};
 use crate::model::facts::verbs::Verbs;
-use crate::model::place::tree::{Lineage, descend};
-use crate::model::placement::adoption::{self, ROW_SEGMENT_BYTES, TreeRow};
+use crate::model::place::tree::Lineage;
+use crate::model::placement::adoption::{ROW_SEGMENT_BYTES, TreeRow};
 use crate::model::rule::Command;
 use crate::model::tables::row::{RowAccess, RowPlace};
-use crate::pg::catalog::relation::Relation;
+use crate::pg::catalog::table_settings::ProtectedTable;
+use crate::pg::fmgr::call::export;
+use crate::pg::fmgr::trigger::Trigger;
 use crate::pg::session::view;
 use crate::pg::session::write_origin::WriteOrigin;
-use crate::pg::store::locks::ContextLock;
 use crate::pg::store::writes;
+
+export!(after_tree_row);
 
 thread_local! {
     /// Rows that got their scope before their own trigger fired, each with its transaction.
     static MADE_EARLY: RefCell<BTreeSet<(u64, Uuid)>> = const { RefCell::new(BTreeSet::new()) };
 }
 
-/// The row with the scope of `under` as its parent, if it has no other. That scope is made if it is missing.
-pub fn with_parent(tree: &TreeTable, row: TreeRow) -> Result<TreeRow> {
-    let Some((under, path)) = tree.under().zip(tree.path_above(&row)?) else { return Ok(row) };
-    creator::meet_claim()?;
-    let (deepest, missing) = descend(&latest(), under.context, &path);
-    if missing.is_empty() {
-        return Ok(TreeRow { parent: Some(deepest.id), ..row });
+/// Scopes change only here, after the row has, so a row that ON CONFLICT skips changes nothing.
+fn after_tree_row(trigger: Trigger) -> Result<Trigger> {
+    let table = ProtectedTable::of(&trigger.table)?;
+    let Some(tree) = TreeTable::of(&trigger.table).filter(|_| !trigger.is_restored_row()) else { return Ok(trigger) };
+    match trigger.read_rows(|row| tree.read(row).map(Some))? {
+        (old, new) if WriteOrigin::current().is_subscriber => {
+            catch_up::at_commit(trigger.table.oid(), old.map(|row| row.id), new.map(|row| row.id));
+        }
+        (None, Some(new)) => insert(&tree, new, &mut Vec::new())?,
+        (Some(old), Some(new)) => update(&tree, old, new)?,
+        // The policy has allowed this, or a foreign key cascades from a delete that it allowed.
+        (Some(old), None) if writes::scopes::purge(vec![old.id]) > 0 => {
+            log_write(&trigger.table, &table.protection, Entry::new("delete_scope").on(old.id), Some(old.id))?;
+        }
+        _ => {}
     }
-    let mut act = Act::on_row(tree.relation, Rights::Present, Some(under.context))?;
-    if act.context() != under.context || deepest.deleted || deepest.is_root() {
-        return Err(act.caller.cannot_create(&act.store, deepest.id));
-    }
-    let parent = scopes::make_path(&mut act, &path, |act, above| {
-        act.caller.require_may_create_under(&act.store, Verbs::W, above)
-    })?;
-    Ok(TreeRow { parent: Some(parent.id), ..row })
+    Ok(trigger)
 }
 
 /// Gives its scope to a row that the running statement has inserted, in any tree table, before its trigger fires.
@@ -68,8 +72,8 @@ pub fn make_early(id: Uuid, waiting: &mut Vec<Uuid>) -> Result<()> {
     Ok(())
 }
 
-pub fn insert(tree: &TreeTable, row: TreeRow, waiting: &mut Vec<Uuid>) -> Result<()> {
-    let row = with_parent(tree, row)?;
+fn insert(tree: &TreeTable, row: TreeRow, waiting: &mut Vec<Uuid>) -> Result<()> {
+    let row = tree.with_parent(row)?;
     if let Some(scope) = latest().scope(row.id) {
         // The scope was made a moment ago for a child that came first, or a dump of this table brings the row back.
         let is_own = MADE_EARLY.with_borrow_mut(|made| made.remove(&(view::transaction(), row.id)))
@@ -116,7 +120,7 @@ pub fn id_is_fixed() -> Error {
     invalid("the id of a row of a tree table cannot change")
 }
 
-pub fn update(tree: &TreeTable, old: TreeRow, new: TreeRow) -> Result<()> {
+fn update(tree: &TreeTable, old: TreeRow, new: TreeRow) -> Result<()> {
     if old.id != new.id {
         return Err(id_is_fixed());
     }
@@ -131,7 +135,7 @@ pub fn update(tree: &TreeTable, old: TreeRow, new: TreeRow) -> Result<()> {
         [only] => only.clone(),
         _ => new,
     };
-    let row = if moved { with_parent(tree, row)? } else { row };
+    let row = if moved { tree.with_parent(row)? } else { row };
     // A scope that already agrees was changed by a function, which checked the change.
     let (moves, toggles) = (moved && !row.is_under_parent_of(&scope), toggled && scope.deleted != row.deleted);
     if !moves && !toggles {
@@ -145,42 +149,4 @@ pub fn update(tree: &TreeTable, old: TreeRow, new: TreeRow) -> Result<()> {
         scope_changes::set_deleted(&mut act, Route::Row, row.id, row.deleted)?;
     }
     Ok(())
-}
-
-pub fn purge_all(relation: &Relation) {
-    if let Some(tree) = TreeTable::of(relation).filter(|_| relation.holds_rows()) {
-        writes::scopes::purge(tree.select("ONLY", "true", &[]).into_iter().map(|row| row.id).collect());
-    }
-}
-
-/// Gives a scope to each row of a table, and of its partitions and children, that has none.
-pub fn adopt(table: &Relation, context: ContextId) -> Result<()> {
-    let Some(tree) = TreeTable::of(table) else { return Ok(()) };
-    let rows = tree.select("", "true", &[]);
-    if rows.is_empty() {
-        return Ok(());
-    }
-    ContextLock::Admins.take(context);
-    let rows: Vec<TreeRow> = rows.into_iter().map(|row| with_parent(&tree, row)).collect::<Result<_>>()?;
-    let count = make_scopes(context, &rows)?;
-    // Rows that were scopes before may have been deleted or restored while the table was not protected.
-    let store = latest();
-    for row in rows.iter().filter(|_| tree.table.columns.deleted.is_some()) {
-        if store.scope(row.id).is_some_and(|scope| scope.deleted != row.deleted) && !store.is_purged(row.id) {
-            writes::scopes::set_deleted(row.id, row.deleted);
-        }
-    }
-    if count > 0 {
-        Entry::new("adopt_rows").with("table", table.name()).with("count", count).write(context, None);
-    }
-    Ok(())
-}
-
-/// Gives a scope to each of the rows that has none, and returns how many those were.
-pub fn make_scopes(context: ContextId, rows: &[TreeRow]) -> Result<usize> {
-    let store = latest();
-    let scopes = adoption::plan(&store, context, rows)?;
-    writes::scopes::insert_named_by_id(&scopes);
-    scopes.iter().filter_map(|scope| store.scope(scope.parent?)).for_each(|parent| writes::scopes::note_child(&parent));
-    Ok(scopes.len())
 }

@@ -1,6 +1,5 @@
 //! The table and the key that the columns of `via` refer to.
 
-use serde::Deserialize;
 use uuid::Uuid;
 
 use crate::api::tables::catalogue::{self, Opened, open_table};
@@ -13,24 +12,19 @@ use crate::pg::catalog::table_settings::{self, Parent, ProtectedTable};
 use crate::pg::store::sql;
 use crate::pg::values::value::{Json, ObjectId};
 
-#[derive(Deserialize)]
-pub struct DeclaredKey {
-    pub parent: Parent,
-    /// It holds for every row, at the end of every statement.
-    pub is_firm: bool,
-}
-
 fn numbers(columns: &[Column]) -> Vec<String> {
     columns.iter().map(|column| column.number.to_string()).collect()
 }
 
-/// The foreign keys on exactly these columns, each with the parent's columns in the same order.
-pub fn on(table: &Relation, columns: &[Column]) -> Vec<DeclaredKey> {
+/// The foreign keys on exactly these columns, each with the parent's columns in the same order, and whether it is
+/// firm: it holds for every row, at the end of every statement.
+pub fn on(table: &Relation, columns: &[Column]) -> Vec<(Parent, bool)> {
     sql::query(
-        "SELECT json_build_object('is_firm', convalidated AND NOT condeferrable, 'parent', json_build_object(
-                    'oid', confrelid::bigint,
-                    'key', ARRAY(SELECT confkey[array_position(conkey, number)]
-                                 FROM unnest($2::smallint[]) WITH ORDINALITY AS given (number, place) ORDER BY place)))
+        "SELECT json_build_array(
+                    json_build_object('oid', confrelid::bigint, 'key', ARRAY(
+                        SELECT confkey[array_position(conkey, number)]
+                        FROM unnest($2::smallint[]) WITH ORDINALITY AS given (number, place) ORDER BY place)),
+                    convalidated AND NOT condeferrable)
          FROM pg_constraint
          WHERE contype = 'f' AND conrelid = $1 AND conparentid = 0 AND conkey <@ $2::smallint[] AND conkey @> $2::smallint[]
          ORDER BY oid",
@@ -63,7 +57,7 @@ pub fn followers(oid: u32) -> impl Iterator<Item = Opened> {
 /// A declared key decides. Without one, the columns refer to the primary key of `via_table`.
 pub fn parent_of(table: &Relation, columns: &[Column], via_table: Option<u32>) -> Result<Parent> {
     let named = quoted(&names(columns).join(", "));
-    let mut declared: Vec<Parent> = on(table, columns).into_iter().map(|key| key.parent).collect();
+    let mut declared: Vec<Parent> = on(table, columns).into_iter().map(|(parent, _)| parent).collect();
     declared.retain(|parent| via_table.is_none_or(|oid| parent.oid == oid));
     declared.dedup();
     let parent = match (declared.as_slice(), via_table) {

@@ -3,7 +3,7 @@
 mod answers;
 pub mod foreign_keys;
 mod orphans;
-mod parents;
+pub mod parents;
 
 use self::parents::Followed;
 use super::interface::{ANY_VALUE, Placement, Question, placed_test};

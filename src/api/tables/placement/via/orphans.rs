@@ -37,7 +37,7 @@ fn after_parent_row(trigger: Trigger) -> Result<Trigger> {
 fn read_followers(oid: u32) -> Vec<(u32, bool)> {
     let with_firmness = |(relation, table): Opened| {
         let keys = foreign_keys::on(&relation, &table.columns.named);
-        (relation.oid(), keys.iter().any(|key| key.is_firm && table.parent.as_ref() == Some(&key.parent)))
+        (relation.oid(), keys.iter().any(|(parent, is_firm)| *is_firm && table.parent.as_ref() == Some(parent)))
     };
     foreign_keys::followers(oid).map(with_firmness).collect()
 }
@@ -67,7 +67,7 @@ fn check(trigger: &Trigger, is_before: bool) -> Result<()> {
         let store = latest();
         let rows = |table: &Relation, from: &str, columns| {
             let query = format!("SELECT xmin FROM {from} WHERE {}", has_key(columns));
-            sql::scan_as_owner(table, &store, &query, &[&key], |row| search::is_own_row(row[0]))
+            sql::scan_as_owner(table, &store, &query, &[&key], search::is_own_row)
         };
         let are_own = rows(&relation, &table.name, &table.columns.named);
         let adopts = match is_before {

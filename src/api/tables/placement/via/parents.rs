@@ -20,8 +20,8 @@ use crate::pg::values::value::Value;
 const MAX_PROBED_ROWS: usize = 64;
 
 pub struct Followed {
-    relation: Relation,
-    key: Vec<Column>,
+    pub relation: Relation,
+    pub key: Vec<Column>,
     pub table: Rc<ProtectedTable>,
 }
 
