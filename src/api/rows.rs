@@ -11,7 +11,7 @@ use crate::pg::catalog::relation::{Column, Kind, Relation};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::exec::keyed_row::{self, KeyedRow};
 use crate::pg::fmgr::call::export;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::store::sql;
 use crate::pg::values::value::{Json, ObjectId, Printed};
 
@@ -98,7 +98,7 @@ fn is_visible(relation: &Relation, table: &ProtectedTable, row: &KeyedRow) -> Re
     }
     // Under `on_denied => 'error'` a read without the capability would raise.
     let is_capable = {
-        let view = View::current();
+        let view = CallerView::current();
         let held = view.require_login()?.capabilities(&view.store);
         table.resource().is_none_or(|resource| held.allows(resource, Action::Read))
     };

@@ -16,7 +16,7 @@ use crate::model::facts::time::{MICROS_PER_SECOND, Span};
 use crate::model::place::groups;
 use crate::model::tables::typed_forms;
 use crate::pg::fmgr::call::export;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::writes;
 use crate::pg::sys::report;
@@ -98,7 +98,7 @@ fn check_typed_forms(act: &Act, document: &Config) -> Result<()> {
     })
 }
 
-fn export_config(view: View) -> Result<Json> {
+fn export_config(view: CallerView) -> Result<Json> {
     let caller = view.caller()?;
     require_manager(caller)?;
     Ok(Json::of(Config::default().or_stored(&view.store, caller.context)))

@@ -16,7 +16,7 @@ use crate::model::identity::proof::Identity;
 use crate::pg::fmgr::call::{PolicyView, Table, export};
 use crate::pg::fmgr::results::ForAllRows;
 use crate::pg::session::settings;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::writes;
 use crate::pg::values::value::iso_time;
@@ -87,15 +87,15 @@ fn end_elevation(act: Act, name: String) -> Result<()> {
 }
 
 /// An operator with no identity holds nothing, but has its context's catalogue.
-fn held(view: &View) -> Option<&Held> {
+fn held(view: &CallerView) -> Option<&Held> {
     view.any_caller().map(|caller| caller.capabilities(&view.store))
 }
 
-fn has_scope(view: View, capability: Option<String>) -> Result<bool> {
+fn has_scope(view: CallerView, capability: Option<String>) -> Result<bool> {
     Ok(held(&view).zip(capability).is_some_and(|(held, capability)| held.has(&capability)))
 }
 
-fn list_has_scope(view: View, granted: Option<Vec<Option<String>>>, capability: Option<String>) -> Result<bool> {
+fn list_has_scope(view: CallerView, granted: Option<Vec<Option<String>>>, capability: Option<String>) -> Result<bool> {
     let (Some(granted), Some(capability)) = (granted, capability) else { return Ok(false) };
     let of_addressed_context =
         || Some(Catalogue::of(&view.store, addressed_context(&view.store, &settings::connection()).ok()?));
@@ -104,11 +104,11 @@ fn list_has_scope(view: View, granted: Option<Vec<Option<String>>>, capability: 
     Ok(catalogue.satisfies(&catalogue.expand_stored(&granted), &capability))
 }
 
-fn require_scope(view: View, capability: Option<String>) -> Result<()> {
+fn require_scope(view: CallerView, capability: Option<String>) -> Result<()> {
     view.require_login()?.capabilities(&view.store).require(&capability.unwrap_or_default())
 }
 
-fn granted_scopes(view: View) -> Result<Vec<String>> {
+fn granted_scopes(view: CallerView) -> Result<Vec<String>> {
     Ok(held(&view).map(|held| held.granted.iter().cloned().collect()).unwrap_or_default())
 }
 
@@ -116,16 +116,16 @@ fn capable(PolicyView(view): PolicyView, action: Action, resource: String) -> Re
     Ok(ForAllRows(held(&view).is_some_and(|held| held.allows(&resource, action))))
 }
 
-fn capability_of_tool(view: &View, name: &str) -> Option<String> {
+fn capability_of_tool(view: &CallerView, name: &str) -> Option<String> {
     let caller = view.any_caller()?;
     tools::capability(&view.store, caller.context, &caller.capabilities(&view.store).catalogue, name)
 }
 
-fn tool_capability(view: View, name: Option<String>) -> Result<Option<String>> {
+fn tool_capability(view: CallerView, name: Option<String>) -> Result<Option<String>> {
     Ok(name.and_then(|name| capability_of_tool(&view, &name)))
 }
 
-fn allowed_tools(view: View, names: Option<Vec<Option<String>>>, table: Table) -> Result<Table> {
+fn allowed_tools(view: CallerView, names: Option<Vec<Option<String>>>, table: Table) -> Result<Table> {
     let Some(caller) = view.logged_in() else { return Ok(table) };
     let names: Vec<String> = match names {
         Some(names) => names.into_iter().flatten().collect(),
@@ -137,7 +137,7 @@ fn allowed_tools(view: View, names: Option<Vec<Option<String>>>, table: Table) -
     Ok(table.with_column(names.into_iter().filter(is_allowed)))
 }
 
-fn require_tool(view: View, name: Option<String>) -> Result<()> {
+fn require_tool(view: CallerView, name: Option<String>) -> Result<()> {
     let (held, name) = (view.require_login()?.capabilities(&view.store), name.unwrap_or_default());
     let needed = capability_of_tool(&view, &name).ok_or_else(|| {
         Code::Forbidden

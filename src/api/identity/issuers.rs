@@ -16,7 +16,7 @@ use crate::model::identity::jwks::KeySet;
 use crate::model::identity::required_claims::RequiredClaims;
 use crate::model::identity::{secret, token};
 use crate::pg::fmgr::call::{HandlesSecret, arguments, export};
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::version::{V0_2, V0_3};
 use crate::pg::store::{sql, writes};
@@ -171,16 +171,16 @@ fn store(act: &Act, issuer: &Issuer, action: &'static str) -> Result<()> {
     Ok(())
 }
 
-fn managed_key_set(view: &View, id: Uuid) -> Option<KeySet> {
+fn managed_key_set(view: &CallerView, id: Uuid) -> Option<KeySet> {
     let caller = view.any_caller().filter(|caller| caller.is_manager())?;
     KeySet::parse(&view.store.issuer(id).filter(|issuer| issuer.context == caller.context)?.jwks?).ok()
 }
 
-fn issuer_key_ids(view: View, id: Uuid) -> Result<Option<Vec<String>>> {
+fn issuer_key_ids(view: CallerView, id: Uuid) -> Result<Option<Vec<String>>> {
     let shown = |id: Option<String>| id.unwrap_or_default().replace('\0', "");
     Ok(managed_key_set(&view, id).map(|set| set.usable().map(|key| shown(key.id)).collect()))
 }
 
-fn issuer_key_faults(view: View, id: Uuid) -> Result<Option<Vec<String>>> {
+fn issuer_key_faults(view: CallerView, id: Uuid) -> Result<Option<Vec<String>>> {
     Ok(managed_key_set(&view, id).map(|set| set.faults()))
 }

@@ -16,7 +16,7 @@ use crate::model::identity::{proof, secret};
 use crate::model::place::scope_set;
 use crate::pg::fmgr::call::{HandlesSecret, PolicyView, arguments, export};
 use crate::pg::random_bytes;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::store::version::V0_2;
 use crate::pg::store::writes;
 use crate::pg::store::writes::keys::KeyLimits;
@@ -194,7 +194,7 @@ fn set_key_capabilities(act: Act, id: Uuid, list: Option<Words>) -> Result<()> {
 }
 
 /// Somebody else's key gives the same answer as text that is no key.
-fn key_id(handling: HandlesSecret, view: View, text: Option<String>) -> Result<Option<Uuid>> {
+fn key_id(handling: HandlesSecret, view: CallerView, text: Option<String>) -> Result<Option<Uuid>> {
     let (caller, text) = (view.caller()?, text.unwrap_or_default());
     secret::check_size(&text)?;
     let key = view.store.key_by_hash(&secret::hash(secret::bare(&text)));

@@ -18,7 +18,7 @@ use crate::model::place::groups::find_agent;
 use crate::pg::confinement::state;
 use crate::pg::fmgr::call::{HandlesSecret, export};
 use crate::pg::session::settings::{self, LOGIN, Until};
-use crate::pg::session::view::{self, View};
+use crate::pg::session::view::{self, CallerView};
 use crate::pg::store::snapshot::{Snapshot, with_own_writes};
 use crate::pg::store::tables::Tables;
 use crate::pg::sys::report;
@@ -50,7 +50,7 @@ fn create_agent(issuer: &Issuer, subject: &Reference) -> Option<Uuid> {
 fn begin(proof: &Proof, for_session: bool, function: &str, refusal: fn() -> Error) -> Result<Uuid> {
     LOGIN.set(&proof.to_text(), if for_session { Until::SessionEnds } else { Until::TransactionEnds });
     state::note_login();
-    let agent = with_own_writes(|| View::current().any_caller()?.agent_id()).ok_or_else(refusal)?;
+    let agent = with_own_writes(|| CallerView::current().any_caller()?.agent_id()).ok_or_else(refusal)?;
     if !for_session {
         report::warn_outside_transaction(function, "Call it after BEGIN, or pass for_session => true.");
     }
@@ -80,19 +80,19 @@ fn logout() -> Result<()> {
     Ok(())
 }
 
-fn agent_id(view: View) -> Result<Option<Uuid>> {
+fn agent_id(view: CallerView) -> Result<Option<Uuid>> {
     Ok(view.identity().map(|identity| identity.agent.id))
 }
 
-fn agent_name(view: View) -> Result<Option<String>> {
+fn agent_name(view: CallerView) -> Result<Option<String>> {
     Ok(view.identity().map(|identity| identity.agent.name.clone()))
 }
 
-fn require_login(view: View) -> Result<()> {
+fn require_login(view: CallerView) -> Result<()> {
     view.require_login().map(drop)
 }
 
-fn require_key_kind(view: View, kinds: Vec<KeyKind>) -> Result<()> {
+fn require_key_kind(view: CallerView, kinds: Vec<KeyKind>) -> Result<()> {
     if view.require_login()?.key_kind().is_some_and(|kind| kinds.contains(&kind)) {
         return Ok(());
     }

@@ -16,7 +16,7 @@ use crate::model::identity::minted::{self, Narrowing, NewToken};
 use crate::model::identity::proof::Way;
 use crate::model::identity::secret;
 use crate::pg::fmgr::call::{HandlesSecret, export};
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::store::writes;
 use crate::pg::sys::report;
 
@@ -38,13 +38,13 @@ fn set_signing_secret(
     handling.done(())
 }
 
-fn mint_token(view: View, ttl: Span) -> Result<String> {
+fn mint_token(view: CallerView, ttl: Span) -> Result<String> {
     sign(&view.store, minting_key(view.require_login()?)?, NewToken::whole(ttl))
 }
 
 /// The limits need no check against the key's, because both apply whenever the token is used.
 fn mint_narrower_token(
-    view: View,
+    view: CallerView,
     ttl: Span,
     floor: Option<Vec<Reference>>,
     verbs: Option<Verbs>,

@@ -10,7 +10,7 @@ use crate::model::facts::records::{AgentKind, ClaimNames, Trust, TrustKind};
 use crate::model::facts::store::Store;
 use crate::pg::confinement::roles;
 use crate::pg::fmgr::call::{arguments, export};
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::{sql, tables, writes};
 use crate::pg::values::value::ObjectId;
@@ -102,6 +102,6 @@ fn untrust_role(Operator(act): Operator, role: String) -> Result<()> {
 }
 
 /// The filter of the view `ambit.trusted_roles`.
-fn manages_trust(view: View) -> Result<bool> {
+fn manages_trust(view: CallerView) -> Result<bool> {
     Ok(view.any_caller().is_some_and(|caller| caller.identity.is_none()))
 }

@@ -8,7 +8,7 @@ use crate::model::facts::store::Store;
 use crate::model::identity::claim_mapping::MappedClaims;
 use crate::model::identity::proof::Way;
 use crate::pg::fmgr::call::export;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::values::value::{Json, iso_time};
 
 export!(whoami);
@@ -16,7 +16,7 @@ export!(whoami);
 const UNCHECKED_BINDING: &str = "The token's claim \"cnf\" binds it to a key of its holder. Ambit cannot check that, \
     and takes it as a bearer token. To refuse such tokens, give ambit.add_issuer() required_claims => '{\"cnf\": null}'.";
 
-fn whoami(view: View) -> Result<Option<Json>> {
+fn whoami(view: CallerView) -> Result<Option<Json>> {
     let (Some(caller), Some(identity)) = (view.logged_in(), view.identity()) else { return Ok(None) };
     let (store, key) = (&view.store, identity.key.as_ref());
     let mut answer = json!({

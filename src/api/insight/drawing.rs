@@ -12,7 +12,7 @@ use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Verbs;
 use crate::model::place::tree::Lineage;
 use crate::pg::fmgr::call::{Table, export};
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 
 export!(tree);
 
@@ -24,7 +24,7 @@ struct Drawing<'a> {
     lines: Vec<String>,
 }
 
-fn tree(view: View, scope: Reference, table: Table) -> Result<Table> {
+fn tree(view: CallerView, scope: Reference, table: Table) -> Result<Table> {
     let (caller, store) = (view.caller()?, &view.store);
     let (top, reach) = (caller.scope(store, &scope)?.id, caller.reach(store));
     let visible: HashSet<Uuid> =

@@ -19,7 +19,7 @@ use crate::model::place::reach::{Limits, Reach};
 use crate::model::place::tree::{self, Lineage};
 use crate::model::place::walk::Walk;
 use crate::pg::fmgr::call::{Table, export};
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::values::value::iso_time;
 
 export!(explain, who_has_access, accessible_scopes);
@@ -49,7 +49,7 @@ pub fn shown_grant(store: &dyn Store, grant: &Grant) -> String {
     }
 }
 
-fn explain(view: View, agent: Reference, scope: Reference, table: Table) -> Result<Table> {
+fn explain(view: CallerView, agent: Reference, scope: Reference, table: Table) -> Result<Table> {
     let (caller, store) = (view.caller()?, &view.store);
     let agent = caller.agent(store, &agent)?;
     let is_caller = caller.agent_id() == Some(agent.id);
@@ -138,7 +138,7 @@ fn walk(steps: &mut Steps, store: &dyn Store, subject: &Subject, lineage: &Linea
     }
 }
 
-fn who_has_access(view: View, scope: Reference, mut table: Table) -> Result<Table> {
+fn who_has_access(view: CallerView, scope: Reference, mut table: Table) -> Result<Table> {
     let (caller, store) = (view.caller()?, &view.store);
     let id = caller.scope(store, &scope)?.id;
     caller.require_manages(store, id)?;
@@ -165,7 +165,7 @@ fn who_has_access(view: View, scope: Reference, mut table: Table) -> Result<Tabl
     Ok(table)
 }
 
-fn accessible_scopes(view: View, verb: Verbs, mut table: Table) -> Result<Table> {
+fn accessible_scopes(view: CallerView, verb: Verbs, mut table: Table) -> Result<Table> {
     if let Some(caller) = view.any_caller() {
         let region = caller.reach(&view.store).region(&view.store, verb);
         let mut scopes: Vec<(String, Uuid)> = region.iter().map(|id| (tree::path_of(&view.store, *id), *id)).collect();

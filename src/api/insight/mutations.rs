@@ -17,7 +17,7 @@ use crate::model::rule::{Command, Rule};
 use crate::model::tables::row::{Readership, RowAccess};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::fmgr::call::{PolicyView, export};
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::store::writes;
 use crate::pg::values::value::{Json, iso_time};
 
@@ -31,7 +31,7 @@ fn prune_mutations(Operator(act): Operator, before: Instant) -> Result<i64> {
     Ok(count)
 }
 
-fn visible(view: &View, id: i64) -> Option<(&Caller, Logged)> {
+fn visible(view: &CallerView, id: i64) -> Option<(&Caller, Logged)> {
     view.any_caller().zip(view.store.logged(id)).filter(|(caller, entry)| caller.sees_logged(&view.store, entry))
 }
 

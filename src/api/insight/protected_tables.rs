@@ -5,13 +5,13 @@ use crate::model::facts::error::Result;
 use crate::model::facts::records::ContextId;
 use crate::model::facts::store::Store;
 use crate::pg::fmgr::call::{Table, export};
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::values::value::TableId;
 
 export!(list_protected_tables);
 
 /// A table that has lost its settings is listed, with NULL for them.
-fn list_protected_tables(view: View, mut rows: Table) -> Result<Table> {
+fn list_protected_tables(view: CallerView, mut rows: Table) -> Result<Table> {
     let Some(caller) = view.any_caller().filter(|caller| caller.is_manager()) else { return Ok(rows) };
     let is_shown = |context: ContextId| caller.identity.is_none() || context == caller.context;
     for relation in catalogue::top_tables() {

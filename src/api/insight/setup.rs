@@ -21,7 +21,7 @@ use crate::model::tables::typed_forms;
 use crate::pg::catalog::relation::{Column, Kind};
 use crate::pg::catalog::table_settings::{Parent, ProtectedTable, SyncedTable};
 use crate::pg::fmgr::call::export;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::store::sql;
 use crate::pg::sys::quote::literal;
 use crate::pg::values::value::{Json, ObjectId};
@@ -92,7 +92,7 @@ fn mend_policies(_: Operator, ObjectId(oid): ObjectId) -> Result<Option<String>>
 
 /// `protect` refuses such a policy, which version 0.1.0 took.
 fn is_slip(table: &ProtectedTable, policy: &str) -> bool {
-    let context = table.place().context().or_else(|| Some(View::current().any_caller()?.context));
+    let context = table.place().context().or_else(|| Some(CallerView::current().any_caller()?.context));
     context.is_some_and(|context| typed_forms::is_slip_for_owner_only(&latest(), context, policy))
 }
 
@@ -165,14 +165,14 @@ pub fn call(function: &str, table: &str, arguments: &[(&str, Option<String>)]) -
 fn in_context(context: Option<ContextId>, call: String) -> String {
     let set =
         |context| format!("SET ambit.context = {};", literal(&latest().context_name(context).unwrap_or_default()));
-    match context.zip(View::current().any_caller().map(|caller| caller.context)) {
+    match context.zip(CallerView::current().any_caller().map(|caller| caller.context)) {
         Some((tables, callers)) if tables != callers => format!("{} {call} {}", set(tables), set(callers)),
         _ => call,
     }
 }
 
 /// True for the topmost of the live scopes that have no admin, since mending that one mends what inherits from it.
-fn lacks_admin(view: View, id: Uuid) -> Result<bool> {
+fn lacks_admin(view: CallerView, id: Uuid) -> Result<bool> {
     let (store, lineage) = (&view.store, Lineage::of(&view.store, id));
     let Some(scope) = lineage.scopes().first().filter(|scope| !scope.is_root() && lineage.is_live()) else {
         return Ok(false);

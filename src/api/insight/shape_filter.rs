@@ -18,7 +18,7 @@ use crate::pg::catalog::relation::{Column, POLICIES};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::export;
 use crate::pg::session::settings;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::store::sql;
 use crate::pg::values::value::ObjectId;
 
@@ -26,7 +26,7 @@ export!(shape_filter);
 
 const ALL_ROWS: &str = "true";
 
-fn shape_filter(view: View, ObjectId(oid): ObjectId) -> Result<String> {
+fn shape_filter(view: CallerView, ObjectId(oid): ObjectId) -> Result<String> {
     let relation = open_table(oid)?;
     let table = ProtectedTable::of(&relation)?;
     if table.place().is_looked_up() {

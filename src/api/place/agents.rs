@@ -16,7 +16,7 @@ use crate::model::identity::claim_mapping;
 use crate::model::place::groups;
 use crate::model::tables::membership;
 use crate::pg::fmgr::call::{PolicyView, export};
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::store::locks::ContextLock;
 use crate::pg::store::version::V0_2;
 use crate::pg::store::{sql, writes};
@@ -177,7 +177,7 @@ fn caller_is_manager(PolicyView(view): PolicyView) -> Result<bool> {
     Ok(view.any_caller().is_some_and(|caller| caller.is_manager()))
 }
 
-fn visible_agent(view: &View, id: Uuid) -> Option<Agent> {
+fn visible_agent(view: &CallerView, id: Uuid) -> Option<Agent> {
     view.store.agent(id).filter(|agent| view.any_caller().is_some_and(|caller| caller.sees_agent(&view.store, agent)))
 }
 
@@ -186,12 +186,12 @@ fn sees_agent(PolicyView(view): PolicyView, id: Uuid) -> Result<bool> {
 }
 
 /// The values of the index condition that the planner derives from `sees_agent`.
-fn visible_agents(view: View) -> Result<Vec<Uuid>> {
+fn visible_agents(view: CallerView) -> Result<Vec<Uuid>> {
     let Some(caller) = view.any_caller() else { return Ok(Vec::new()) };
     let visible = view.store.agents_of(caller.context).filter(|agent| caller.sees_agent(&view.store, agent));
     Ok(visible.map(|agent| agent.id).collect())
 }
 
-fn name_of_agent(view: View, id: Uuid) -> Result<Option<String>> {
+fn name_of_agent(view: CallerView, id: Uuid) -> Result<Option<String>> {
     Ok(visible_agent(&view, id).map(|agent| agent.name))
 }

@@ -10,32 +10,32 @@ use crate::model::place::reach::Reach;
 use crate::model::rule::refusal::out_of_scope;
 use crate::pg::fmgr::call::{PolicyView, export};
 use crate::pg::fmgr::results::{ForAllRows, Verdict};
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::values::value::IsStored;
 
 export!(can, require, agent_effective_mode, agent_has_mode, holds, reads_tree_row, in_context, reachable);
 
 const DENIED: Verdict = Verdict { allowed: false, region: None };
 
-fn can(view: View, verb: Option<Verbs>, scope: Option<Reference>) -> Result<Verdict> {
+fn can(view: CallerView, verb: Option<Verbs>, scope: Option<Reference>) -> Result<Verdict> {
     let (Some(caller), Some(verb), Some(scope)) = (view.logged_in(), verb, scope) else { return Ok(DENIED) };
     Ok(verdict(&view, verb, caller.deciding_scope(&view.store, &scope)?))
 }
 
-fn verdict(view: &View, need: Verbs, scope: Option<Uuid>) -> Verdict {
+fn verdict(view: &CallerView, need: Verbs, scope: Option<Uuid>) -> Verdict {
     let (Some(caller), Some(scope)) = (view.logged_in(), scope) else { return DENIED };
     let reach = caller.reach(&view.store);
     Verdict { allowed: reach.allows(&view.store, need, scope), region: reach.loaded_region(need) }
 }
 
-fn require(view: View, verb: Option<Verbs>, scope: Option<Reference>) -> Result<()> {
+fn require(view: CallerView, verb: Option<Verbs>, scope: Option<Reference>) -> Result<()> {
     view.require_login()?;
     let needed = verb.ok_or_else(|| invalid("the argument verb cannot be NULL"))?;
     if can(view, verb, scope)?.allowed { Ok(()) } else { Err(out_of_scope(needed)) }
 }
 
 /// `None` where the caller may not ask.
-fn effective(view: &View, agent: Option<Reference>, scope: Option<Reference>) -> Result<Option<Verbs>> {
+fn effective(view: &CallerView, agent: Option<Reference>, scope: Option<Reference>) -> Result<Option<Verbs>> {
     let (Some(caller), Some(agent), Some(scope)) = (view.any_caller(), agent, scope) else { return Ok(None) };
     let store = &view.store;
     let scope = caller.deciding_scope(store, &scope)?.filter(|scope| caller.reach(store).sees(store, *scope));
@@ -52,16 +52,21 @@ fn effective(view: &View, agent: Option<Reference>, scope: Option<Reference>) ->
     }))
 }
 
-fn agent_effective_mode(view: View, agent: Option<Reference>, scope: Option<Reference>) -> Result<Mode> {
+fn agent_effective_mode(view: CallerView, agent: Option<Reference>, scope: Option<Reference>) -> Result<Mode> {
     Ok(effective(&view, agent, scope)?.unwrap_or_default().mode())
 }
 
-fn agent_has_mode(view: View, agent: Option<Reference>, scope: Option<Reference>, mode: Option<Mode>) -> Result<bool> {
+fn agent_has_mode(
+    view: CallerView,
+    agent: Option<Reference>,
+    scope: Option<Reference>,
+    mode: Option<Mode>,
+) -> Result<bool> {
     Ok(effective(&view, agent, scope)?.zip(mode).is_some_and(|(held, mode)| held.contains(mode.verbs())))
 }
 
 /// Like `can`, for the bits of a mode.
-fn holds(view: View, mode: String, scope: Option<Uuid>) -> Result<Verdict> {
+fn holds(view: CallerView, mode: String, scope: Option<Uuid>) -> Result<Verdict> {
     Ok(verdict(&view, Verbs::parse_need(&mode)?, scope))
 }
 
@@ -70,7 +75,7 @@ fn holds(view: View, mode: String, scope: Option<Uuid>) -> Result<Verdict> {
 /// A parent that the caller does not see may be another new row of the same statement, so it passes here. If it is not,
 /// the table's trigger refuses the insert.
 fn reads_tree_row(
-    view: View,
+    view: CallerView,
     mode: String,
     id: Option<Uuid>,
     parent: Option<Uuid>,
@@ -98,7 +103,7 @@ fn in_context(PolicyView(view): PolicyView, action: Action, context: Uuid) -> Re
 }
 
 /// The values of the index condition that the planner derives from `can` and `holds`.
-fn reachable(view: View, need: String) -> Result<Vec<Uuid>> {
+fn reachable(view: CallerView, need: String) -> Result<Vec<Uuid>> {
     let need = Verbs::parse_need(&need)?;
     let region = view.logged_in().map(|caller| caller.reach(&view.store).region(&view.store, need));
     let mut scopes: Vec<Uuid> = region.unwrap_or_default().iter().copied().collect();

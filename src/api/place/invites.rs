@@ -20,7 +20,7 @@ use crate::model::place::tree::Lineage;
 use crate::model::place::walk::Walk;
 use crate::pg::fmgr::call::{HandlesSecret, export};
 use crate::pg::random_bytes;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::store::version::V0_2;
 use crate::pg::store::{sql, writes};
 use crate::pg::sys::report;
@@ -85,7 +85,7 @@ fn key_stands(store: &dyn Store, invite: &Invite, id: Uuid) -> bool {
     generation.is_some_and(|generation| proof::valid_key(store, KeyClaim { id, generation }).is_some())
 }
 
-fn invite_info(secret: HandlesSecret, view: View, token: Option<String>) -> Result<Json> {
+fn invite_info(secret: HandlesSecret, view: CallerView, token: Option<String>) -> Result<Json> {
     let invite = valid_invite(&view.store, token.as_deref())?;
     if invite.uses_left == Some(0) {
         return Err(unusable());

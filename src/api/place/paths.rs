@@ -9,7 +9,7 @@ use crate::model::facts::store::Store;
 use crate::model::facts::verbs::Verbs;
 use crate::model::place::tree;
 use crate::pg::fmgr::call::{PolicyView, export};
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::values::value::Json;
 
 export!(sees_scope, scope_id, scope_path, sees_deleted, deleted_path, path_of, region_covers, caller_covers);
@@ -18,17 +18,17 @@ fn sees_scope(PolicyView(view): PolicyView, id: Uuid) -> Result<bool> {
     Ok(view.any_caller().is_some_and(|caller| caller.reach(&view.store).sees(&view.store, id)))
 }
 
-fn scope_id(view: View, path: Option<Reference>) -> Result<Option<Uuid>> {
+fn scope_id(view: CallerView, path: Option<Reference>) -> Result<Option<Uuid>> {
     let (Some(caller), Some(path)) = (view.any_caller(), path) else { return Ok(None) };
     Ok(caller.visible_scope(&view.store, &path)?.map(|scope| scope.id))
 }
 
-fn scope_path(view: View, id: Option<Uuid>) -> Result<Option<String>> {
+fn scope_path(view: CallerView, id: Option<Uuid>) -> Result<Option<String>> {
     Ok(view.any_caller().zip(id).and_then(|(caller, id)| caller.visible_path(&view.store, id)))
 }
 
 /// A scope at or below a deleted one is for a manager to see, and for whoever could restore it.
-fn is_in_callers_trash(view: &View, id: Uuid) -> bool {
+fn is_in_callers_trash(view: &CallerView, id: Uuid) -> bool {
     let store = &view.store;
     let (Some(caller), Some(scope)) = (view.any_caller(), store.scope(id)) else { return false };
     let could_restore =
@@ -40,7 +40,7 @@ fn sees_deleted(PolicyView(view): PolicyView, id: Uuid) -> Result<bool> {
     Ok(is_in_callers_trash(&view, id))
 }
 
-fn deleted_path(view: View, id: Uuid) -> Result<Option<String>> {
+fn deleted_path(view: CallerView, id: Uuid) -> Result<Option<String>> {
     Ok(is_in_callers_trash(&view, id).then(|| tree::path_of(&view.store, id)))
 }
 
@@ -54,7 +54,7 @@ fn region_covers(region: Option<String>, path: Option<String>) -> Result<bool> {
 }
 
 /// A path that names no scope is judged by its nearest ancestor that does.
-fn caller_covers(view: View, path: Option<String>) -> Result<bool> {
+fn caller_covers(view: CallerView, path: Option<String>) -> Result<bool> {
     let (Some(caller), Some(text)) = (view.logged_in(), path) else { return Ok(false) };
     let scope = match tree::find(&view.store, caller.context, &Reference::Text(text.clone()))? {
         Some(scope) => scope,

@@ -15,7 +15,7 @@ use crate::model::facts::verbs::Verbs;
 use crate::model::guards::ceiling::Change;
 use crate::pg::fmgr::call::{PolicyView, export};
 use crate::pg::fmgr::trigger::Trigger;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::store::batch;
 use crate::pg::values::tuple::Tuple;
@@ -41,7 +41,7 @@ fn is_own_grant(PolicyView(view): PolicyView, agent: Uuid, scope: Uuid) -> Resul
 }
 
 /// The values of the index condition that the planner derives from `manages`.
-fn managed_scopes(view: View) -> Result<Vec<Uuid>> {
+fn managed_scopes(view: CallerView) -> Result<Vec<Uuid>> {
     Ok(match view.any_caller() {
         Some(caller) if caller.governs(&view.store, caller.context) => view.store.scopes_of(caller.context).collect(),
         Some(caller) => caller.reach(&view.store).region(&view.store, Verbs::GRANT_MANAGE).iter().copied().collect(),
@@ -50,7 +50,7 @@ fn managed_scopes(view: View) -> Result<Vec<Uuid>> {
 }
 
 /// The same for `is_own_grant`.
-fn own_ids(view: View) -> Result<Vec<Uuid>> {
+fn own_ids(view: CallerView) -> Result<Vec<Uuid>> {
     Ok(view.identity().map(|identity| identity.agent.id).into_iter().collect())
 }
 

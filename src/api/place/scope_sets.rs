@@ -14,7 +14,7 @@ use crate::pg::fmgr::call::export;
 use crate::pg::fmgr::call_site_cache::{CachedRegion, RowTest};
 use crate::pg::fmgr::results::RowVerdict;
 use crate::pg::session::settings::{LENS, Until};
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::sys::report;
 use crate::pg::values::stored_forms::{self, StoredSet};
 use crate::pg::values::value::Json;
@@ -24,18 +24,18 @@ export!(scope_set, scope_set_paths, set_lens, flat_set, allows_set, allows_store
 /// A GIN search slows with the number of its keys. Past this many it is asked for every row instead.
 pub const MAX_SEARCH_KEYS: usize = 2_000;
 
-fn scope_set(view: View, Json(paths): Json) -> Result<Json> {
+fn scope_set(view: CallerView, Json(paths): Json) -> Result<Json> {
     let caller = view.caller()?;
     let set = ScopeSet::parse(&paths, |path| Ok(caller.scope(&view.store, &Reference::Text(path.into()))?.id))?;
     Ok(Json::of(set.to_json(|id| id)))
 }
 
-fn scope_set_paths(view: View, StoredSet(set): StoredSet) -> Result<Json> {
+fn scope_set_paths(view: CallerView, StoredSet(set): StoredSet) -> Result<Json> {
     let set = set.ok_or_else(|| invalid("this is not a scope set").hint("Build one with ambit.scope_set()."))?;
     Ok(Json::of(set.to_json(|id| view.any_caller().and_then(|caller| caller.visible_path(&view.store, id)))))
 }
 
-fn set_lens(view: View, lens: Option<Json>) -> Result<()> {
+fn set_lens(view: CallerView, lens: Option<Json>) -> Result<()> {
     let Some(Json(paths)) = lens else {
         LENS.set("", Until::TransactionEnds);
         return Ok(());
@@ -57,14 +57,14 @@ fn flat_set(StoredSet(set): StoredSet) -> Result<Vec<Uuid>> {
     Ok(set.map(ScopeSet::into_flat).unwrap_or_default())
 }
 
-fn allows_set(view: View, action: Action, flat: Vec<Uuid>) -> Result<bool> {
+fn allows_set(view: CallerView, action: Action, flat: Vec<Uuid>) -> Result<bool> {
     let known = view.logged_in().zip(ScopeSet::from_flat(flat));
     Ok(known.is_some_and(|(caller, set)| caller.reach(&view.store).allows_set(&view.store, action, &set)))
 }
 
 /// What the planner puts in the place of `allows_set` over `flat_set`.
 fn allows_stored_set(
-    view: View,
+    view: CallerView,
     action: Action,
     StoredSet(set): StoredSet,
 ) -> Result<RowVerdict<impl FnOnce() -> Option<RowTest>>> {
@@ -87,7 +87,7 @@ fn test_within(region: Rc<Region>, action: Action) -> RowTest {
 }
 
 /// The values of the index condition that the planner derives from `allows_set`.
-fn reachable_sets(view: View, action: Action) -> Result<Vec<Uuid>> {
+fn reachable_sets(view: CallerView, action: Action) -> Result<Vec<Uuid>> {
     let Some(caller) = view.logged_in() else { return Ok(Vec::new()) };
     let reach = caller.reach(&view.store);
     // If a clause of the lens has several scopes, a row can meet it although none of its scopes does alone. A search by

@@ -19,7 +19,7 @@ use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::export;
 use crate::pg::fmgr::trigger::Trigger;
 use crate::pg::session::settings;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::store::snapshot::Snapshot;
 use crate::pg::store::tables::Tables;
@@ -88,7 +88,7 @@ fn primary_key(table: &Relation, row: &Tuple) -> Result<serde_json::Map<String, 
 
 /// Logs a write by whoever made it: an identity, or a role that bypasses RLS.
 pub fn log_write(table: &Relation, protection: &Protection, entry: Entry, scope: Option<Uuid>) -> Result<()> {
-    let view = View::current();
+    let view = CallerView::current();
     let context = match (protection.place.context(), scope.and_then(|id| latest().scope(id)), view.any_caller()) {
         // A statement must not shed its identity between the write and the log.
         (.., None) if table.binds_caller() => return Err(unauthenticated()),

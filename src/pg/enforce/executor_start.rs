@@ -15,7 +15,7 @@ use crate::model::facts::records::OnDenied;
 use crate::model::facts::verbs::Action;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::session::{cascades, settings};
 use crate::pg::sys::nodes::{List, PermissionInfo, Ptr};
 use crate::pg::sys::{backend, report};
@@ -66,7 +66,7 @@ fn check_table(
 }
 
 fn require(resource: Option<&str>, needed: Ptr<PermissionInfo>) -> Result<()> {
-    let view = View::current();
+    let view = CallerView::current();
     let caller = view.require_login()?;
     let Some(resource) = resource else { return Ok(()) };
     [

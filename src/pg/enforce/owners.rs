@@ -10,7 +10,7 @@ use pgrx::pg_sys::{self, CmdType, CommandDest, Oid, QueryDesc};
 use crate::model::facts::error::{Code, Error, Result};
 use crate::model::facts::records::RoleId;
 use crate::pg::catalog::relation::Relation;
-use crate::pg::session::view::{self, View};
+use crate::pg::session::view::{self, CallerView};
 use crate::pg::session::{commit, restore, settings};
 use crate::pg::sys::nodes::Ptr;
 use crate::pg::sys::{backend, report};
@@ -69,7 +69,7 @@ pub(super) fn check(table: &Relation, role: Oid, purpose: Purpose, refuses_reads
         let fault = format!("a foreign key cannot be checked against the hidden rows of {}", table.name());
         return Err(Code::Forbidden.error(fault).hint("Use a role that has BYPASSRLS."));
     }
-    if !table.caller_owns() || !table.binds(role) || View::current().logged_in().is_some() {
+    if !table.caller_owns() || !table.binds(role) || CallerView::current().logged_in().is_some() {
         return Ok(());
     }
     if refuses_reads {
@@ -116,7 +116,7 @@ fn note_read(table: &Relation) -> bool {
 /// A transaction that has logged in or changed its role since is not the work of a blind owner alone.
 fn refuse_writes_after_read() -> Result<()> {
     let Some(BlindReads { first: (role, table, read_in), .. }) = BLIND_READS.take() else { return Ok(()) };
-    if command() == read_in || role != settings::current_role() || View::current().logged_in().is_some() {
+    if command() == read_in || role != settings::current_role() || CallerView::current().logged_in().is_some() {
         return Ok(());
     }
     Err(refusal(Code::Forbidden, &table, ", who has read it as empty and then written"))

@@ -14,7 +14,7 @@ use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 use super::call_site_cache::{Arguments, CallSite};
 use crate::model::facts::error::{Error, Result, invalid, needs_update};
 use crate::pg::session::cascades;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::sys::{backend, report, rethrow};
 use crate::pg::values::syscache;
 use crate::pg::values::value::{FromValue, ToValue, Value, split_nulls};
@@ -134,7 +134,7 @@ impl<T: FromValue> FromCall<'_> for T {
     }
 }
 
-impl FromCall<'_> for View {
+impl FromCall<'_> for CallerView {
     fn from_call(call: &mut Call) -> Result<Self> {
         let (origin, site) = (call.site().origin(), call.site());
         Ok(if site.within_one_statement { site.pin.view(origin) } else { Self::for_row(origin) })
@@ -142,7 +142,7 @@ impl FromCall<'_> for View {
 }
 
 /// A view for a function that only policies call, and that therefore never outlives a statement.
-pub struct PolicyView(pub View);
+pub struct PolicyView(pub CallerView);
 
 impl FromCall<'_> for PolicyView {
     fn from_call(call: &mut Call) -> Result<Self> {

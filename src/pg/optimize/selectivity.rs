@@ -12,7 +12,7 @@ use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::planner::conditions::Builder;
 use crate::pg::planner::predicates::{Predicate, Test, value_of};
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::sys::nodes::Ptr;
 
 /// A table's tenants need no scopes, so a small tree says little about their number. This is PostgreSQL's own guess.
@@ -34,11 +34,11 @@ pub(super) struct Estimate {
 
 impl Predicate {
     /// The values that a parallel worker's leader has found to be few. They are listed whatever that takes.
-    pub fn few_values(self, view: &View, most_values: usize) -> Option<Vec<String>> {
+    pub fn few_values(self, view: &CallerView, most_values: usize) -> Option<Vec<String>> {
         Estimation { view, caller: view.logged_in()?, most_values, is_thorough: true }.of(self).values
     }
 
-    pub(super) fn estimate(self, view: &View, most_values: usize) -> Estimate {
+    pub(super) fn estimate(self, view: &CallerView, most_values: usize) -> Estimate {
         let estimate = match view.logged_in() {
             Some(caller) => Estimation { view, caller, most_values, is_thorough: false }.of(self),
             None => (1.0 / view.scopes_in_tree().max(FEWEST_TENANTS)).into(),
@@ -55,7 +55,7 @@ impl From<f64> for Estimate {
 
 #[derive(Clone, Copy)]
 struct Estimation<'a> {
-    view: &'a View,
+    view: &'a CallerView,
     caller: &'a Caller,
     most_values: usize,
     is_thorough: bool,
@@ -188,6 +188,6 @@ fn first_keys(table: Oid, action: Action) -> Option<Vec<String>> {
 }
 
 /// About how many parents allow an action on the rows of a table that follows them by `via`.
-pub fn expected_parents(view: &View, table: u32, action: Action) -> usize {
+pub fn expected_parents(view: &CallerView, table: u32, action: Action) -> usize {
     Predicate { test: Test::Placed(action, 0), table: table.into() }.estimate(view, 0).count as usize
 }

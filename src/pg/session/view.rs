@@ -85,13 +85,13 @@ impl CaughtUp {
 }
 
 /// The caller and Ambit's tables, under one snapshot.
-pub struct View {
+pub struct CallerView {
     pub origin: RowOrigin,
     found: Found,
     pub store: Tables,
 }
 
-impl View {
+impl CallerView {
     /// Under the running statement's snapshot.
     pub fn current() -> Self {
         Self::for_row(RowOrigin::Snapshot)
@@ -178,15 +178,15 @@ pub fn store() -> Tables {
 pub(in crate::pg) struct Pin(Option<(u64, Found)>);
 
 impl Pin {
-    pub fn view(&mut self, origin: RowOrigin) -> View {
+    pub fn view(&mut self, origin: RowOrigin) -> CallerView {
         let snapshot = origin.snapshot();
         // Not the epoch, since a scan's pin must outlast the catching up of its statement's new rows.
         let now = settings::changes();
         let holds = |(then, found): &&(u64, Found)| *then == now && snapshot.has_horizon(&found.horizon);
         if let Some((_, found)) = self.0.as_ref().filter(holds) {
-            return View::of(origin, found.clone(), snapshot);
+            return CallerView::of(origin, found.clone(), snapshot);
         }
-        let view = View::for_row(origin);
+        let view = CallerView::for_row(origin);
         self.0 = Some((now, view.found.clone()));
         view
     }

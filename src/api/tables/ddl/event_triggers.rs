@@ -15,7 +15,7 @@ use crate::pg::event_triggers::command_end::Command;
 use crate::pg::event_triggers::command_start::{ComingCommand, Effect};
 use crate::pg::fmgr::call::export;
 use crate::pg::fmgr::trigger::Trigger;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::session::{restore, settings};
 use crate::pg::store::version::V0_2;
@@ -200,7 +200,7 @@ fn guard_truncate(trigger: Trigger) -> Result<Trigger> {
         }
         return Ok(trigger);
     }
-    if View::current().any_caller().is_none_or(|caller| caller.identity.is_some()) {
+    if CallerView::current().any_caller().is_none_or(|caller| caller.identity.is_some()) {
         let mut refusal = operators_only();
         refusal.message = format!("only an operator can truncate {}, which is protected", trigger.table.name());
         return Err(refusal);

@@ -19,7 +19,7 @@ use crate::pg::catalog::relation::Column;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::Memo;
 use crate::pg::fmgr::results::Answer;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::sys::quote::literal;
 use crate::pg::values::value::Value;
 
@@ -30,7 +30,7 @@ pub const FEW_PLACES: usize = 16;
 /// A call of `_placed`, or of the function that gives the values for its index condition.
 #[derive(Clone, Copy)]
 pub struct Question<'a> {
-    pub view: &'a View,
+    pub view: &'a CallerView,
     pub caller: &'a Caller,
     pub opened: &'a Opened,
     pub action: Action,

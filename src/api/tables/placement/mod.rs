@@ -21,7 +21,7 @@ use crate::model::placement::{Place, segment};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::{Memo, Rest, export};
 use crate::pg::fmgr::results::{Answer, ForPlanner, IndexValues};
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::values::value::{ObjectId, Printed};
 
 export!(placed, placed_values, segment);
@@ -45,7 +45,13 @@ fn segment(value: Option<Printed>) -> Result<Option<String>> {
 }
 
 /// The values are those of the template's placeholders, or of the key of `via`.
-fn placed(lookups: Memo<usize>, view: View, action: Action, ObjectId(oid): ObjectId, given: Rest) -> Result<Answer> {
+fn placed(
+    lookups: Memo<usize>,
+    view: CallerView,
+    action: Action,
+    ObjectId(oid): ObjectId,
+    given: Rest,
+) -> Result<Answer> {
     let (Some(caller), Some(opened)) = (view.logged_in(), &catalogue::open_protected(oid)) else {
         return Ok(false.into());
     };
@@ -53,7 +59,7 @@ fn placed(lookups: Memo<usize>, view: View, action: Action, ObjectId(oid): Objec
 }
 
 /// Every value that the first placeholder or key column can have in a row that `placed` allows.
-fn placed_values(_: ForPlanner, view: View, action: Action, ObjectId(oid): ObjectId) -> Result<IndexValues> {
+fn placed_values(_: ForPlanner, view: CallerView, action: Action, ObjectId(oid): ObjectId) -> Result<IndexValues> {
     let (Some(caller), Some(opened)) = (view.logged_in(), &catalogue::open_protected(oid)) else {
         return Ok(IndexValues(Vec::new()));
     };

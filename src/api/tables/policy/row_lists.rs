@@ -9,7 +9,7 @@ use crate::model::tables::row_lists::{EVERY_ROW, Memberships, Principals, RowLis
 use crate::pg::fmgr::call::{Call, FromCall, export};
 use crate::pg::fmgr::call_site_cache::RowTest;
 use crate::pg::fmgr::results::RowVerdict;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::values::value::Value;
 
 export!(list_keys, listed, row_listed, held_keys);
@@ -27,12 +27,16 @@ fn list_keys(action: Action, lists: RowLists) -> Result<Vec<String>> {
 }
 
 /// The keys already depend on the action. It is an argument so that the planner can tell a read.
-fn listed(view: View, _action: Action, keys: Vec<String>) -> Result<bool> {
+fn listed(view: CallerView, _action: Action, keys: Vec<String>) -> Result<bool> {
     Ok(view.logged_in().is_some_and(|caller| caller.memberships(&view.store).admit(&view.store, &keys)))
 }
 
 /// What the planner puts in the place of `listed` over `list_keys`.
-fn row_listed(view: View, action: Action, lists: RowLists) -> Result<RowVerdict<impl FnOnce() -> Option<RowTest>>> {
+fn row_listed(
+    view: CallerView,
+    action: Action,
+    lists: RowLists,
+) -> Result<RowVerdict<impl FnOnce() -> Option<RowTest>>> {
     let memberships = view.logged_in().map(|caller| Rc::clone(caller.memberships(&view.store)));
     let allowed = listed(view, action, lists.keys(action))?;
     Ok(RowVerdict { allowed, test: move || memberships.map(|memberships| test_by(memberships, action)) })
@@ -49,7 +53,7 @@ fn test_by(memberships: Rc<Memberships>, action: Action) -> RowTest {
 }
 
 /// The values of the index condition that the planner derives from `listed`.
-fn held_keys(view: View, action: Action) -> Result<Vec<String>> {
+fn held_keys(view: CallerView, action: Action) -> Result<Vec<String>> {
     let keys = view.logged_in().map_or(&[][..], |caller| caller.memberships(&view.store).reading_keys(&view.store));
     Ok(if action == Action::Read && keys.len() <= MAX_SEARCH_KEYS { keys.to_vec() } else { vec![EVERY_ROW.into()] })
 }

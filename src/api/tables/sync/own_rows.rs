@@ -11,13 +11,13 @@ use crate::model::tables::row_lists::Spelling;
 use crate::pg::catalog::table_settings::SyncedTable;
 use crate::pg::fmgr::call::{PolicyView, Rest, export};
 use crate::pg::fmgr::results::{ForPlanner, IndexValues};
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::values::value::ObjectId;
 
 export!(is_own_membership, own_member_values);
 
 /// The names by which a row can mean the caller.
-fn own_names(view: &View, synced: &SyncedTable) -> Vec<String> {
+fn own_names(view: &CallerView, synced: &SyncedTable) -> Vec<String> {
     let is_eligible = |agent: &&Agent| agent.context == synced.membership.context && can_be_member(agent);
     let agent = view.identity().map(|identity| &identity.agent).filter(is_eligible);
     agent
@@ -30,7 +30,7 @@ fn own_names(view: &View, synced: &SyncedTable) -> Vec<String> {
 impl SyncedTable {
     /// Whether a row is the caller's own, and its key allows the action there. The row may be a hidden one, so a fault
     /// in it must not raise.
-    pub fn is_own_for(&self, view: &View, action: Action, member: Result<Option<Member>>) -> bool {
+    pub fn is_own_for(&self, view: &CallerView, action: Action, member: Result<Option<Member>>) -> bool {
         let own = member.ok().flatten().filter(|member| own_names(view, self).contains(&member.agent));
         let scope = own.and_then(|member| nearest_scope(&view.store, &self.membership, &member));
         view.logged_in().zip(scope).is_some_and(|(caller, scope)| {
@@ -48,7 +48,7 @@ fn is_own_membership(view: PolicyView, action: Action, ObjectId(oid): ObjectId, 
 }
 
 /// Every value that the column of the agent's name can have in a row of the caller's.
-fn own_member_values(_: ForPlanner, view: View, _: Action, ObjectId(oid): ObjectId) -> Result<IndexValues> {
+fn own_member_values(_: ForPlanner, view: CallerView, _: Action, ObjectId(oid): ObjectId) -> Result<IndexValues> {
     let Some(synced) = catalogue::open_protected(oid).and_then(|(_, table)| table.synced.clone()) else {
         return Ok(IndexValues(Vec::new()));
     };

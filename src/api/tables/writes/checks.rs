@@ -28,7 +28,7 @@ use crate::pg::fmgr::call::{Memo, PolicyView, Rest, export};
 use crate::pg::fmgr::results::ForPlanner;
 use crate::pg::fmgr::trigger::Trigger;
 use crate::pg::session::settings;
-use crate::pg::session::view::{self, RowOrigin, StatementId, View};
+use crate::pg::session::view::{self, CallerView, RowOrigin, StatementId};
 use crate::pg::session::write_origin::WriteOrigin;
 use crate::pg::store::version::V0_2;
 use crate::pg::values::tuple::Tuple;
@@ -67,7 +67,7 @@ fn take_old_row() -> Result<(Row, RowOrigin)> {
 }
 
 /// Reached when a layer refuses a new row. PostgreSQL would raise too, but without saying which.
-fn refuse_row(view: View, layer: String, resource: Option<String>) -> Result<bool> {
+fn refuse_row(view: CallerView, layer: String, resource: Option<String>) -> Result<bool> {
     if layer == "trigger" {
         let fault = "a trigger that runs as a table's owner would change a row that the caller may not";
         return Err(Code::OutOfScope.error(fault).hint(FOR_DEFINERS));
@@ -86,7 +86,7 @@ pub fn refused_row(mut reason: Error) -> Error {
 }
 
 /// With nobody logged in, it raises under the SQLSTATE that PostgreSQL gives any refused row.
-fn writer(view: &View) -> Result<&Caller> {
+fn writer(view: &CallerView) -> Result<&Caller> {
     let nobody = || Code::Forbidden.error("nobody is logged in").hint("Call ambit.login() in this transaction.");
     view.logged_in().ok_or_else(|| refused_row(nobody()))
 }
@@ -96,7 +96,8 @@ fn writer(view: &View) -> Result<&Caller> {
 fn deny_loudly(trigger: Trigger) -> Result<Trigger> {
     let is_judged = || trigger.table.binds_caller() && !WriteOrigin::current().passes_policies();
     if let Some(old) = trigger.old.as_ref().filter(|_| is_judged()) {
-        let (table, view) = (ProtectedTable::of(&trigger.table)?, View::for_row(RowOrigin::of_writer(old.writer())));
+        let (table, view) =
+            (ProtectedTable::of(&trigger.table)?, CallerView::for_row(RowOrigin::of_writer(old.writer())));
         let command = if trigger.new.is_some() { Command::Update } else { Command::Delete };
         require_may_change(&trigger.table, &view, command, table.row(old)?, Some(old))?;
     }
@@ -104,7 +105,13 @@ fn deny_loudly(trigger: Trigger) -> Result<Trigger> {
 }
 
 /// The same refusal, which the planner has raised before the row is locked.
-fn deny_row(_: ForPlanner, view: View, action: Action, ObjectId(oid): ObjectId, Rest(values): Rest) -> Result<bool> {
+fn deny_row(
+    _: ForPlanner,
+    view: CallerView,
+    action: Action,
+    ObjectId(oid): ObjectId,
+    Rest(values): Rest,
+) -> Result<bool> {
     let relation = catalogue::open_table(oid)?;
     if relation.holds_rows() && !relation.fires(DENIAL_TRIGGER) {
         return Err(unguarded(&relation));
@@ -117,7 +124,7 @@ fn deny_row(_: ForPlanner, view: View, action: Action, ObjectId(oid): ObjectId, 
 /// Only with the stored `tuple` can it tell a member's own row.
 fn require_may_change(
     relation: &Relation,
-    view: &View,
+    view: &CallerView,
     command: Command,
     row: Row,
     tuple: Option<&Tuple>,
@@ -142,7 +149,7 @@ fn before_row(PolicyView(view): PolicyView, mut trigger: Trigger) -> Result<Opti
         return Ok(Some(trigger));
     }
     let view = match trigger.old.as_ref().map(|old| RowOrigin::of_writer(old.writer())) {
-        Some(of_row) if of_row != view.origin => View::for_row(of_row),
+        Some(of_row) if of_row != view.origin => CallerView::for_row(of_row),
         _ => view,
     };
     fill_in_lists(&table, &view, &mut trigger);
@@ -172,7 +179,7 @@ fn before_row(PolicyView(view): PolicyView, mut trigger: Trigger) -> Result<Opti
 }
 
 /// A missing owner becomes the caller, and a missing policy the table's default.
-fn fill_in_lists(table: &ProtectedTable, view: &View, trigger: &mut Trigger) {
+fn fill_in_lists(table: &ProtectedTable, view: &CallerView, trigger: &mut Trigger) {
     let (Some(columns), Some(new)) = (&table.columns.lists, &mut trigger.new) else { return };
     let is_missing =
         |new: &Tuple, column: &Column| column.generated == Generated::No && new.column(column.number).is_null();
@@ -187,7 +194,7 @@ fn fill_in_lists(table: &ProtectedTable, view: &View, trigger: &mut Trigger) {
 
 /// Checks a change to the owner or the lists. PostgreSQL moves a row between partitions by inserting it anew, which
 /// looks here like any insert. So only the row's owner or a manager can make such a move.
-fn check_lists_early(table: &ProtectedTable, view: &View, trigger: &Trigger) -> Result<()> {
+fn check_lists_early(table: &ProtectedTable, view: &CallerView, trigger: &Trigger) -> Result<()> {
     if table.columns.lists.is_none() {
         return Ok(());
     }
@@ -204,7 +211,7 @@ fn check_lists_early(table: &ProtectedTable, view: &View, trigger: &Trigger) -> 
     new.map_or(Ok(()), |new| check_lists(view, caller, old.as_ref(), &new))
 }
 
-fn check_lists(view: &View, caller: &Caller, old: Option<&RowLists>, new: &RowLists) -> Result<()> {
+fn check_lists(view: &CallerView, caller: &Caller, old: Option<&RowLists>, new: &RowLists) -> Result<()> {
     typed_forms::check_lists(&view.store, caller.context, old, new)?;
     caller.require_may_set_lists(&view.store, old, new)
 }
@@ -217,7 +224,7 @@ fn before_tree_row(mut trigger: Trigger) -> Result<Trigger> {
 }
 
 /// The table that holds the row, once it is known that each of its row triggers will fire.
-fn guarded_table(Memo(memo): Checked, view: &View, oid: u32) -> Result<Rc<ProtectedTable>> {
+fn guarded_table(Memo(memo): Checked, view: &CallerView, oid: u32) -> Result<Rc<ProtectedTable>> {
     let table = match memo.take() {
         Some((checked, table)) if checked == oid => table,
         _ => {
@@ -267,7 +274,7 @@ fn accepts_row(
         if table.place().is_tree() {
             return Err(rows_to_scopes::id_is_fixed());
         }
-        let view = View::for_row(*origin);
+        let view = CallerView::for_row(*origin);
         if !may_move(&table, &view, view.require_login()?, old)? {
             return Err(refused_row(out_of_scope(Verbs::MEMORY_READ)));
         }
@@ -277,7 +284,7 @@ fn accepts_row(
         check_lists(&view, caller, old.as_ref().and_then(|(old, _)| old.lists.as_ref()), lists)?;
     }
     if let Some((old, origin)) = old.filter(|(old, _)| table.protection.is_followed && *old != new) {
-        moves::require_may_carry(oid, &table, &View::for_row(origin), &old, &new)?;
+        moves::require_may_carry(oid, &table, &CallerView::for_row(origin), &old, &new)?;
     }
     if caller.everybody_if_out_of_bounds(&view.store).is_some() {
         let access = table.access(&view.store, &caller.finder, new)?;
@@ -288,7 +295,7 @@ fn accepts_row(
 
 /// The trigger of a row-list table that version 0.1.0 protected. Its policies do not call `accepts_row`.
 fn guard_lists(mut trigger: Trigger) -> Result<Trigger> {
-    let (table, view) = (ProtectedTable::of(&trigger.table)?, View::current());
+    let (table, view) = (ProtectedTable::of(&trigger.table)?, CallerView::current());
     fill_in_lists(&table, &view, &mut trigger);
     if table.has_generated_column() && trigger.table.binds_caller() {
         return Err(unguarded(&trigger.table));

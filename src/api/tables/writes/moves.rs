@@ -14,7 +14,7 @@ use crate::model::rule::{Command, Rule};
 use crate::model::tables::row::RowPlace;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::{CatalogueCache, ProtectedTable};
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 
 /// The name and the resource of each table that follows one by `via`, through any number of others.
 type Carried = Rc<[(String, Option<String>)]>;
@@ -23,7 +23,7 @@ thread_local! {
     static CARRIED: CatalogueCache<u32, Carried> = CatalogueCache::default();
 }
 
-pub fn may_move(table: &ProtectedTable, view: &View, caller: &Caller, row: &Row) -> Result<bool> {
+pub fn may_move(table: &ProtectedTable, view: &CallerView, caller: &Caller, row: &Row) -> Result<bool> {
     let access = table.access(&view.store, &caller.finder, row.clone())?;
     Ok(caller.may_move(&view.store, &table.rules(Command::Select), access))
 }
@@ -48,7 +48,7 @@ fn may_open(old: &Row, new: &Row, action: Action) -> bool {
 
 /// The rows that follow this one go where it goes, and are shared with it. So the caller must itself be allowed what
 /// the change gives others. That is asked of the tables, and not of their rows, lest a refusal tell of a hidden one.
-pub fn require_may_carry(oid: u32, table: &ProtectedTable, view: &View, old: &Row, new: &Row) -> Result<()> {
+pub fn require_may_carry(oid: u32, table: &ProtectedTable, view: &CallerView, old: &Row, new: &Row) -> Result<()> {
     let (caller, store) = (view.require_login()?, &view.store);
     let carried = CARRIED.with(|known| known.get_or_read(oid, || read_carried(oid)));
     let for_followers = [Rule::of_place_and_lists(Command::Select)];
@@ -72,7 +72,7 @@ pub fn require_may_carry(oid: u32, table: &ProtectedTable, view: &View, old: &Ro
 }
 
 /// No policy sees what a foreign key's action does, and `SET NULL` or `CASCADE` can take a row to other readers.
-pub fn check_cascade(relation: &Relation, view: &View, caller: &Caller, old: &Row, new: Row) -> Result<()> {
+pub fn check_cascade(relation: &Relation, view: &CallerView, caller: &Caller, old: &Row, new: Row) -> Result<()> {
     let (table, store) = (&ProtectedTable::of(relation)?, &view.store);
     let access = |row: &Row| table.access(store, &caller.finder, Row { lists: None, ..row.clone() });
     let (from, to) = (access(old)?, access(&new)?);

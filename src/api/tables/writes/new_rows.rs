@@ -19,7 +19,7 @@ use crate::model::rule::{Command, Rule};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::{Rest, export};
-use crate::pg::session::view::{self, RowOrigin, View};
+use crate::pg::session::view::{self, CallerView, RowOrigin};
 use crate::pg::values::value::{ObjectId, Value};
 
 export!(places_row);
@@ -33,7 +33,7 @@ fn places_row(is_update: bool, ObjectId(oid): ObjectId, Rest(values): Rest) -> R
         Address::Values(values) if command == Command::Insert => Some(values),
         _ => None,
     };
-    let view = View::for_row(RowOrigin::New);
+    let view = CallerView::for_row(RowOrigin::New);
     if view.logged_in().is_none() {
         return Ok(false);
     }
@@ -47,7 +47,7 @@ fn places_row(is_update: bool, ObjectId(oid): ObjectId, Rest(values): Rest) -> R
     let mut missing = scopes.into_iter().filter(|id| store.scope(*id).is_none());
     missing.try_for_each(|id| rows_to_scopes::make_early(id, &mut Vec::new()))?;
     view::catch_up();
-    let view = View::for_row(RowOrigin::New);
+    let view = CallerView::for_row(RowOrigin::New);
     let is_claimed = path.map_or(Ok(false), |values| creator::claim(&view, oid, &table, values))?;
     if is_claimed || is_writable(&view, &table, &row)? {
         return Ok(true);
@@ -80,7 +80,12 @@ fn refusal_for_null(table: &ProtectedTable, row: &Row, values: &[Value], command
 
 /// The reason for a refusal under `via`, where row lists have a say. Only a caller that can read the parent learns which
 /// layer refused. For any other, a hidden parent and a missing one look alike.
-fn refusal_by_parent(view: &View, table: &Rc<ProtectedTable>, row: Row, command: Command) -> Result<Option<Error>> {
+fn refusal_by_parent(
+    view: &CallerView,
+    table: &Rc<ProtectedTable>,
+    row: Row,
+    command: Command,
+) -> Result<Option<Error>> {
     let has_lists = table.chain().skip(1).any(|parent| parent.columns.lists.is_some());
     let (Some(caller), Some(parent), true) = (view.logged_in(), table.chain().nth(1), has_lists) else {
         return Ok(None);
@@ -95,6 +100,6 @@ fn refusal_by_parent(view: &View, table: &Rc<ProtectedTable>, row: Row, command:
     Ok(Some(reason))
 }
 
-fn is_writable(view: &View, table: &ProtectedTable, row: &Row) -> Result<bool> {
+fn is_writable(view: &CallerView, table: &ProtectedTable, row: &Row) -> Result<bool> {
     view.logged_in().map_or(Ok(false), |caller| table.lets(&view.store, caller, Action::Write, row.clone()))
 }

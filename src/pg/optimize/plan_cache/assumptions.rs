@@ -5,7 +5,7 @@ use sha2::{Digest, Sha256};
 use crate::pg::optimize::selectivity::Estimate;
 use crate::pg::planner::plan_notes::PlanNotes;
 use crate::pg::planner::predicates::Predicate;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 
 /// A plan suits a caller that sees up to this many times more, or less, than the one that it was made for.
 const TOLERANCE: f64 = 2.0;
@@ -25,7 +25,7 @@ pub(in crate::pg) struct Assumption {
 }
 
 impl Assumption {
-    pub fn of(predicate: Predicate, most_slots: usize, view: &View) -> (Self, Vec<String>) {
+    pub fn of(predicate: Predicate, most_slots: usize, view: &CallerView) -> (Self, Vec<String>) {
         let Estimate { share, count, values } = predicate.estimate(view, most_slots);
         let values = values.unwrap_or_default();
         let slots = if values.is_empty() { 0 } else { values.len().next_power_of_two() };
@@ -70,7 +70,7 @@ pub(super) struct Fit {
 
 impl Fit {
     pub fn of(notes: Option<&PlanNotes>) -> Self {
-        let (view, mut fit) = (View::current(), Self { serves: true, suits: true, values: Vec::new() });
+        let (view, mut fit) = (CallerView::current(), Self { serves: true, suits: true, values: Vec::new() });
         for assumed in notes.map(Assumption::all_in).unwrap_or_default() {
             let (present, values) = Assumption::of(assumed.predicate, assumed.most_slots, &view);
             fit.serves &= assumed.serves(&present, &values);
@@ -83,7 +83,7 @@ impl Fit {
 
 /// The present caller's values, for a plan that can no longer be exchanged for another. `None` if they do not fit its slots.
 pub(super) fn values_for(notes: &PlanNotes) -> Option<Vec<Vec<String>>> {
-    let view = View::current();
+    let view = CallerView::current();
     let values = |assumed: Assumption| match assumed.slots {
         0 => Some(Vec::new()),
         slots => assumed.predicate.few_values(&view, slots),

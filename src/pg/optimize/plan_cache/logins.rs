@@ -12,7 +12,7 @@ use crate::model::facts::error::{Code, Result};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::is_ambits_function;
 use crate::pg::planner::plan_notes::PlanNotes;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::sys::nodes::Ptr;
 
 /// Whether somebody may log in before one of the query's scans begins: the client between a cursor's start and its first
@@ -55,7 +55,7 @@ fn fires_early_trigger(query: Ptr<Query>, counts_row_triggers: bool) -> bool {
 pub(super) fn check_first_run(query: Ptr<QueryDesc>) -> Result<()> {
     let changed =
         slots::bound_before_a_login(query).and_then(|bound| Some((bound, PlanNotes::of(query.plannedstmt())?)));
-    let Some((bound, notes)) = changed.filter(|_| View::current().logged_in().is_some()) else { return Ok(()) };
+    let Some((bound, notes)) = changed.filter(|_| CallerView::current().logged_in().is_some()) else { return Ok(()) };
     let are_bound = |lists: Vec<Vec<String>>| {
         lists.iter().zip(bound.borrow().iter()).all(|(list, bound)| list.iter().all(|value| bound.contains(value)))
     };

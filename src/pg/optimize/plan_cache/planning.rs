@@ -13,7 +13,7 @@ use super::logins;
 use super::slots::{self, Bound};
 use crate::pg::planner::predicates::Predicate;
 use crate::pg::planner::with_value;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::sys::backend;
 use crate::pg::sys::nodes::Ptr;
 use crate::pg::sys::optimizations::Optimization;
@@ -39,7 +39,7 @@ fn assume(planning: &Planning, predicate: Predicate, most_slots: usize) -> (usiz
         |known: &Assumption| known.predicate == predicate && (most_slots == 0 || known.most_slots == most_slots);
     let known = planning.assumptions.borrow().iter().copied().enumerate().find(|(_, known)| is_asked(known));
     known.unwrap_or_else(|| {
-        let (assumption, values) = Assumption::of(predicate, most_slots, &View::current());
+        let (assumption, values) = Assumption::of(predicate, most_slots, &CallerView::current());
         planning.values.borrow_mut().push(values);
         let mut assumptions = planning.assumptions.borrow_mut();
         assumptions.push(assumption);
@@ -50,7 +50,7 @@ fn assume(planning: &Planning, predicate: Predicate, most_slots: usize) -> (usiz
 fn estimate(predicate: Predicate) -> Option<Assumption> {
     backend::ActiveSnapshotSet().then(|| match CURRENT.with_borrow(Clone::clone) {
         Some(planning) => assume(&planning, predicate, 0).1,
-        None => Assumption::of(predicate, 0, &View::current()).0,
+        None => Assumption::of(predicate, 0, &CallerView::current()).0,
     })
 }
 

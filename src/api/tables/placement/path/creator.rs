@@ -29,7 +29,7 @@ use crate::pg::catalog::relation::{Kind, Relation};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::fmgr::call::{Memo, PolicyView, export};
 use crate::pg::fmgr::trigger::Trigger;
-use crate::pg::session::view::{self, StatementId, View};
+use crate::pg::session::view::{self, CallerView, StatementId};
 use crate::pg::store::tables::Tables;
 use crate::pg::values::value::ObjectId;
 
@@ -62,7 +62,7 @@ fn free_place(store: &dyn Store, finder: &Finder, place: &PathPlace, path: &[Str
 /// Notes that the caller is about to insert the first row at a path. False if it is not, or may not.
 ///
 /// The caller may have made the scope on another connection since the statement began, and that counts too.
-pub fn claim(view: &View, oid: u32, table: &ProtectedTable, values: &Values) -> Result<bool> {
+pub fn claim(view: &CallerView, oid: u32, table: &ProtectedTable, values: &Values) -> Result<bool> {
     let ends_above = table.place().when_null() == WhenNull::Above;
     let is_whole_enough = values.iter().take(if ends_above { 1 } else { usize::MAX }).all(Option::is_some);
     let place = table.place().path().filter(|_| may_be_first(view, table, values) && is_whole_enough);
@@ -96,7 +96,7 @@ fn allows_at(store: &Tables, caller: &Caller, place: &PathPlace, values: &Values
 }
 
 /// Whether a row with these values could be the first at its path, as far as the running statement knows.
-pub fn may_be_first(view: &View, table: &ProtectedTable, values: &[Option<String>]) -> bool {
+pub fn may_be_first(view: &CallerView, table: &ProtectedTable, values: &[Option<String>]) -> bool {
     let place = table.place().path().filter(|_| table.place().creator().is_some());
     view.logged_in().zip(place).is_some_and(|(caller, place)| {
         free_place(&view.store, &caller.finder, place, &claimed_path(place, values)).is_some()
@@ -106,7 +106,7 @@ pub fn may_be_first(view: &View, table: &ProtectedTable, values: &[Option<String
 /// The answer for a row at the claimed path, of which the statement's snapshot shows no scope. `None` for any other.
 ///
 /// RETURNING reads the new row before it has one, and `ON CONFLICT` can meet the row of whoever came first.
-pub fn allows_claimed(view: &View, place: &PathPlace, values: &Values, action: Action) -> Result<Option<bool>> {
+pub fn allows_claimed(view: &CallerView, place: &PathPlace, values: &Values, action: Action) -> Result<Option<bool>> {
     let is_this =
         |claim: &Claim| claim.statement == view::statement() && claim.place == *place && claim.values == *values;
     let claimant = CLAIM.with_borrow(|claim| claim.as_ref().filter(|claim| is_this(claim)).map(|claim| claim.agent));

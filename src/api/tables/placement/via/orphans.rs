@@ -13,7 +13,7 @@ use crate::pg::catalog::relation::{Column, Relation};
 use crate::pg::catalog::table_settings::{CatalogueCache, Parent, ProtectedTable};
 use crate::pg::fmgr::call::export;
 use crate::pg::fmgr::trigger::Trigger;
-use crate::pg::session::view::View;
+use crate::pg::session::view::CallerView;
 use crate::pg::store::sql;
 
 export!(before_parent_row, after_parent_row);
@@ -56,7 +56,7 @@ fn check(trigger: &Trigger, is_before: bool) -> Result<()> {
     followers.retain(|(_, is_firm)| is_before || !is_firm);
     if followers.is_empty()
         || !trigger.table.binds_caller()
-        || View::current().identity().is_some_and(Identity::is_manager)
+        || CallerView::current().identity().is_some_and(Identity::is_manager)
     {
         return Ok(());
     }
