@@ -102,7 +102,7 @@ impl Call<'_> {
     }
 
     pub(super) fn site(&mut self) -> &mut CallSite {
-        // SAFETY: the site outlives the call, and no borrow of it is held while other SQL runs.
+        // SAFETY: the site outlives the call, and PostgreSQL never re-enters an `flinfo`: SQL that the call runs has its own.
         unsafe { &mut *self.site }
     }
 }

@@ -18,6 +18,7 @@ use crate::pg::session::parent_answers::ParentAnswers;
 use crate::pg::session::settings;
 use crate::pg::session::view::{Pin, RowOrigin};
 use crate::pg::sys::cpu_cache::{CACHE_LINE, Sweep, prefetch};
+use crate::pg::sys::frame::Frame;
 use crate::pg::sys::nodes::Ptr;
 use crate::pg::sys::optimizations::Optimization;
 use crate::pg::sys::rethrow;
@@ -140,7 +141,7 @@ impl CallSite {
                 if let Some(datum) = columns[0].datum().filter(|_| Optimization::Prefetch.is_on()) {
                     (0..7).for_each(|line| prefetch((datum.value() + 2 * CACHE_LINE).wrapping_sub(line * CACHE_LINE)));
                 }
-                test(&columns[..count])?
+                Frame::nested(|| test(&columns[..count]))?
             }
             Cached::Answers(cached) => {
                 let key = arguments.starting_at(FIRST_VALUE);

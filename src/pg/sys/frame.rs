@@ -2,6 +2,7 @@
 //!
 //! A lifetime cannot do that where there is no argument to borrow from, and safe code could keep the value in a static.
 //! So it carries its [`Frame`], and refuses to be used in another.
+//! `rethrow::guard` starts one. Code that PostgreSQL calls without that would take values in a frame that outlasts them.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
