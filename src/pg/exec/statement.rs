@@ -15,6 +15,7 @@ use crate::pg::sys::frame::Frame;
 use crate::pg::sys::nodes::{self, List, PermissionInfo, Ptr};
 use crate::pg::sys::quote::c_string;
 use crate::pg::sys::{backend, rethrow};
+use crate::pg::values::value::split_nulls;
 
 /// Whose rights a statement runs with.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,20 +66,14 @@ pub(super) struct Statement {
 
 impl Statement {
     pub fn analyse(text: &str, values: Parameters) -> Self {
-        let (text, count) = (c_string(text), values.len() as i32);
+        let (text, count, (datums, nulls)) = (c_string(text), values.len() as i32, split_nulls(values));
         let types: Vec<Oid> = values.iter().map(|value| value.type_oid()).collect();
         // SAFETY: the list has room for `count` parameters, and the parser returns a list of raw statements.
         unsafe {
             let parameters = pg_sys::makeParamList(count);
-            for (index, (datum, &ptype)) in values.iter().map(|value| value.to_datum()).zip(&types).enumerate() {
-                let (value, isnull, pflags) =
-                    (datum.unwrap_or(0.into()), datum.is_none(), pg_sys::PARAM_FLAG_CONST as _);
-                (*parameters).params.as_mut_ptr().add(index).write(pg_sys::ParamExternData {
-                    value,
-                    isnull,
-                    pflags,
-                    ptype,
-                });
+            for (index, ((value, isnull), &ptype)) in datums.into_iter().zip(nulls).zip(&types).enumerate() {
+                let parameter = pg_sys::ParamExternData { value, isnull, pflags: pg_sys::PARAM_FLAG_CONST as _, ptype };
+                (*parameters).params.as_mut_ptr().add(index).write(parameter);
             }
             let parsed = nodes::items(pg_sys::pg_parse_query(text.as_ptr())).next().expect("there is one statement");
             let query = rethrow::faithfully(|| {

@@ -86,11 +86,10 @@ fn is_owners_alone(table: &Relation) -> bool {
 
 fn plan(table: &Relation, text: &str, parameters: Parameters) -> Planned {
     let _owner = UserContext::owner(table, PINNED_PATH, true);
-    let (mut user, mut flags) = (Oid::INVALID, 0);
+    let (user, flags) = sql::user_and_flags();
     // SAFETY: the user is restored here or by an abort. The entries are the statement's own, and take any role.
     unsafe {
         // A superuser takes the step that looks up names, and that runs none of a user's code.
-        pg_sys::GetUserIdAndSecContext(&mut user, &mut flags);
         pg_sys::SetUserIdAndSecContext(FIRST_SUPERUSER, flags);
         let statement = Statement::analyse(text, parameters);
         pg_sys::SetUserIdAndSecContext(user, flags);
