@@ -102,7 +102,7 @@ CASES = {
         "a big tenant's newest 50", BIG, asks("big", skew.ORDERS["newest 50"].format("by_scope"))
     ),
     "searchable": Case("`wide`, full text", FOREST, asks("wide", FULL_TEXT)),
-    "fused_predicates": Case("a scan of row lists", SHAPES, asks("admin", query("scan", "listed"))),
+    "combined_calls": Case("a scan of row lists", SHAPES, asks("admin", query("scan", "listed"))),
     "caller_cache": Case("`narrow`, lookup", FOREST, asks("narrow", query("lookup", "docs"))),
     "row_cache": Case("a pool's login and lookup", FOREST, users_in_turn),
     "call_site_cache": Case("`wide`, scan", FOREST, asks("wide", query("scan", "docs"))),

@@ -263,7 +263,7 @@ unsafe extern "C-unwind" fn set_rel_pathlist(
             }
             if hides_rows {
                 index_scans::secure_bitmaps(scan);
-                Optimization::FusedPredicates.is_on().then(|| combined_calls::combine_in(scan));
+                Optimization::CombinedCalls.is_on().then(|| combined_calls::combine_in(scan));
                 qual_order::test_policies_first(scan);
             }
         })

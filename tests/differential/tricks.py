@@ -16,7 +16,7 @@ SIGNS = {
     "listed tenants or parents": r"Index Cond: .*ambit\._placed_values\(",
     "a search of scope sets": r"Index Cond: .*ambit\._reachable_sets\(",
     "a search of row lists": r"Index Cond: .*ambit\._held_keys\(",
-    "fused predicates": r"ambit\._row_listed\(",
+    "combined calls": r"ambit\._row_listed\(",
     "workers": r"Workers Launched: [1-9]",
     "a slot in a worker": r"(?s)Workers Launched: [1-9].*ambit\._slot\(",
 }

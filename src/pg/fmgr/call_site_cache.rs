@@ -1,9 +1,9 @@
 //! What is cached in `fn_extra`, for one place in an expression from which a function is called.
 //!
 //! A policy calls its predicate once for each row. The first call runs the function, whose result may leave a
-//! [`Cached`] behind: see `results.rs`. Later calls ask that first, and so skip argument decoding, the session lookup
-//! and the guard against errors. The function runs again for a row that the cache cannot answer, for one that is newer
-//! than the statement's snapshot, and once the login or the lens has changed.
+//! [`Cached`] behind: see `results.rs`. Later calls ask that first, and so skip argument decoding and the session
+//! lookup. The function runs again for a row that the cache cannot answer, for one that is newer than the statement's
+//! snapshot, and once the login or the lens has changed.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -57,8 +57,15 @@ pub(super) enum Cached {
     Answers(Box<CachedAnswers>),
 }
 
-/// It gives `None` for a row that needs the function itself. It must not raise or panic, which would abort the process.
+/// It gives `None` for a row that needs the function itself.
 pub type RowTest = Box<dyn FnMut(&[Value]) -> Option<bool>>;
+
+impl Drop for CallSite {
+    /// Destructors are the function's own code, and run outside any call of it.
+    fn drop(&mut self) {
+        Frame::nested(|| (self.cached, self.memo) = (None, None));
+    }
+}
 
 impl CallSite {
     /// # Safety
@@ -141,7 +148,8 @@ impl CallSite {
                 if let Some(datum) = columns[0].datum().filter(|_| Optimization::Prefetch.is_on()) {
                     (0..7).for_each(|line| prefetch((datum.value() + 2 * CACHE_LINE).wrapping_sub(line * CACHE_LINE)));
                 }
-                Frame::nested(|| test(&columns[..count]))?
+                // SAFETY: this frame has nothing to drop.
+                unsafe { rethrow::guard(|| test(&columns[..count])) }?
             }
             Cached::Answers(cached) => {
                 let key = arguments.starting_at(FIRST_VALUE);

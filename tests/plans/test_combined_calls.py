@@ -48,8 +48,8 @@ def random_list(rng, entries, filler):
     return None if form == 2 else f"{bounds}{{{','.join(texts)}}}"
 
 
-def assert_agreement(op, app, agents, plain, fused, lens=None):
-    """`plain` and `fused` take the action. In a select list, nothing is fused."""
+def assert_agreement(op, app, agents, plain, combined, lens=None):
+    """`plain` and `combined` take the action. In a select list, nothing is combined."""
     op.run("CREATE TABLE bare AS TABLE docs; GRANT ALL ON docs, bare TO app; ANALYZE docs")
     app.run(SCAN)
     sizes = set()
@@ -58,7 +58,7 @@ def assert_agreement(op, app, agents, plain, fused, lens=None):
             app.run("SELECT ambit.set_lens(%s)", lens if agent.name == "anna" else None)
             for action in ACTIONS:
                 expected = app.rows(f"SELECT id, {plain.format(repr(action))} FROM bare ORDER BY 1")
-                found = app.rows(f"SELECT id, {fused.format(repr(action))} FROM bare ORDER BY 1")
+                found = app.rows(f"SELECT id, {combined.format(repr(action))} FROM bare ORDER BY 1")
                 assert found == expected, (SEED, agent.name, action)
                 if action == "read":
                     allowed = [id_ for id_, allows in expected if allows]
@@ -66,9 +66,9 @@ def assert_agreement(op, app, agents, plain, fused, lens=None):
                     sizes.add(len(allowed))
             # The action may differ from row to row.
             action = f"(ARRAY{ACTIONS})[1 + id % 3]"
-            differs = f"({plain.format(action)}) IS DISTINCT FROM ({fused.format(action)})"
+            differs = f"({plain.format(action)}) IS DISTINCT FROM ({combined.format(action)})"
             assert app.column(f"SELECT id FROM bare WHERE {differs}") == []
-            assert fused.partition("(")[0] in "".join(app.column("EXPLAIN TABLE docs"))
+            assert combined.partition("(")[0] in "".join(app.column("EXPLAIN TABLE docs"))
     assert len(sizes) >= 3
 
 
