@@ -13,7 +13,7 @@ use crate::model::facts::store::Store;
 use crate::model::facts::time::{Clock, Instant};
 use crate::model::facts::verbs::{Mode, Verbs};
 use crate::model::place::groups;
-use crate::model::place::reach::Reach;
+use crate::model::place::reach::{Limits, Reach};
 use crate::model::place::tree::Lineage;
 
 const SEEDS: u64 = 3_000;
@@ -85,16 +85,22 @@ fn held(store: &MemoryStore, agent: &Agent, scope: &Scope, at: Instant, for_good
     subjects.fold(Verbs::NONE, |all, subject| all | verbs(store, subject, scope, at, for_good))
 }
 
+/// Its key sometimes lacks a verb.
+fn random_actor(chance: &mut Rng, store: &MemoryStore) -> Reach {
+    let verbs = Verbs::ALL - Verbs::each().nth(chance.usize(..32)).unwrap_or_default();
+    Reach::of_agent(store, &store.agents[2], Limits { verbs, ..Limits::NONE }, None)
+}
+
 /// Whether the actor has each verb that is gained on a scope, from now until the moment at which it is gained.
-fn actor_covers(store: &MemoryStore, scope: &Scope, gain: impl Fn(Instant) -> Verbs) -> bool {
-    let covers = |then, at| held(store, &store.agents[2], scope, then, false).contains(gain(at));
+fn actor_covers(store: &MemoryStore, key: Verbs, scope: &Scope, gain: impl Fn(Instant) -> Verbs) -> bool {
+    let covers = |then, at| (held(store, &store.agents[2], scope, then, false) & key).contains(gain(at));
     MOMENTS.iter().all(|at| MOMENTS.iter().filter(|then| *then <= at).all(|then| covers(*then, *at)))
 }
 
-fn stays_below_ceiling(before: &MemoryStore, after: &MemoryStore) -> bool {
+fn stays_below_ceiling(before: &MemoryStore, after: &MemoryStore, key: Verbs) -> bool {
     before.scopes.iter().zip(&after.scopes).all(|(old, new)| {
         let gain = |subject, at| verbs(after, subject, new, at, false) - verbs(before, subject, old, at, false);
-        (0..AGENTS).all(|subject| actor_covers(before, old, |at| gain(id(subject), at)))
+        (0..AGENTS).all(|subject| actor_covers(before, key, old, |at| gain(id(subject), at)))
     })
 }
 
@@ -122,13 +128,13 @@ fn assert_agreement(judge: impl Fn(&mut Rng, &MemoryStore, &mut MemoryStore) -> 
 #[test]
 fn a_grant_gives_only_what_the_actor_holds() {
     assert_agreement(|chance, store, _| {
-        let (change, actor) = (random_change(chance), &Reach::of(store, &store.agents[2]));
+        let (change, actor) = (random_change(chance), &random_actor(chance, store));
         // The row counts by itself too, even where its subject inherits as much.
         let gives =
             |row: Option<Grant>, at| row.filter(|row| row.expires_at > at).map_or(Verbs::NONE, |row| row.gives());
         let added = |at| gives(change.grant, at) - gives(store.grant(change.agent, change.scope), at);
-        let by_rule = actor_covers(store, &store.scope(change.scope).unwrap(), added)
-            && stays_below_ceiling(store, &with_change(store.clone(), change));
+        let by_rule = actor_covers(store, actor.limits().verbs, &store.scope(change.scope).unwrap(), added)
+            && stays_below_ceiling(store, &with_change(store.clone(), change), actor.limits().verbs);
         (Ceiling { store, actor }.check_grants(store, &[change]).is_ok(), by_rule)
     });
 }
@@ -136,8 +142,9 @@ fn a_grant_gives_only_what_the_actor_holds() {
 #[test]
 fn new_ancestors_give_only_what_the_actor_holds() {
     assert_agreement(|chance, store, after| {
-        let (top, actor) = (reshape(chance, after), &Reach::of(store, &store.agents[2]));
-        (Ceiling { store, actor }.check_new_ancestors(store, after, top).is_ok(), stays_below_ceiling(store, after))
+        let (top, actor) = (reshape(chance, after), &random_actor(chance, store));
+        let by_rule = stays_below_ceiling(store, after, actor.limits().verbs);
+        (Ceiling { store, actor }.check_new_ancestors(store, after, top).is_ok(), by_rule)
     });
 }
 
