@@ -2,7 +2,7 @@
 
 use uuid::Uuid;
 
-use super::interface::Placement;
+use super::interface::{Placement, Subtree};
 use crate::api::tables::policy::indexes::Index;
 use crate::model::caller::Caller;
 use crate::model::facts::records::ContextId;
@@ -36,5 +36,9 @@ impl Placement for InContext {
 
     fn place_at(&self, _: Option<Uuid>) -> Option<RowPlace> {
         Some(RowPlace::Context(self.0))
+    }
+
+    fn is_within(&self, _: &str, _: &mut Subtree) -> Option<String> {
+        None
     }
 }

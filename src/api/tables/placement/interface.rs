@@ -104,9 +104,7 @@ pub trait Placement {
     }
 
     /// Whether the row's own columns put it inside the subtree, and nowhere else. `None` if no row's do.
-    fn is_within(&self, _row: &str, _: &mut Subtree) -> Option<String> {
-        None
-    }
+    fn is_within(&self, row: &str, subtree: &mut Subtree) -> Option<String>;
 
     /// For rows that are partly inside the subtree: a condition that finds them, and an assignment that takes them out.
     fn withdrawal(&self, _row: &str, _: &Subtree) -> Option<(String, String)> {

@@ -6,7 +6,7 @@ mod orphans;
 pub mod parents;
 
 use self::parents::Followed;
-use super::interface::{ANY_VALUE, Placement, Question, placed_test};
+use super::interface::{ANY_VALUE, Placement, Question, Subtree, placed_test};
 use crate::api::tables::policy::indexes::Index;
 use crate::api::tables::protected_table::{Address, Lookup, names, texts};
 use crate::model::facts::error::Result;
@@ -53,6 +53,10 @@ impl Placement for Via<'_> {
     /// A row with a key is wherever its parent is.
     fn is_in_tables_context(&self, row: &str) -> String {
         sql::any(self.values().iter().map(|key| format!("{row}.{key} IS NULL")))
+    }
+
+    fn is_within(&self, _: &str, _: &mut Subtree) -> Option<String> {
+        None
     }
 
     fn values(&self) -> Vec<String> {
