@@ -49,7 +49,7 @@ fn erase_agent(Manager(mut act): Manager, agent: Reference) -> Result<()> {
 
 fn remove_from_policies(act: &Act, texts: &[String]) {
     for (name, mut policy) in store::read_all::<Policy>(&act.store, act.context(), Section::Policies) {
-        if policy.readers.iter().chain(&policy.writers).any(|listed| texts.contains(listed)) {
+        if policy.listed().any(|listed| texts.contains(listed)) {
             policy.readers.retain(|listed| !texts.contains(listed));
             policy.writers.retain(|listed| !texts.contains(listed));
             writes::contexts::set_definition(act.context(), Section::Policies, &name, Some(&Json::of(policy).0));

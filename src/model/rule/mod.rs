@@ -29,15 +29,6 @@ impl Command {
             Self::Delete => Action::Delete,
         }
     }
-
-    /// The command that does this to a row which is in the table already.
-    pub fn on_stored_row(action: Action) -> Self {
-        match action {
-            Action::Read => Self::Select,
-            Action::Write => Self::Update,
-            Action::Delete => Self::Delete,
-        }
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

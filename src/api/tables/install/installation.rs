@@ -86,9 +86,8 @@ pub fn install(top: u32, settings: &ProtectedTable, context: ContextId) -> Resul
     // A new index has no statistics yet. An empty table is left out, or the planner would expect it to stay empty.
     let if_filled = "SELECT to_json($1::regclass) WHERE pg_relation_size($1::regclass) > 0";
     for oid in members.into_iter().filter(|_| lacks_statistics) {
-        sql::query::<String>(if_filled, &[&ObjectId(oid)])
-            .iter()
-            .for_each(|name| sql::run_ddl(&format!("ANALYZE {name}")));
+        let filled: Vec<String> = sql::query(if_filled, &[&ObjectId(oid)]);
+        filled.iter().for_each(|name| sql::run_ddl(&format!("ANALYZE {name}")));
     }
     catch_up::adopt(&open_table(top)?, context)
 }

@@ -87,7 +87,7 @@ impl Tenant {
 }
 
 pub fn may_delete(act: &Act, scope: Uuid) -> bool {
-    act.caller.reach(&act.store).held(&act.store, scope).contains(Verbs::SCOPE_DELETE)
+    act.caller.holds(&act.store, Verbs::SCOPE_DELETE, scope)
 }
 
 /// Whether the scope is not live, and the caller may remove its members: this transaction has deleted it, or the caller

@@ -105,20 +105,15 @@ fn deny_loudly(trigger: Trigger) -> Result<Trigger> {
 }
 
 /// The same refusal, which the planner has raised before the row is locked.
-fn deny_row(
-    _: ForPlanner,
-    view: CallerView,
-    action: Action,
-    ObjectId(oid): ObjectId,
-    Rest(values): Rest,
-) -> Result<bool> {
+fn deny_row(_: ForPlanner, view: CallerView, action: Action, ObjectId(oid): ObjectId, values: Rest) -> Result<bool> {
     let relation = catalogue::open_table(oid)?;
     if relation.holds_rows() && !relation.fires(DENIAL_TRIGGER) {
         return Err(unguarded(&relation));
     }
-    let row = ProtectedTable::of(&relation)?.row_of(values.into_iter())?;
+    let row = ProtectedTable::of(&relation)?.row_of(values.0.into_iter())?;
+    let command = if action == Action::Delete { Command::Delete } else { Command::Update };
     // The planner's condition has let a member's own row pass before this.
-    require_may_change(&relation, &view, Command::on_stored_row(action), row, None).map(|()| true)
+    require_may_change(&relation, &view, command, row, None).map(|()| true)
 }
 
 /// Only with the stored `tuple` can it tell a member's own row.
@@ -300,9 +295,8 @@ fn guard_lists(mut trigger: Trigger) -> Result<Trigger> {
     if table.has_generated_column() && trigger.table.binds_caller() {
         return Err(unguarded(&trigger.table));
     }
-    if WriteOrigin::current().passes_policies() {
-        Ok(trigger)
-    } else {
-        check_lists_early(&table, &view, &trigger).map(|()| trigger)
+    if !WriteOrigin::current().passes_policies() {
+        check_lists_early(&table, &view, &trigger)?;
     }
+    Ok(trigger)
 }
