@@ -88,6 +88,20 @@ def test_a_grant_ends_no_later_than_the_grantors(world, alice, route):
     )
 
 
+def test_prolonging_a_grant_needs_its_verbs_from_now_on(world, alice, route):
+    """Bob would gain only from next week, when Alice's restriction has run out."""
+    world.op.do(f"""
+        grant_mode('alice', 'acme', 'rwx'); grant_mode('alice', 'acme/eng', 'r-x', {TOMORROW});
+        grant_mode('bob', 'acme/eng', 'rw-', {NEXT_WEEK})
+    """)
+    alice.expect(
+        {
+            route.grant("bob", "acme/eng", "rw-"): "grantor_ceiling",
+            route.grant("bob", "acme/eng", "r--"): "allowed",
+        }
+    )
+
+
 def test_an_expired_grant_is_revived_only_under_the_ceiling(world, alice, route):
     world.op.do("grant_mode('alice', 'acme', 'r-x'); grant_mode('bob', 'acme', 6, '2000-01-01')")
     alice.expect_all(
