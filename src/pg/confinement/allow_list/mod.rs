@@ -29,7 +29,7 @@ node_fields!(unsafe {
     A_Const = T_A_Const {}
     CopyStmt = T_CopyStmt { relation: Option<RangeVar> }
     DefElem = T_DefElem { defname: Text, arg: Option<Node> }
-    PlannedStmt { utilityStmt: Ptr<Node> }
+    PlannedStmt { utilityStmt: Option<Node> }
     TransactionStmt = T_TransactionStmt { options: List<Node> }
     VariableSetStmt = T_VariableSetStmt { name: String, args: List<Node> }
     VariableShowStmt = T_VariableShowStmt { name: String }

@@ -15,7 +15,7 @@ use crate::pg::sys::nodes::{List, Ptr};
 pub(in crate::pg) fn check<'a>(terms: &Terms, statement: Ptr<'a, PlannedStmt>) -> Result<Ptr<'a, PlannedStmt>> {
     // Asked for every statement, so that one which ends an agent's transaction is noticed.
     let acts_for_agent = state::acts_for_agent();
-    let command = statement.utilityStmt();
+    let command = statement.utilityStmt().expect("it is a utility statement");
     // What drivers and poolers send to reset a connection.
     let resets = matches!(command.tag(), T_DeallocateStmt | T_DiscardStmt | T_ClosePortalStmt | T_UnlistenStmt);
     if let Some(control) = command.cast::<pg_sys::TransactionStmt>() {
@@ -34,7 +34,7 @@ pub(in crate::pg) fn check<'a>(terms: &Terms, statement: Ptr<'a, PlannedStmt>) -
         if check_setting(terms, change, acts_for_agent)? && !change.get().is_local {
             let copy = statement.copy();
             // SAFETY: the copy holds the same kind of command, and nothing else points to it.
-            unsafe { (*copy.utilityStmt().raw().cast::<VariableSetStmt>()).is_local = true };
+            unsafe { (*copy.get().utilityStmt.cast::<VariableSetStmt>()).is_local = true };
             return Ok(copy);
         }
     } else if let Some(copy) = command.cast::<pg_sys::CopyStmt>() {
