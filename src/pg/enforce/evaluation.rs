@@ -10,12 +10,11 @@ use crate::pg::fmgr::results::PLANNERS_MARK;
 use crate::pg::is_built_in;
 use crate::pg::planner::functions::exprInputCollation;
 use crate::pg::planner::scans::Root;
-use crate::pg::sys::lsyscache;
+use crate::pg::sys::lsyscache::{self, C_LANGUAGE};
 use crate::pg::sys::nodes::Ptr;
 use crate::pg::values::syscache;
 
 const TIME_TYPES: [Oid; 3] = [pg_sys::TIMESTAMPTZOID, pg_sys::TIMESTAMPOID, pg_sys::DATEOID];
-const C_LANGUAGE: Oid = Oid::from_u32(13);
 
 /// From the least that an expression can tell to the most.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -11,6 +11,8 @@ use pgrx::pg_sys::{self, AclMode, AclResult, AttrNumber, Oid};
 use super::nodes::Ptr;
 use super::{backend, owned_string};
 
+pub const C_LANGUAGE: Oid = Oid::from_u32(13);
+
 #[inline]
 fn require_transaction() {
     assert!(backend::IsTransactionState(), "the catalogue can only be read in a transaction");

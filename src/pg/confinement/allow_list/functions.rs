@@ -8,13 +8,12 @@ use crate::model::facts::error::Result;
 use crate::pg::catalog::relation::name_text;
 use crate::pg::confinement::state;
 use crate::pg::store::tables;
-use crate::pg::sys::lsyscache::{self, get_func_name};
+use crate::pg::sys::lsyscache::{self, C_LANGUAGE, get_func_name};
 use crate::pg::values::syscache;
 use crate::pg::{is_ambits_function, is_built_in};
 
 const READABLE: &str = "readable";
-const INTERNAL_LANGUAGE: u32 = 12;
-const C_LANGUAGE: u32 = 13;
+const INTERNAL_LANGUAGE: Oid = Oid::from_u32(12);
 /// PostgreSQL declares these again for each range type.
 const RANGE_CONSTRUCTORS: [&str; 5] = [
     "range_constructor2",
@@ -70,14 +69,13 @@ fn class_of_added(function: Oid, name: &str) -> Class {
     }
     let form: FormData_pg_proc = syscache::get(function);
     let source = || syscache::column::<FormData_pg_proc, String>(function, c"prosrc");
-    let language = u32::from(form.prolang);
-    if language == INTERNAL_LANGUAGE && RANGE_CONSTRUCTORS.contains(&source().as_str()) {
+    if form.prolang == INTERNAL_LANGUAGE && RANGE_CONSTRUCTORS.contains(&source().as_str()) {
         return Ok(());
     }
     // Whoever installs a trusted extension can add functions of its own to it, though none in C. The real members
     // belong to a superuser.
     let is_superusers =
-        [INTERNAL_LANGUAGE, C_LANGUAGE].contains(&language) || tables::is_superuser(form.proowner.into());
+        [INTERNAL_LANGUAGE, C_LANGUAGE].contains(&form.prolang) || tables::is_superuser(form.proowner.into());
     if extension.is_empty() || !is_superusers || form.prosecdef {
         return Err("it is not known to compute only on its arguments");
     }

@@ -57,7 +57,6 @@ struct Target {
 
 /// PostgreSQL 18 has about 3,400 built-in functions.
 const SLOTS: usize = 16 * 16 * 18;
-const C_LANGUAGE: u32 = 13;
 /// `ANALYZE` keeps no wider value.
 const WIDEST_STATISTIC: f64 = 1028.0;
 
@@ -209,7 +208,7 @@ fn access_to(address: usize) -> Option<c_int> {
 
 /// The C function of an extension, unless it is Ambit's, which checks interrupts itself, or a part of an index method.
 fn added_symbol(function: Oid) -> Option<String> {
-    syscache::find::<FormData_pg_proc>(function).filter(|form| u32::from(form.prolang) == C_LANGUAGE)?;
+    syscache::find::<FormData_pg_proc>(function).filter(|form| form.prolang == lsyscache::C_LANGUAGE)?;
     let is_exempt = is_ambits_function(function) || lsyscache::argument_types(function).contains(&pg_sys::INTERNALOID);
     (!is_exempt).then(|| syscache::column::<FormData_pg_proc, _>(function, c"prosrc"))
 }
