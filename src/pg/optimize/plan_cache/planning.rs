@@ -33,6 +33,11 @@ thread_local! {
     static CURRENT: RefCell<Option<Rc<Planning>>> = const { RefCell::new(None) };
 }
 
+/// The current one, if its plan may take anything for granted.
+fn assuming() -> Option<Rc<Planning>> {
+    CURRENT.with_borrow(Clone::clone).filter(|_| Optimization::PlanVariants.is_on())
+}
+
 /// The place of the assumption among those of the plan, which is added if it is new.
 fn assume(planning: &Planning, predicate: Predicate, most_slots: usize) -> (usize, Assumption) {
     let is_asked =
@@ -48,7 +53,7 @@ fn assume(planning: &Planning, predicate: Predicate, most_slots: usize) -> (usiz
 }
 
 fn estimate(predicate: Predicate) -> Option<Assumption> {
-    backend::ActiveSnapshotSet().then(|| match CURRENT.with_borrow(Clone::clone) {
+    backend::ActiveSnapshotSet().then(|| match assuming() {
         Some(planning) => assume(&planning, predicate, 0).1,
         None => Assumption::of(predicate, 0, &CallerView::current()).0,
     })
@@ -66,8 +71,7 @@ pub(in crate::pg) fn count(predicate: Predicate) -> f64 {
 
 /// If the caller sees at most that many values: the number of their list, and how many slots the plan must give them.
 pub(in crate::pg) fn slots(predicate: Predicate, most: usize) -> Option<(usize, usize)> {
-    let planning =
-        CURRENT.with_borrow(Clone::clone).filter(|_| backend::ActiveSnapshotSet() && slots::are_available())?;
+    let planning = assuming().filter(|_| backend::ActiveSnapshotSet() && slots::are_available())?;
     // SAFETY: a planning is current only during `for_caller`, which the copy of the query outlasts.
     if logins::may_happen_in(unsafe { Ptr::new(planning.query) }, planning.options) {
         return None;
@@ -78,7 +82,7 @@ pub(in crate::pg) fn slots(predicate: Predicate, most: usize) -> Option<(usize, 
 
 /// Whether the plan may have the values of that list in place of its slots. It is then for those values alone.
 pub(in crate::pg) fn fix_values(list: usize) -> bool {
-    let Some(planning) = CURRENT.with_borrow(Clone::clone).filter(|planning| planning.is_one_shot) else {
+    let Some(planning) = assuming().filter(|planning| planning.is_one_shot) else {
         return false;
     };
     planning.assumptions.borrow_mut()[list].fix(&planning.values.borrow()[list]);
@@ -104,7 +108,7 @@ pub(in crate::pg) fn for_caller<T>(
     is_one_shot: bool,
     plan: impl FnOnce() -> T,
 ) -> (T, Vec<Assumption>) {
-    let planning = copy.filter(|_| Optimization::PlanVariants.is_on()).map(Ptr::raw).map(|query| {
+    let planning = copy.map(Ptr::raw).map(|query| {
         Rc::new(Planning { query, options, is_one_shot, assumptions: RefCell::default(), values: Rc::default() })
     });
     let _values = planning.as_ref().map(|planning| slots::bind_for_planning(Rc::clone(&planning.values)));
