@@ -28,9 +28,6 @@ require_rust() {
   found=$(cargo --version | cut -d ' ' -f 2)
   printf '%s\n' "$needed" "$found" | sort --version-sort --check=quiet ||
     die "Rust $needed or later is needed, but this is $found; run 'rustup update'"
-  # pgrx formats the bindings that it generates.
-  rustfmt --version >/dev/null 2>&1 || rustup component add rustfmt >&2 ||
-    die "pgrx needs rustfmt; install it"
 }
 
 pg_config=${1:-}

@@ -13,6 +13,8 @@ export CARGO_TARGET_DIR PGRX_PG_CONFIG_PATH=$pg_config
 # If pgrx's home exists, pgrx regenerates its bindings whenever config.toml there has changed or
 # is missing. This build needs no home, so it names one that is never made.
 export PGRX_HOME=$CARGO_TARGET_DIR/no-pgrx-home
+# pgrx would spend seconds on formatting the bindings that it generates.
+export RUSTFMT=true
 export C_INCLUDE_PATH=$repo/scripts/include${C_INCLUDE_PATH:+:$C_INCLUDE_PATH}
 
 cd "$repo"

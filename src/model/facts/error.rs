@@ -29,13 +29,18 @@ impl Code {
     }
 }
 
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{message}")]
+#[derive(Clone, Debug)]
 pub struct Error {
     pub code: Code,
     pub message: String,
     pub hint: Option<String>,
     fields: Map<String, Value>,
+}
+
+impl std::fmt::Display for Error {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str(&self.message)
+    }
 }
 
 impl Error {

@@ -1,13 +1,22 @@
 //! The seven verbs, and the rwx modes that bundle them.
 
 use std::fmt;
-use std::ops::{BitAnd, BitOr, Sub};
 
 use super::error::{Error, Result, invalid, quoted};
 use super::names::{self, keyword_enum};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Verbs(u8);
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+    pub struct Verbs: u8 {
+        const MEMORY_READ = 1;
+        const SCOPE_READ = 2;
+        const MEMORY_WRITE = 4;
+        const SCOPE_CREATE = 8;
+        const MEMORY_FORGET = 16;
+        const SCOPE_DELETE = 32;
+        const GRANT_MANAGE = 64;
+    }
+}
 
 const NAMES: [(&str, Verbs); 7] = [
     ("memory:read", Verbs::MEMORY_READ),
@@ -22,19 +31,12 @@ const NAMES: [(&str, Verbs); 7] = [
 const BUNDLES: [(char, u8, Verbs); 3] = [('r', 4, Verbs::R), ('w', 2, Verbs::W), ('x', 1, Verbs::X)];
 
 impl Verbs {
-    pub const NONE: Self = Self(0);
-    pub const MEMORY_READ: Self = Self(1);
-    pub const SCOPE_READ: Self = Self(2);
-    pub const MEMORY_WRITE: Self = Self(4);
-    pub const SCOPE_CREATE: Self = Self(8);
-    pub const MEMORY_FORGET: Self = Self(16);
-    pub const SCOPE_DELETE: Self = Self(32);
-    pub const GRANT_MANAGE: Self = Self(64);
-    pub const R: Self = Self(Self::MEMORY_READ.0 | Self::SCOPE_READ.0);
-    pub const W: Self = Self(Self::MEMORY_WRITE.0 | Self::SCOPE_CREATE.0);
-    pub const X: Self = Self(Self::MEMORY_FORGET.0 | Self::SCOPE_DELETE.0 | Self::GRANT_MANAGE.0);
-    pub const RW: Self = Self(Self::R.0 | Self::W.0);
-    pub const ALL: Self = Self(Self::RW.0 | Self::X.0);
+    pub const NONE: Self = Self::empty();
+    pub const R: Self = Self::MEMORY_READ.union(Self::SCOPE_READ);
+    pub const W: Self = Self::MEMORY_WRITE.union(Self::SCOPE_CREATE);
+    pub const X: Self = Self::MEMORY_FORGET.union(Self::SCOPE_DELETE).union(Self::GRANT_MANAGE);
+    pub const RW: Self = Self::R.union(Self::W);
+    pub const ALL: Self = Self::all();
 
     pub fn each() -> impl Iterator<Item = Self> {
         NAMES.into_iter().map(|(_, verb)| verb)
@@ -57,14 +59,6 @@ impl Verbs {
         names::split_list(list).try_fold(Self::NONE, |verbs, name| Ok(verbs | Self::parse(name)?))
     }
 
-    pub fn contains(self, other: Self) -> bool {
-        self & other == other
-    }
-
-    pub fn is_empty(self) -> bool {
-        self == Self::NONE
-    }
-
     pub fn names(self) -> Vec<String> {
         NAMES.iter().filter(|(_, verb)| self.contains(*verb)).map(|(name, _)| (*name).into()).collect()
     }
@@ -72,27 +66,6 @@ impl Verbs {
     /// The bits whose verbs are all held.
     pub fn mode(self) -> Mode {
         Mode(BUNDLES.iter().filter(|(_, _, bundle)| self.contains(*bundle)).map(|(_, bit, _)| bit).sum())
-    }
-}
-
-impl BitOr for Verbs {
-    type Output = Self;
-    fn bitor(self, other: Self) -> Self {
-        Self(self.0 | other.0)
-    }
-}
-
-impl BitAnd for Verbs {
-    type Output = Self;
-    fn bitand(self, other: Self) -> Self {
-        Self(self.0 & other.0)
-    }
-}
-
-impl Sub for Verbs {
-    type Output = Self;
-    fn sub(self, other: Self) -> Self {
-        Self(self.0 & !other.0)
     }
 }
 
