@@ -180,7 +180,7 @@ impl Holdings {
     fn check(&self, before: &Walk, after: &Walk) -> Result<()> {
         let mut held_throughout = Verbs::ALL;
         for moment in self.moments([before, after].into_iter()) {
-            held_throughout = held_throughout & self.verbs_at(moment);
+            held_throughout &= self.verbs_at(moment);
             let excess = after.verbs_at(moment) - before.verbs_at(moment) - held_throughout;
             if excess.is_empty() {
                 continue;

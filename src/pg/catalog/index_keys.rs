@@ -4,7 +4,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, Oid};
 
-use super::relation::{Relation, columns_in};
+use super::relation::Relation;
 use crate::pg::sys::nodes;
 
 /// Those of full text and trigrams, and those of the tenant columns that `btree_gist` puts beside them.
@@ -80,7 +80,9 @@ pub fn of_fit_index(oid: u32) -> Vec<IndexKey> {
     unsafe {
         let mut expressions = nodes::items::<Node>(pg_sys::RelationGetIndexExpressions(index.as_ptr()));
         let key = |key: &KeyColumn| match (key.number == 0).then(|| expressions.next()).flatten() {
-            Some(made) => IndexKey { columns: columns_in(made), leaks: pg_sys::contain_leaked_vars(made) },
+            Some(made) => {
+                IndexKey { columns: nodes::Ptr::new(made).columns_of(1), leaks: pg_sys::contain_leaked_vars(made) }
+            }
             None => IndexKey { columns: vec![key.number], leaks: false },
         };
         keys.iter().map(key).collect()

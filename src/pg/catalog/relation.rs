@@ -361,15 +361,14 @@ unsafe fn column_numbers(set: *mut pg_sys::Bitmapset) -> Vec<i16> {
     members.map(|member| (member + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16).collect()
 }
 
-/// The numbers of the columns that an expression uses.
-///
-/// # Safety
-/// It is an expression that calls its table number 1.
-pub(in crate::pg) unsafe fn columns_in(expression: *mut pg_sys::Node) -> Vec<i16> {
-    let mut set = std::ptr::null_mut();
-    // SAFETY: the first call makes the set that the second takes.
-    unsafe {
-        pg_sys::pull_varattnos(expression, 1, &mut set);
-        column_numbers(set)
+impl Ptr<'_> {
+    /// The numbers of the columns that it names of the table at that index. It may also be a list or a join tree.
+    pub(in crate::pg) fn columns_of(self, index: u32) -> Vec<i16> {
+        let mut set = std::ptr::null_mut();
+        // SAFETY: the first call walks a valid tree, and makes the set that the second takes.
+        unsafe {
+            pg_sys::pull_varattnos(self.raw(), index, &mut set);
+            column_numbers(set)
+        }
     }
 }

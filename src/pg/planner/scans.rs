@@ -149,18 +149,6 @@ impl<'a> Scan<'a> {
 }
 
 impl<'a> Ptr<'a> {
-    /// The numbers of the columns that it names of the table at that index. It may also be a list or a join tree.
-    pub fn columns_of(self, index: u32) -> Vec<i16> {
-        let mut set = std::ptr::null_mut();
-        // SAFETY: null is the empty set. The numbers in it are offset past the system columns.
-        unsafe {
-            pg_sys::pull_varattnos(self.raw(), index, &mut set);
-            let after = |member: &i32| Some(pg_sys::bms_next_member(set, *member)).filter(|next| *next >= 0);
-            let members = std::iter::successors(after(&-1), after);
-            members.map(|member| (member + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16).collect()
-        }
-    }
-
     /// The operator and the operands of `a op b` or `a op ANY (b)`.
     pub fn comparison(self) -> Option<(pg_sys::Oid, List<'a>)> {
         use pg_sys::NodeTag::{T_OpExpr, T_ScalarArrayOpExpr};

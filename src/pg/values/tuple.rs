@@ -10,9 +10,10 @@ use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, Datum, ExprContext, ExprState, HeapTuple};
 
 use super::value::{Value, from_text};
-use crate::pg::catalog::relation::{self, Column, Generated, Relation};
+use crate::pg::catalog::relation::{Column, Generated, Relation};
 use crate::pg::catalog::table_settings::CatalogueCache;
 use crate::pg::sys::frame::Frame;
+use crate::pg::sys::nodes::Ptr;
 use crate::pg::sys::{lsyscache, rethrow};
 
 unsafe extern "C-unwind" {
@@ -102,7 +103,7 @@ impl Relation {
     pub fn changes_source_of(&self, column: &Column, old: &Tuple, new: &Tuple) -> bool {
         let sources = || {
             // SAFETY: it is an expression over the table.
-            let used = self.generation_of(column).map(|expression| unsafe { relation::columns_in(expression) });
+            let used = self.generation_of(column).map(|expression| unsafe { Ptr::new(expression) }.columns_of(1));
             used.unwrap_or(vec![column.number]).into_iter().filter(|number| *number > 0).collect()
         };
         SOURCES.with(|known| known.get_or_read((self.oid(), column.number), sources)).iter().any(|number| {
