@@ -7,6 +7,7 @@ use super::tables::catalogue::{Opened, open_table};
 use super::tables::placement::tree::rows::TreeTable;
 use crate::model::facts::error::{Result, invalid, not_found, quoted};
 use crate::model::facts::verbs::Action;
+use crate::model::rule::{Command, shared_capability};
 use crate::pg::catalog::relation::{Column, Kind, Relation};
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::exec::keyed_row::{self, KeyedRow};
@@ -100,7 +101,7 @@ fn is_visible(relation: &Relation, table: &ProtectedTable, row: &KeyedRow) -> Re
     let is_capable = {
         let view = CallerView::current();
         let held = view.require_login()?.capabilities(&view.store);
-        table.resource().is_none_or(|resource| held.allows(resource, Action::Read))
+        shared_capability(&table.rules(Command::Select)).is_none_or(|resource| held.allows(resource, Action::Read))
     };
     Ok(is_capable && row.is_selectable())
 }

@@ -175,6 +175,20 @@ def test_leaving_opens_nothing_else(op, app, on_denied, outcome):
     teams.user(VIEWER).expect({remove(2): outcome, set_role(3, "owner"): outcome, remove(4): 0})
 
 
+@pytest.mark.parametrize(("on_denied", "outcome"), [("skip", 0), ("error", "missing_scope")])
+def test_leaving_needs_no_capability_to_delete(op, app, on_denied, outcome):
+    teams = Teams(op, app, on_denied)
+    op.run(f"""
+        SELECT ambit.define_capability('members:' || a)
+        FROM unnest('{{read,write,delete}}'::text[]) a;
+        SELECT ambit.define_role('reader', 'members:read'), ambit.assign_role('*', 'reader');
+        SELECT ambit.protect('members', scope_path => 'teams/{{team_id}}', resource => 'members',
+                             on_denied => '{on_denied}');
+    """)
+    teams.user(VIEWER).expect({remove(3): 1, remove(2): outcome, remove(4): 0})
+    teams.user(OWNER).expect({remove(3): outcome, set_role(3, "member"): outcome})
+
+
 def test_a_key_limits_what_its_agent_does_through_the_table(op, teams):
     op.run(add(1, "owner", team=2))
     teams.user(OWNER, floor=["teams/2"]).expect(

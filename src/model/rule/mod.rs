@@ -75,3 +75,11 @@ impl<'a> Rule<'a> {
         [rule(capability, &PLACE_AND_LISTS)].into_iter().chain(for_members).collect()
     }
 }
+
+/// The resource whose capability all of the rules ask for. A caller without it can touch no row.
+pub fn shared_capability<'a>(rules: &[Rule<'a>]) -> Option<&'a str> {
+    rules.first()?.parts.iter().find_map(|part| match part {
+        Part::Capability(resource) if rules.iter().all(|rule| rule.parts.contains(part)) => Some(*resource),
+        _ => None,
+    })
+}

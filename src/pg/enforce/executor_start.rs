@@ -12,13 +12,21 @@ use pgrx::pg_sys::{self, QueryDesc};
 use super::owners::{self, Purpose};
 use crate::model::facts::error::Result;
 use crate::model::facts::records::OnDenied;
-use crate::model::facts::verbs::Action;
+use crate::model::rule::{self, Command};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::table_settings::ProtectedTable;
 use crate::pg::session::view::CallerView;
 use crate::pg::session::{cascades, settings};
 use crate::pg::sys::nodes::{List, PermissionInfo, Ptr};
 use crate::pg::sys::{backend, report};
+
+/// In the order in which a missing capability is named.
+const COMMANDS: [(u32, Command); 4] = [
+    (pg_sys::ACL_DELETE, Command::Delete),
+    (pg_sys::ACL_INSERT, Command::Insert),
+    (pg_sys::ACL_UPDATE, Command::Update),
+    (pg_sys::ACL_SELECT, Command::Select),
+];
 
 thread_local! {
     /// From a statement's start until its privileges are checked, a moment later.
@@ -53,28 +61,21 @@ pub(in crate::pg) fn check_tables(permissions: List<PermissionInfo>, raises: boo
 
 fn check_table(
     table: &Relation,
-    ProtectedTable { protection, .. }: &ProtectedTable,
+    protected: &ProtectedTable,
     needed: Ptr<PermissionInfo>,
     purpose: Option<Purpose>,
 ) -> Result<()> {
-    let (role, raises_on_denial) = (needed.get().checkAsUser, protection.on_denied == OnDenied::Error);
+    let (role, raises_on_denial) = (needed.get().checkAsUser, protected.protection.on_denied == OnDenied::Error);
     purpose.map_or(Ok(()), |purpose| owners::check(table, role, purpose, raises_on_denial))?;
-    if (raises_on_denial || settings::uses_connection_key()) && table.binds(role) {
-        require(protection.resource.as_deref().filter(|_| raises_on_denial), needed)?;
+    if !((raises_on_denial || settings::uses_connection_key()) && table.binds(role)) {
+        return Ok(());
     }
-    Ok(())
-}
-
-fn require(resource: Option<&str>, needed: Ptr<PermissionInfo>) -> Result<()> {
     let view = CallerView::current();
     let caller = view.require_login()?;
-    let Some(resource) = resource else { return Ok(()) };
-    [
-        (pg_sys::ACL_DELETE, Action::Delete),
-        (pg_sys::ACL_INSERT | pg_sys::ACL_UPDATE, Action::Write),
-        (pg_sys::ACL_SELECT, Action::Read),
-    ]
-    .into_iter()
-    .filter(|(bits, _)| needed.requires(*bits))
-    .try_for_each(|(_, action)| caller.capabilities(&view.store).require_action(resource, action))
+    for (_, command) in COMMANDS.into_iter().filter(|(privilege, _)| raises_on_denial && needed.requires(*privilege)) {
+        if let Some(resource) = rule::shared_capability(&protected.rules(command)) {
+            caller.capabilities(&view.store).require_action(resource, command.action())?;
+        }
+    }
+    Ok(())
 }
