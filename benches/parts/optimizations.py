@@ -15,7 +15,7 @@ from targets import is_wanted
 from timing import Work, compare, in_turn, prepared, statement, unprepared, warm_up
 from workload import DOCS_VARIANTS, FOREST, ORGS, QUERIES, Database
 
-WORTH_KEEPING = 1.05
+WORTH_KEEPING = 1.02
 POOL_USERS = 2_000
 MEMBERS = Step(
     tenants.TENANTS.database,
@@ -116,6 +116,7 @@ CASES = {
     "index_probes": Case(
         "one tenant's count under `via`", TENANTS, asks(MEMBER, query("count", "cards"))
     ),
+    "last_change": Case("`narrow`, lookup", FOREST, asks("narrow", query("lookup", "docs"))),
     "cache_sweep": Case("`wide`, scan", FOREST, asks("wide", query("scan", "docs"))),
     "prefetch": Case("a scan of scope sets", SHAPES, asks("admin", query("scan", "sets"))),
 }

@@ -16,6 +16,7 @@ use super::snapshot::{self, Horizon, Snapshot};
 use crate::pg::catalog::own_relations::{self, find_relation, relation_oid};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::sys::backend;
+use crate::pg::sys::optimizations::Optimization;
 use crate::pg::values::value::split_nulls;
 
 const CHANGES: Index = Index::on(c"_changes", c"_changes_by_transaction");
@@ -184,7 +185,8 @@ pub(in crate::pg) fn take_own() -> Changed {
 pub(in crate::pg) fn between(then: &Horizon, now: Snapshot) -> Difference {
     let Some(ended) = now.ended_since(then) else { return Difference::ALL };
     let mut difference = Difference::default();
-    let Some(first) = ended.first else { return difference };
+    let last = || Optimization::LastChange.is_on().then(last_changer).flatten();
+    let Some(first) = ended.first.filter(|first| last().is_none_or(|last| last >= *first)) else { return difference };
     let read = |row: &Row| (row.get::<i64>(0) as u64, Changed(row.get::<i32>(1) as u32), row.get::<Option<Uuid>>(2));
     let scans = Scans::new(now);
     let mut rows = scans.matching(&CHANGES, &[ScanKey::AtLeast(first as i64)], read);
@@ -195,6 +197,37 @@ pub(in crate::pg) fn between(then: &Horizon, now: Snapshot) -> Difference {
         }
     }
     if rows.next().is_some() { Difference::ALL } else { difference }
+}
+
+unsafe extern "C-unwind" {
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    fn _bt_get_endpoint(index: pg_sys::Relation, level: u32, rightmost: bool, old: pg_sys::Snapshot) -> pg_sys::Buffer;
+    #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+    fn _bt_get_endpoint(index: pg_sys::Relation, level: u32, rightmost: bool) -> pg_sys::Buffer;
+}
+
+/// The last key of the index, whether or not its row is visible. Nearly always that shows that there is nothing to
+/// read, at a fraction of the cost of a scan. `None` if its last page is empty.
+fn last_changer() -> Option<u64> {
+    // SAFETY: the index is a btree on a bigint that is never NULL, and is open and locked. Its last leaf comes back
+    // locked, and has no item but entries, each of which is a header and then the key.
+    unsafe {
+        let index = pg_sys::index_open(relation_oid(CHANGES.name), pg_sys::AccessShareLock as _);
+        #[cfg(any(feature = "pg15", feature = "pg16"))]
+        let leaf = pg_sys::ffi::pg_guard_ffi_boundary(|| _bt_get_endpoint(index, 0, true, std::ptr::null_mut()));
+        #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+        let leaf = pg_sys::ffi::pg_guard_ffi_boundary(|| _bt_get_endpoint(index, 0, true));
+        let key = Some(leaf).filter(|leaf| *leaf != pg_sys::InvalidBuffer as pg_sys::Buffer).and_then(|leaf| {
+            let page = pg_sys::BufferGetPage(leaf);
+            let last = Some(pg_sys::PageGetMaxOffsetNumber(page)).filter(|last| *last > 0);
+            let entry = last.map(|last| pg_sys::PageGetItem(page, pg_sys::PageGetItemId(page, last)));
+            let key = entry.map(|entry| entry.add(size_of::<pg_sys::IndexTupleData>()).cast::<u64>().read_unaligned());
+            pg_sys::UnlockReleaseBuffer(leaf);
+            key
+        });
+        pg_sys::index_close(index, pg_sys::AccessShareLock as _);
+        key
+    }
 }
 
 /// Whether every change that a snapshot does not see will have been recorded, for `between` to go by.

@@ -27,12 +27,13 @@ pub enum Optimization {
     ParentCache,
     ParentLists,
     IndexProbes,
+    LastChange,
     CacheSweep,
     Prefetch,
 }
 
 /// In the order of [`Optimization`].
-const WITHOUT_EACH: [&std::ffi::CStr; 19] = [
+const WITHOUT_EACH: [&std::ffi::CStr; 20] = [
     c"no_index_conditions",
     c"no_column_statistics",
     c"no_own_memberships",
@@ -50,6 +51,7 @@ const WITHOUT_EACH: [&std::ffi::CStr; 19] = [
     c"no_parent_cache",
     c"no_parent_lists",
     c"no_index_probes",
+    c"no_last_change",
     c"no_cache_sweep",
     c"no_prefetch",
 ];
