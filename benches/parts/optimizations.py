@@ -117,7 +117,7 @@ CASES = {
         "one tenant's count under `via`", TENANTS, asks(MEMBER, query("count", "cards"))
     ),
     "last_change": Case("`narrow`, lookup", FOREST, asks("narrow", query("lookup", "docs"))),
-    "cache_sweep": Case("`wide`, scan", FOREST, asks("wide", query("scan", "docs"))),
+    "cache_sweep": Case("a scan over 100,000 scopes", SHAPES, asks("admin", query("scan", "docs"))),
     "prefetch": Case("a scan of scope sets", SHAPES, asks("admin", query("scan", "sets"))),
 }
 """By the name that `ambit._optimize` has after `no_`."""
