@@ -175,6 +175,19 @@ def test_only_pg_is_unsafe():
     assert floors == {"pg"}
 
 
+def test_only_rethrow_catches_an_unwind():
+    """It raises each one again. Code that went on would find PostgreSQL's state half changed."""
+    shipped = {module: code.partition("#[cfg(test)]")[0] for module, code in CODE.items()}
+    catching = {name(m) for m, code in shipped.items() if re.search("catch_unwind|PgTry", code)}
+    assert catching == {"pg/sys/rethrow.rs"}
+
+
+def test_each_safety_comment_gives_its_own_reason():
+    reasons = [r for file in FILES.values() for r in re.findall("SAFETY: (.*)", file.read_text())]
+    assert len(reasons) > 100
+    assert [r for r in reasons if re.match("(?i)as above|see above|as the caller", r)] == []
+
+
 def test_one_file_installs_the_hooks():
     installs = re.compile(
         r"pg_sys::\w+_hook\b|\bRegister(Sub)?XactCallback|\bCacheRegister\w+|\bPqCommMethods"
